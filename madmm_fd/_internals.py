@@ -1,0 +1,98 @@
+"""Every use of Firedrake and PyOP2 beyond their public interface. tests/test_internals.py pins each one."""
+import ctypes
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from FIAT import ufc_cell
+from firedrake.mesh import plex_from_cell_list
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from pyop2 import compilation
+
+CELL_LABEL, FACET_LABEL = "Cell Sets", "Face Sets"
+
+
+def compile_library(source: str, comm: MPI.Comm) -> ctypes.CDLL:
+    """Compiles C with the compiler, flags and disk cache of Firedrake's own kernels."""
+    return compilation.load(source, "c", cppargs=("-fno-finite-math-only",), comm=comm)
+
+
+def is_mesh(candidate: Any) -> bool:
+    return isinstance(candidate, fd.MeshGeometry)
+
+
+def all_meshes(hierarchy: fd.HierarchyBase) -> list[fd.MeshGeometry]:
+    """One mesh for each refinement, with those that `refinements_per_level` hides."""
+    return list(hierarchy._meshes)
+
+
+def owned_cell_count(mesh: fd.MeshGeometry) -> int:
+    return mesh.cell_set.size
+
+
+def cell_nodes(space: fd.FunctionSpace) -> np.ndarray:
+    """The local node numbers of each owned cell."""
+    return space.cell_node_map().values
+
+
+def node_numbering(space: fd.FunctionSpace) -> tuple[int, np.ndarray]:
+    """How many nodes this rank owns, and the global number of each local one. Owned nodes come first."""
+    return space.dof_dset.size, space.dof_dset.lgmap.indices
+
+
+@dataclass
+class Refinement:
+    """How a mesh came from the one before, in the points of their DMPlexes."""
+    parent_cells: np.ndarray
+    parent_points: np.ndarray
+    fine_closures: np.ndarray
+    coarse_closures: np.ndarray
+
+
+def refinement(hierarchy: fd.HierarchyBase, index: int) -> Refinement | None:
+    """Relates `all_meshes(hierarchy)[index]` to the mesh before it, if the hierarchy recorded that."""
+    key = Fraction(index, hierarchy.refinements_per_level)
+    points = (getattr(hierarchy, "fine_to_coarse_points", None) or {}).get(key)
+    cells = (hierarchy.fine_to_coarse_cells or {}).get(key)
+    if points is None or cells is None or cells.shape[1] != 1:
+        return None
+    coarse, fine = hierarchy._meshes[index - 1:index + 1]
+    return Refinement(cells[:owned_cell_count(fine), 0], points, fine.cell_closure, coarse.cell_closure)
+
+
+def closure_vertices(mesh: fd.MeshGeometry) -> list[tuple[int, ...]]:
+    """The vertices of each entity of a cell, in the order of a closure."""
+    topology = ufc_cell(mesh.ufl_cell()).get_topology()
+    return [topology[dimension][entity] for dimension in sorted(topology) for entity in sorted(topology[dimension])]
+
+
+def reference_vertices(mesh: fd.MeshGeometry) -> np.ndarray:
+    return np.array(ufc_cell(mesh.ufl_cell()).get_vertices())
+
+
+def marked_points(mesh: fd.MeshGeometry, label: str, height: int) -> dict[int, np.ndarray]:
+    """This rank's cells (height 0) or facets (height 1) under each value of a label."""
+    plex = mesh.topology_dm
+    if not plex.hasLabel(label):
+        return {}
+    start, end = plex.getHeightStratum(height)
+    strata = {int(value): plex.getStratumIS(label, value).indices for value in plex.getLabelIdIS(label).indices
+              if plex.getStratumSize(label, value)}
+    strata = {value: points[(points >= start) & (points < end)] for value, points in strata.items()}
+    return {value: points for value, points in strata.items() if points.size}
+
+
+def exterior_facets(mesh: fd.MeshGeometry) -> np.ndarray:
+    return marked_points(mesh, "exterior_facets", 1).get(1, np.empty(0, dtype=PETSc.IntType))
+
+
+def cell_points(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The DMPlex point of each owned cell."""
+    return mesh.cell_closure[:owned_cell_count(mesh), -1]
+
+
+def triangle_plex(cells: np.ndarray, vertices: np.ndarray, comm: MPI.Comm) -> PETSc.DMPlex:
+    return plex_from_cell_list(2, cells, vertices, comm)

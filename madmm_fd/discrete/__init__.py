@@ -1,0 +1,1 @@
+"""The discrete problem on each mesh: cell matrices, their actions, data and transfers."""

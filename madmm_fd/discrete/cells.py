@@ -1,0 +1,150 @@
+"""One mesh's cells and nodes, and loops over them with the halo exchange that they need."""
+import ctypes
+from dataclasses import dataclass
+from importlib.resources import files
+from itertools import combinations
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .. import _internals
+
+
+@dataclass
+class CellMatrices:
+    """A symmetric matrix for each owned cell: its entries above the diagonal, and its row sums unless they vanish."""
+    edges: np.ndarray
+    sums: np.ndarray | None = None
+
+    def dense(self, vertices: int) -> np.ndarray:
+        full = np.zeros((len(self.edges), vertices, vertices))
+        for edge, (i, j) in enumerate(combinations(range(vertices), 2)):
+            full[:, i, j] = full[:, j, i] = self.edges[:, edge]
+        diagonal = np.arange(vertices)
+        full[:, diagonal, diagonal] = (0 if self.sums is None else self.sums) - full.sum(axis=2)
+        return full
+
+    def scaled(self, factors: np.ndarray) -> "CellMatrices":
+        return CellMatrices(self.edges * factors[:, None], None if self.sums is None else self.sums * factors[:, None])
+
+
+class Kernels:
+    """kernels.c, compiled for one kind of cell."""
+
+    def __init__(self, mesh: fd.MeshGeometry) -> None:
+        self.vertices = len(_internals.reference_vertices(mesh))
+        self.affine = bool(mesh.is_piecewise_linear_simplex_domain())
+        macros = {"NV": self.vertices, "NC": len(_internals.closure_vertices(mesh)), "AFFINE": int(self.affine),
+                  "Index": f"{np.dtype(PETSc.IntType).name}_t"}
+        source = "".join(f"#define {name} {value}\n" for name, value in macros.items())
+        self._library = _internals.compile_library(source + files(__package__).joinpath("kernels.c").read_text(),
+                                                   mesh.comm)
+
+    def __call__(self, name: str, *arguments: Any) -> None:
+        getattr(self._library, name)(*map(_to_c, arguments))
+
+
+def _to_c(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        assert argument.flags.c_contiguous
+        return ctypes.c_void_p(argument.ctypes.data)
+    return None if argument is None else ctypes.c_int64(argument)
+
+
+class Cells:
+    """The cells that this rank owns. Nodal arrays hold the nodes that it owns, and no ghosts.
+
+    Cells with no ghost node come first and work on such arrays directly. The few others, the border,
+    work on a copy of their nodes, which travels while the first ones are computed.
+    """
+
+    def __init__(self, mesh: fd.MeshGeometry, kernels: Kernels) -> None:
+        self.mesh, self.comm, self.kernels = mesh, mesh.comm, kernels
+        self.space = fd.FunctionSpace(mesh, "CG", 1)
+        self.nodes = np.ascontiguousarray(_internals.cell_nodes(self.space), dtype=PETSc.IntType)
+        self.size, self.global_numbers = _internals.node_numbering(self.space)
+        self.count, self.global_size = len(self.nodes), self.space.dim()
+        ghosts = np.flatnonzero(self.nodes.ravel() >= self.size)
+        self._inner = int(ghosts[0]) // kernels.vertices if ghosts.size else self.count
+        border, renumbered = np.unique(self.nodes[self._inner:], return_inverse=True)
+        self._border_nodes = renumbered.reshape(-1, kernels.vertices).astype(PETSc.IntType)
+        self._halos = {width: _Halo(self, border, width) for width in (1, 2)} if self.comm.size > 1 else {}
+
+    def vector(self, values: np.ndarray) -> PETSc.Vec:
+        """A PETSc view of a nodal array."""
+        width = _width(values)
+        return PETSc.Vec().createWithArray(values, (values.size, self.global_size * width), width, comm=self.comm)
+
+    def nodes_on(self, markers: tuple[Any, ...]) -> np.ndarray:
+        """The owned nodes on the facets with these markers."""
+        nodes = np.unique(np.concatenate([fd.DirichletBC(self.space, 0, marker).nodes for marker in markers]))
+        return nodes[nodes < self.size]
+
+    def loop(self, kernel: str, source: np.ndarray | None, target: np.ndarray, *data: Any) -> np.ndarray:
+        """Sets `target` to the sum over all cells of a kernel."""
+        target.fill(0)
+        halo = self._halos.get(_width(target))
+        if halo is None:
+            self.kernels(kernel, 0, self.count, self.nodes, source, target, *data)
+            return target
+        if source is not None:
+            halo.begin_fetch(source)
+        self.kernels(kernel, 0, self._inner, self.nodes, source, target, *data)
+        if source is not None:
+            halo.end_fetch()
+        halo.outgoing.fill(0)
+        self.kernels(kernel, self._inner, self.count, self._border_nodes, halo.incoming, halo.outgoing, *data)
+        halo.send(target, PETSc.InsertMode.ADD_VALUES)
+        return target
+
+    def at_vertices(self, values: np.ndarray) -> np.ndarray:
+        """A nodal array's values at each cell's vertices."""
+        inner = values[self.nodes[:self._inner]]
+        if not self._halos:
+            return inner
+        halo = self._halos[1]
+        halo.begin_fetch(np.ascontiguousarray(values, dtype=float))
+        halo.end_fetch()
+        return np.concatenate([inner, halo.incoming[self._border_nodes].astype(values.dtype)])
+
+    def nodal_maximum(self, values: np.ndarray) -> np.ndarray:
+        """At each node, the largest of the values that cells give to their vertices."""
+        result = np.full(self.size, -np.inf)
+        np.maximum.at(result, self.nodes[:self._inner].ravel(), values[:self._inner].ravel())
+        if self._halos:
+            halo = self._halos[1]
+            halo.outgoing.fill(-np.inf)
+            np.maximum.at(halo.outgoing, self._border_nodes.ravel(), values[self._inner:].ravel())
+            halo.send(result, PETSc.InsertMode.MAX_VALUES)
+        return result
+
+
+def _width(values: np.ndarray) -> int:
+    return values.shape[1] if values.ndim == 2 else 1
+
+
+class _Halo:
+    """Moves the values at the border cells' nodes from and to their owners."""
+
+    def __init__(self, cells: Cells, border: np.ndarray, width: int) -> None:
+        self.incoming, self.outgoing = np.zeros(border.size * width), np.zeros(border.size * width)
+        self._incoming, self._outgoing = (PETSc.Vec().createWithArray(values, comm=PETSc.COMM_SELF)
+                                          for values in (self.incoming, self.outgoing))
+        self._owned = PETSc.Vec().createMPI((cells.size * width, cells.global_size * width), comm=cells.comm)
+        indices = PETSc.IS().createBlock(width, cells.global_numbers[border], comm=PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(self._owned, indices, self._incoming, None)
+
+    def begin_fetch(self, values: np.ndarray) -> None:
+        self._owned.placeArray(values.reshape(-1))
+        self._scatter.begin(self._owned, self._incoming)
+
+    def end_fetch(self) -> None:
+        self._scatter.end(self._owned, self._incoming)
+        self._owned.resetArray()
+
+    def send(self, values: np.ndarray, mode: Any) -> None:
+        self._owned.placeArray(values.reshape(-1))
+        self._scatter.scatter(self._outgoing, self._owned, addv=mode, mode=PETSc.ScatterMode.REVERSE)
+        self._owned.resetArray()

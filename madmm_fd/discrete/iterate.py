@@ -1,0 +1,28 @@
+"""The unknowns of an iteration on one mesh."""
+import numpy as np
+
+from .level import Level
+from .transfer import Transfer
+
+
+class Iterate:
+    """The feasible control z, multiplier λ, state y and adjoint p as rows of `rows`, and the control u behind y."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        self.rows = rows
+        self.z, self.multiplier, self.y, self.p = rows
+        self.u = self.z.copy()
+
+    @classmethod
+    def zero(cls, level: Level) -> "Iterate":
+        return cls(np.zeros((4, level.size))).fitted(level)
+
+    def prolonged(self, transfer: Transfer) -> "Iterate":
+        return Iterate(np.array([transfer.prolong(row) for row in self.rows]))
+
+    def fitted(self, level: Level) -> "Iterate":
+        """Imposes the level's bounds, control region and boundary values, in place."""
+        self.u[:] = level.shrink_and_clip(self.z, 0.0)
+        self.multiplier *= level.controlled
+        self.y[level.fixed], self.p[level.fixed] = level.data.boundary_values, 0
+        return self

@@ -1,0 +1,257 @@
+"""Users' data in all its forms, as UFL on the finest mesh."""
+import hashlib
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+
+from .markers import Markers, cell_function
+from .parallel import anywhere, shared_errors
+
+# Stands for infinity inside kernels, which are compiled to assume finite numbers.
+HUGE = 1e300
+
+_POLYNOMIAL = (classes.Sum, classes.Product, classes.Indexed, classes.IndexSum, classes.ComponentTensor,
+               classes.ListTensor, classes.MultiIndex, classes.CompoundTensorOperator, classes.Grad,
+               classes.Coefficient, classes.ConstantValue, classes.Conj)
+
+
+class Field:
+    """One argument's data.
+
+    `parts` pairs a mask of cells, or None for all, with the expression there; `expression` joins them.
+    """
+
+    def __init__(self, name: str, value: Any, mesh: fd.MeshGeometry, *, shapes: Iterable[tuple[int, ...]] = ((),),
+                 needed_on: np.ndarray | None = None, absent: float | None = None) -> None:
+        self.name, self.mesh = name, mesh
+        self._shapes, self._absent = list(shapes), absent
+        self._imports: dict[fd.Function, _Import] = {}
+        self.parts = self._split(value, None, needed_on)
+        self.expression = self._join()
+        self._watched = Watch(mesh, [*self._imports, *(terminal for _, part in self.parts for terminal in _live(part))],
+                              skip=[imported.copy for imported in self._imports.values()])
+        self._version = 0
+
+    def version(self) -> int:
+        """A number that grows whenever a Constant or Function in the field has changed. Collective."""
+        if self._watched.changed():
+            self._version += 1
+            for imported in self._imports.values():
+                imported.update()
+        return self._version
+
+    def degree(self, fallback: int, *, times: int = 1, plus: int = 0) -> int:
+        """The quadrature degree for this field to the power `times`, times a polynomial of degree `plus`."""
+        degrees = []
+        for _, part in self.parts:
+            if _is_polynomial(part):
+                degrees.append(times * estimate_total_polynomial_degree(part) + plus)
+            else:
+                elements = [estimate_total_polynomial_degree(f) + plus for f in _live(part) if _is_function(f)]
+                degrees.append(max([fallback, *elements]))
+        return max(degrees)
+
+    def snapshot(self) -> Any:
+        """The expression with today's values, which later assignments leave alone."""
+        copies = {}
+        for terminal in _live(self.expression):
+            if _is_function(terminal):
+                copies[terminal] = terminal.copy(deepcopy=True)
+                data = copies[terminal].dat.data
+                data[...] = np.clip(data, -HUGE, HUGE)
+            else:
+                copies[terminal] = fd.Constant(np.clip(terminal.values(), -HUGE, HUGE).reshape(terminal.ufl_shape))
+        return ufl.replace(self.expression, copies)
+
+    def require_finite(self, values: np.ndarray, *, infinity_allowed: bool = False) -> None:
+        """Raises, naming the cause, unless these values that came from the field are numbers. Collective."""
+        if not anywhere(self.mesh.comm, np.isnan(values) if infinity_allowed else ~np.isfinite(values)):
+            return
+        if any(imported.misses_points() for imported in self._imports.values()):
+            raise ValueError(f"{self.name} is a Function whose mesh does not cover the domain")
+        raise ValueError(f"{self.name} has NaN{'' if infinity_allowed else ' or infinite'} values")
+
+    def _split(self, value: Any, cells: np.ndarray | None,
+               needed_on: np.ndarray | None) -> list[tuple[np.ndarray | None, Any]]:
+        if not isinstance(value, Mapping):
+            with shared_errors(self.mesh.comm):
+                expression = self._as_ufl(value)
+            return [(cells, self._on_this_mesh(expression))]
+        markers, parts = Markers(self.mesh, "cell"), []
+        remaining = np.ones_like(markers.cells((None,))) if cells is None else cells.copy()
+        taken = np.zeros_like(remaining)
+        for marker, inner in value.items():
+            marked = markers.cells(markers.resolve(marker, self.name))
+            if anywhere(self.mesh.comm, marked & taken):
+                raise ValueError(f"{self.name} gives two values to cells with marker {marker!r}")
+            parts += self._split(inner, marked & remaining, needed_on)
+            taken |= marked
+        remaining &= ~taken if needed_on is None else ~taken & needed_on
+        if anywhere(self.mesh.comm, remaining) or not parts:
+            missing = markers.markers_of(remaining)
+            which = f"cells with marker {markers.describe(missing)}" if missing else "cells that have no marker"
+            raise ValueError(f"{self.name} leaves {which} without a value")
+        return parts
+
+    def _as_ufl(self, value: Any) -> Any:
+        if callable(value) and not isinstance(value, classes.Expr | classes.BaseForm):
+            try:
+                value = value(fd.SpatialCoordinate(self.mesh))
+            except Exception as error:
+                kind = TypeError if isinstance(error, TypeError) else ValueError
+                raise kind(f"{self.name}: calling it with the SpatialCoordinate raised "
+                           f"{type(error).__name__}: {error}") from error
+        if value is None and self._absent is not None:
+            value = self._absent
+        if isinstance(value, list | tuple | np.ndarray):
+            value = self._as_tensor(value)
+        elif isinstance(value, Real) and not isinstance(value, bool):
+            # A Constant, so that another number needs no new kernel.
+            value = fd.Constant(float(value))
+        if not isinstance(value, classes.Expr) or isinstance(value, classes.Condition):
+            raise TypeError(f"{self.name} must be a real number, Constant, Function, UFL expression, callable or "
+                            f"dictionary by cell marker, not {type(value).__name__}")
+        if value.ufl_shape not in self._shapes or value.ufl_free_indices:
+            raise ValueError(f"{self.name} must {self._wanted()}, but has shape {value.ufl_shape}")
+        for terminal in traverse_unique_terminals(value):
+            if isinstance(terminal, classes.Argument | classes.ComplexValue):
+                raise TypeError(f"{self.name} must not contain a test or trial function, or a complex number")
+            if isinstance(terminal, classes.RealValue) and not np.isfinite(float(terminal)):
+                if self._absent is None or np.isnan(float(terminal)):
+                    raise ValueError(f"{self.name} has NaN or infinite values")
+                value = ufl.replace(value, {terminal: fd.Constant(float(terminal))})
+        return value
+
+    def _wanted(self) -> str:
+        return " or ".join(f"have shape {shape}" if shape else "be scalar" for shape in self._shapes)
+
+    def _as_tensor(self, value: Any) -> Any:
+        if isinstance(value, np.ndarray) and value.shape not in self._shapes:
+            raise ValueError(f"{self.name} must {self._wanted()}, but is an array of shape {value.shape}; "
+                             "put nodal values in a Function")
+        try:
+            return fd.Constant(np.array(value, dtype=float))
+        except (TypeError, ValueError):
+            try:
+                return ufl.as_tensor(value)
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"{self.name} is a list that does not form a matrix") from error
+
+    def _on_this_mesh(self, expression: Any) -> Any:
+        replacements = {}
+        for terminal in traverse_unique_terminals(expression):
+            if not isinstance(terminal, fd.Function | classes.GeometricQuantity):
+                continue
+            domain = ufl.domain.extract_unique_domain(terminal)
+            if domain is self.mesh:
+                continue
+            if domain.geometric_dimension != self.mesh.geometric_dimension:
+                raise ValueError(f"{self.name} is defined on a mesh in {domain.geometric_dimension} dimensions, "
+                                 f"but the domain is in {self.mesh.geometric_dimension}")
+            if isinstance(terminal, classes.SpatialCoordinate):
+                replacements[terminal] = fd.SpatialCoordinate(self.mesh)
+            elif _is_function(terminal):
+                if domain.comm.size != self.mesh.comm.size:
+                    raise ValueError(f"{self.name} is a Function on another MPI communicator")
+                if terminal not in self._imports:
+                    self._imports[terminal] = _Import(terminal, self.mesh)
+                replacements[terminal] = self._imports[terminal].copy
+            else:
+                raise ValueError(f"{self.name} uses the {type(terminal).__name__} of a mesh other than the finest")
+        return ufl.replace(expression, replacements) if replacements else expression
+
+    def _join(self) -> Any:
+        if self.parts[0][0] is None:
+            return self.parts[0][1]
+        index = cell_function(self.mesh, np.argmax([np.asarray(cells) for cells, _ in self.parts], axis=0))
+        shape = max(part.ufl_shape for _, part in self.parts)
+        parts = [part if part.ufl_shape == shape else part * ufl.Identity(shape[0]) for _, part in self.parts]
+
+        def choose(first: int, last: int) -> Any:
+            if first == last:
+                return parts[first]
+            middle = (first + last) // 2
+            return fd.conditional(index < middle + 0.5, choose(first, middle), choose(middle + 1, last))
+
+        return choose(0, len(parts) - 1)
+
+
+class Watch:
+    """Notices new values in Constants and Functions, however they were written."""
+
+    def __init__(self, mesh: fd.MeshGeometry, terminals: list[Any], skip: Iterable[Any] = ()) -> None:
+        skipped = set(skip)
+        self._comm, self._terminals = mesh.comm, [terminal for terminal in terminals if terminal not in skipped]
+        self._digest = b""
+
+    def changed(self) -> bool:
+        digest = hashlib.sha1(usedforsecurity=False)
+        for terminal in self._terminals:
+            for part in terminal.subfunctions if _is_function(terminal) else [terminal]:
+                digest.update(np.ascontiguousarray(part.dat.data_ro))
+        previous, self._digest = self._digest, digest.digest()
+        return anywhere(self._comm, previous != self._digest)
+
+
+class _Import:
+    """A Function from another mesh, interpolated at its own degree. It is NaN where that mesh does not reach."""
+
+    def __init__(self, source: fd.Function, mesh: fd.MeshGeometry) -> None:
+        self._source = source
+        degree = estimate_total_polynomial_degree(source)
+        family = "CG" if degree and is_continuous(source) else "DG"
+        space = (fd.TensorFunctionSpace(mesh, family, degree, shape=source.ufl_shape) if source.ufl_shape
+                 else fd.FunctionSpace(mesh, family, degree))
+        self.copy = fd.Function(space)
+        self._interpolation = fd.interpolate(source, space, allow_missing_dofs=True, default_missing_val=np.nan)
+
+    def update(self) -> None:
+        self.copy.assign(fd.assemble(self._interpolation))
+
+    def misses_points(self) -> bool:
+        comm = self.copy.function_space().mesh().comm
+        source_is_finite = not anywhere(comm, [not np.isfinite(f.dat.data_ro).all() for f in self._source.subfunctions])
+        return anywhere(comm, np.isnan(self.copy.dat.data_ro)) and source_is_finite
+
+
+def is_continuous(expression: Any) -> bool:
+    """Whether the expression has one value at a vertex, from whichever cell it is seen."""
+    for node in unique_pre_traversal(expression):
+        if _is_function(node) and node.ufl_element() not in ufl.H1 and node.ufl_element().family() != "Real":
+            return False
+        if isinstance(node, classes.Derivative | classes.GeometricQuantity) \
+                and not isinstance(node, classes.SpatialCoordinate):
+            return False
+    return True
+
+
+def _is_function(terminal: Any) -> bool:
+    return isinstance(terminal, fd.Function)
+
+
+def _live(expression: Any) -> list[Any]:
+    return [t for t in traverse_unique_terminals(expression) if isinstance(t, fd.Function | fd.Constant)]
+
+
+def _is_uniform(expression: Any) -> bool:
+    return all(isinstance(t, classes.ConstantValue | classes.MultiIndex) for t in traverse_unique_terminals(expression))
+
+
+def _is_polynomial(expression: Any) -> bool:
+    """Whether the expression is a polynomial in finite element functions, which quadrature can integrate exactly."""
+    if _is_uniform(expression):
+        return True
+    if isinstance(expression, classes.Division):
+        return _is_polynomial(expression.ufl_operands[0]) and _is_uniform(expression.ufl_operands[1])
+    if isinstance(expression, classes.Power):
+        base, exponent = expression.ufl_operands
+        return _is_polynomial(base) and isinstance(exponent, classes.IntValue) and int(exponent) >= 0
+    return (isinstance(expression, _POLYNOMIAL) and not isinstance(expression, classes.Inverse)
+            and all(map(_is_polynomial, expression.ufl_operands)))

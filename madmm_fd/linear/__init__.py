@@ -1,0 +1,1 @@
+"""The state-adjoint system and its PETSc solvers."""

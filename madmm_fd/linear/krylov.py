@@ -1,0 +1,175 @@
+"""The state-adjoint solve on one mesh: a KSP with geometric multigrid over the meshes below it."""
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..discrete.discretisation import Discretisation
+from ..discrete.iterate import Iterate
+from ..parallel import total
+from .configuration import Configuration
+from .operators import Response, System
+
+# Multigrid's coarsest mesh is the finest with at most this many vertices: below it, a cycle is all overhead.
+COARSE_VERTICES = 1500
+
+_Reason = PETSc.KSP.ConvergedReason
+# An inexact solve may stop short of its tolerance. The stopping rule judges what it left.
+_UNFINISHED = (_Reason.DIVERGED_MAX_IT, _Reason.DIVERGED_BREAKDOWN, _Reason.DIVERGED_BREAKDOWN_BICG)
+
+
+class LinearSolveError(Exception):
+    """The KSP or its preconditioner failed."""
+
+
+@dataclass
+class Correction:
+    """What to add to u, y and p so that both equations hold."""
+    u: np.ndarray
+    y: np.ndarray
+    p: np.ndarray
+    state_residual: np.ndarray
+    converged: bool
+
+    def add_to(self, iterate: Iterate, length: float = 1.0) -> None:
+        for values, change in ((iterate.u, self.u), (iterate.y, self.y), (iterate.p, self.p)):
+            values += change if length == 1 else length * change
+
+
+class StateAdjointSolver:
+    """Solves K y = M u + f and K p = M (y_d − y), where a change δp moves u by δp/γ, or by response(δp)/γ."""
+
+    def __init__(self, discretisation: Discretisation, index: int, configuration: Configuration, newton: bool) -> None:
+        self.level, self.iterations = discretisation.levels[index], 0
+        self._configuration, self._defaults = configuration, configuration.values(newton)
+        self._discretisation, self._first = discretisation, self._coarsest(discretisation, index)
+        self._systems = [System(level) for level in discretisation.levels[self._first:index + 1]]
+        self._exact = System(self.level)
+        self._matrices: list[PETSc.Mat] = []
+        self._operator = self._exact.shell()
+        self._solution, self._rhs = self._operator.createVecs()
+        self._ksp = PETSc.KSP().create(self.level.comm)
+        self._check: PETSc.KSP | None = None
+        self._gamma = 0.0
+        self._response: Response | None = None
+
+    def _coarsest(self, discretisation: Discretisation, index: int) -> int:
+        if not self._configuration.multigrid:
+            return index
+        if self._configuration.mesh_count:
+            return max(index + 1 - self._configuration.mesh_count, 0)
+        small = [i for i in range(index) if discretisation.levels[i].cells.global_size <= COARSE_VERTICES]
+        return max(small, default=0)
+
+    @PETSc.Log.EventDecorator("ControlCouple")
+    def couple(self, gamma: float, response: Response | None = None, fractions: np.ndarray | None = None) -> None:
+        """Sets how u follows p. The preconditioner takes a response for a fraction of each cell's mass."""
+        if gamma == self._gamma and response is None and self._response is None:
+            return
+        self._gamma, self._response = gamma, response
+        weights = None if fractions is None else self.level.control * fractions
+        for offset, system in reversed(list(enumerate(self._systems))):
+            system.couple(gamma, system.level.control if weights is None else weights)
+            if weights is not None and offset:
+                weights = self._discretisation.transfers[self._first + offset - 1].sum_cells(weights)
+        self._exact.couple(gamma, self.level.control, response)
+        first_time = not self._matrices
+        if first_time:
+            self._matrices = [system.assembled() if self._is_assembled(offset) else system.shell()
+                              for offset, system in enumerate(self._systems)]
+        else:
+            for system, matrix in zip(self._systems, self._matrices):
+                # Either call tells PETSc that the matrix has changed.
+                matrix.assemble() if matrix.getType() == PETSc.Mat.Type.PYTHON else system.assembled(matrix)
+        finest = self._matrices[-1]
+        shared = response is None and (self._configuration.operator_assembled or finest.getType() == "python")
+        self._ksp.setOperators(finest if shared else self._operator, finest)
+        if first_time:
+            self._configure()
+
+    def _is_assembled(self, offset: int) -> bool:
+        if offset == 0 and self._configuration.multigrid:
+            return self._configuration.coarse_assembled
+        return self._configuration.smoothers_assembled
+
+    def _configure(self) -> None:
+        options, pc = self._configuration.options, self._ksp.getPC()
+        self._ksp.setOptionsPrefix(options.prefix)
+        if self._configuration.multigrid:
+            if self._configuration.mesh_count:
+                options.replaced["pc_mg_levels"] = len(self._matrices)
+            pc.setType(PETSc.PC.Type.MG)
+            pc.setMGLevels(len(self._matrices))
+            pc.setUseAmat(False)
+            for offset, matrix in enumerate(self._matrices):
+                pc.getMGSmoother(offset).setOperators(matrix, matrix)
+                if offset:
+                    pc.setMGInterpolation(offset, self._discretisation.pair_matrix(self._first + offset - 1))
+            if len(self._matrices) == 1:
+                # PETSc would treat a lone mesh as one to smooth on.
+                coarse = pc.getMGCoarseSolve()
+                coarse.setOptionsPrefix(f"{options.prefix}mg_coarse_")
+                coarse.setNormType(PETSc.KSP.NormType.DEFAULT)
+        with options.lent(self._defaults):
+            self._ksp.setFromOptions()
+        self._ksp.setInitialGuessNonzero(False)
+        self._rtol = self._ksp.getTolerances()[0]
+
+    @PETSc.Log.EventDecorator("ControlLinearSolve")
+    def solve(self, iterate: Iterate, *, below: float | None = None) -> Correction:
+        """An inexact solve, to `ksp_rtol`, or else to a hundredth of the residual and below a given norm."""
+        if self._response and self._ksp.getType() == PETSc.KSP.Type.PREONLY:
+            # The preconditioner only approximates a response, so even a direct one needs a Krylov method.
+            return self._solve(self._checker(), iterate, 1e-6)
+        if below is None or "ksp_rtol" in self._configuration.options.chosen:
+            return self._solve(self._ksp, iterate, self._rtol)
+        return self._solve(self._ksp, iterate, 1e-2, below)
+
+    @PETSc.Log.EventDecorator("ControlCheck")
+    def check(self, iterate: Iterate) -> Correction:
+        """A solve that can be trusted whatever KSP the user chose.
+
+        Under the default preconditioner a small residual means a small error. Under another it may not.
+        """
+        return self._solve(self._checker(), iterate, 1e-2 if self._configuration.is_default else 1e-6)
+
+    def _checker(self) -> PETSc.KSP:
+        if self._check is None:
+            options = self._configuration.options
+            self._check = PETSc.KSP().create(self.level.comm)
+            self._check.setOptionsPrefix(f"{options.prefix}control_check_")
+            self._check.setType(PETSc.KSP.Type.FGMRES)
+            self._check.setTolerances(max_it=2000)
+            self._check.setGMRESRestart(self._defaults["ksp_gmres_restart"] if self._configuration.is_default else 100)
+            with options.lent({}):
+                self._check.setFromOptions()
+            self._check.setPC(self._ksp.getPC())
+        return self._check
+
+    def _solve(self, ksp: PETSc.KSP, iterate: Iterate, rtol: float, below: float | None = None) -> Correction:
+        level, scale = self.level, np.sqrt(self._gamma)
+        residuals = level.residuals(iterate.u, iterate.y, iterate.p)
+        residuals[:, 1] /= scale
+        # Of norm one, so that PETSc's absolute thresholds mean nothing.
+        size = np.sqrt(total(level.comm, np.vdot(residuals, residuals)))
+        if not np.isfinite(size):
+            raise FloatingPointError
+        if size == 0:
+            return Correction(np.zeros(level.size), np.zeros(level.size), np.zeros(level.size), residuals[:, 0], True)
+        np.divide(residuals.ravel(), size, out=self._rhs.array_w)
+        ksp.setTolerances(rtol=rtol if below is None else min(rtol, max(below / size, 1e-12)))
+        with self._configuration.options.lent(self._defaults):
+            ksp.solve(self._rhs, self._solution)
+        self.iterations += ksp.getIterationNumber()
+        reason = ksp.getConvergedReason()
+        if reason < 0 and reason not in _UNFINISHED:
+            raise LinearSolveError(next(name for name, value in vars(_Reason).items() if value == reason))
+        pairs = self._solution.array_r.reshape(-1, 2)
+        y, p = size * pairs[:, 0], (size * scale) * pairs[:, 1]
+        y[level.fixed] = p[level.fixed] = 0
+        u = (self._response(p) if self._response else p * level.controlled) / self._gamma
+        return Correction(u, y, p, residuals[:, 0], reason > 0)
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        if self._matrices:
+            self._ksp.view(viewer)

@@ -1,0 +1,51 @@
+"""The norm of the solution operator S, from the control region to the observation region."""
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..discrete.level import Level
+from ..options import Options
+from ..parallel import largest, total
+from .operators import ScalarAssembler
+
+_ENOUGH_DOFS, _DIRECT_DOFS, _POWER_STEPS = 200, 20_000, 4
+_DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+_ITERATIVE = {"ksp_type": "cg", "ksp_rtol": 1e-4, "ksp_max_it": 500, "pc_type": "gamg"}
+
+
+@PETSc.Log.EventDecorator("ControlNorm")
+def solution_operator_norm(levels: list[Level], options: Options) -> float:
+    """Power iteration on the coarsest mesh that resolves both regions."""
+    for level in levels:
+        free = np.ones(level.size)
+        free[level.fixed] = 0
+        seen = total(level.comm, [free @ level.controlled, free @ (level.lumped_observation > 0)])
+        if level.dofs >= _ENOUGH_DOFS and seen.min() >= 4:
+            break
+    ksp = PETSc.KSP().create(level.comm)
+    ksp.setOptionsPrefix(f"{options.prefix}control_norm_")
+    matrix = ScalarAssembler(level).stiffness()
+    ksp.setOperators(matrix)
+    solution, rhs = matrix.createVecs()
+
+    def solve(load: np.ndarray) -> np.ndarray:
+        size = largest(level.comm, np.abs(load * free)) or 1.0
+        rhs.array_w[:] = load * free / size
+        ksp.solve(rhs, solution)
+        return size * solution.array_r
+
+    defaults = _DIRECT if level.dofs <= _DIRECT_DOFS else _ITERATIVE
+    with options.lent({f"control_norm_{name}": value for name, value in defaults.items()}):
+        ksp.setFromOptions()
+        # The largest entry of K⁻¹ diag(K) is about the condition number.
+        condition = np.abs(solve(level.stiffness_diagonals[:, 0]))
+        if ksp.getConvergedReason() < 0 or not largest(level.comm, np.nan_to_num(condition, nan=np.inf)) < 1e14:
+            raise ValueError("the problem is singular: some connected part of the mesh has no dirichlet or robin "
+                             "condition and no reaction, or too little of them to determine the state")
+        control, norm = level.controlled.astype(float), 0.0
+        for _ in range(_POWER_STEPS):
+            size = level.norm(control)
+            if size == 0:
+                break
+            control = solve(level.mass(solve(level.mass(control / size)), level.observation))
+            norm = np.sqrt(level.norm(control))
+    return float(norm)

@@ -1,0 +1,113 @@
+"""The state-adjoint system on one mesh, as a PETSc matrix.
+
+With γ the weight of the control, the unknowns at each node are (y, p/√γ), interleaved, and the matrix is
+
+    [ K                 −M_control/√γ ]     the state equation
+    [ M_observation/√γ   K            ]     the adjoint equation over √γ
+
+This scaling balances the blocks, whatever the units. Fixed nodes have rows of the identity.
+"""
+from collections.abc import Callable
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..discrete.level import Level
+
+Response = Callable[[np.ndarray], np.ndarray]
+
+
+class System:
+    """The action of the matrix: the context of a matrix-free Mat, and an attribute of an assembled one.
+
+    `control` holds the cells' weights in M_control. If a `response` is set, the upper right block
+    is −M response(·)/√γ instead.
+    """
+
+    def __init__(self, level: Level) -> None:
+        self.level, self.control = level, level.control
+        self.scales = np.zeros(2)
+        self.response: Response | None = None
+
+    def couple(self, gamma: float, control: np.ndarray, response: Response | None = None) -> None:
+        self.control, self.response = control, response
+        self.scales = np.array([0.0 if response else -1.0, 1.0]) / np.sqrt(gamma)
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        level, pairs, out = self.level, x.array_r.reshape(-1, 2), y.array_w.reshape(-1, 2)
+        level.coupled(pairs, out, self.control, self.scales)
+        if self.response:
+            out[:, 0] -= self.scales[1] * level.mass(self.response(pairs[:, 1].copy()))
+        out[level.fixed] = pairs[level.fixed]
+
+    def getDiagonal(self, matrix: PETSc.Mat, diagonal: PETSc.Vec) -> None:
+        out = diagonal.array_w.reshape(-1, 2)
+        out[:] = self.level.stiffness_diagonals[:, :1]
+        out[self.level.fixed] = 1
+
+    def view(self, matrix: PETSc.Mat, viewer: PETSc.Viewer) -> None:
+        if viewer.getType() == PETSc.Viewer.Type.ASCII:
+            viewer.printfASCII("matrix-free state-adjoint system, (y, p) interleaved\n")
+
+    def shell(self) -> PETSc.Mat:
+        cells = self.level.cells
+        matrix = PETSc.Mat().createPython([(2 * cells.size, 2 * cells.global_size)] * 2, self, comm=cells.comm)
+        matrix.setBlockSize(2)
+        matrix.setUp()
+        return matrix
+
+    @PETSc.Log.EventDecorator("ControlMatrix")
+    def assembled(self, matrix: PETSc.Mat | None = None) -> PETSc.Mat:
+        """The matrix in AIJ format, written over an earlier one if that is given."""
+        level, cells = self.level, self.level.cells
+        scalar = ScalarAssembler(level)
+        starts, columns, stiffness = scalar.stiffness().getValuesCSR()
+        control, observation = (scale * scalar.assemble(level.dense_mass(weights), 0.0).getValuesCSR()[2]
+                                for scale, weights in zip(self.scales, (self.control, level.observation)))
+        counts = np.diff(starts)
+        upper = 2 * (np.arange(columns.size) + np.repeat(starts[:-1], counts))
+        lower = upper + 2 * np.repeat(counts, counts)
+        pair_columns, values = np.empty(4 * columns.size, dtype=PETSc.IntType), np.empty(4 * columns.size)
+        for places, offset, block in ((upper, 0, stiffness), (upper, 1, control),
+                                      (lower, 0, observation), (lower, 1, stiffness)):
+            pair_columns[places + offset], values[places + offset] = 2 * columns + offset, block
+        csr = np.concatenate([[0], np.cumsum(np.repeat(2 * counts, 2))]).astype(PETSc.IntType), pair_columns, values
+        if matrix is None:
+            matrix = PETSc.Mat().createAIJ([(2 * cells.size, 2 * cells.global_size)] * 2, bsize=2, csr=csr,
+                                           comm=cells.comm)
+            matrix.setAttr("system", self)
+        else:
+            matrix.setValuesCSR(*csr)
+        matrix.assemble()
+        return matrix
+
+
+def system_of(matrix: PETSc.Mat) -> System | None:
+    return matrix.getPythonContext() if matrix.getType() == PETSc.Mat.Type.PYTHON else matrix.getAttr("system")
+
+
+class ScalarAssembler:
+    """Sums cell matrices into one AIJ matrix, without the rows and columns of fixed nodes."""
+
+    def __init__(self, level: Level) -> None:
+        self.level, cells = level, level.cells
+        free = np.ones(level.size, dtype=bool)
+        free[level.fixed] = False
+        free = cells.at_vertices(free)
+        self._kept = (free[:, :, None] & free[:, None, :]).ravel()
+        numbers, vertices = cells.global_numbers[cells.nodes], cells.kernels.vertices
+        rows, columns = np.repeat(numbers, vertices, axis=1).ravel(), np.tile(numbers, vertices).ravel()
+        fixed = cells.global_numbers[level.fixed]
+        self._matrix = PETSc.Mat().create(cells.comm)
+        self._matrix.setSizes([(cells.size, cells.global_size)] * 2)
+        self._matrix.setType(PETSc.Mat.Type.AIJ)
+        self._matrix.setPreallocationCOO(*(np.concatenate([indices[self._kept], fixed]) for indices in (rows, columns)))
+
+    def assemble(self, dense: np.ndarray, diagonal: float) -> PETSc.Mat:
+        self._matrix.setValuesCOO(np.concatenate([dense.ravel()[self._kept], np.full(self.level.fixed.size, diagonal)]))
+        return self._matrix
+
+    def stiffness(self) -> PETSc.Mat:
+        # Of the size of the other entries, so that no pivot looks small.
+        diagonal = max(self.level.comm.allgather(self.level.stiffness_diagonals[:, 0].max(initial=0)))
+        return self.assemble(self.level.stiffness.dense(self.level.cells.kernels.vertices), diagonal)

@@ -1,0 +1,59 @@
+"""Python preconditioners for the state-adjoint system."""
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .operators import system_of
+
+
+class BlockJacobi:
+    """Inverts a 2 × 2 block at each node, from absolute row sums of K and lumped masses.
+
+    Both bound their matrices from above, so the smoother is stable for every α and mesh size.
+    """
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        system = system_of(pc.getOperators()[1])
+        if system is None:
+            raise ValueError("madmm_fd.BlockJacobi needs the whole state-adjoint system of a mesh; "
+                             "choose another pc_type for this matrix")
+        level = system.level
+        lumped = level.lumped if system.control is level.control else level.mass(np.ones(level.size), system.control)
+        block = np.column_stack([level.stiffness_diagonals[:, 1], -system.scales[0] * lumped,
+                                 system.scales[1] * level.lumped_observation])
+        block[level.fixed] = 1, 0, 0
+        block /= (block[:, 0] ** 2 + block[:, 1] * block[:, 2])[:, None]
+        self._inverse, self._kernels = block, level.cells.kernels
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._kernels("solve_blocks", len(self._inverse), self._inverse, x.array_r, y.array_w)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        if viewer.getType() == PETSc.Viewer.Type.ASCII:
+            viewer.printfASCII("l1-Jacobi on the 2 x 2 (y, p) block at each node\n")
+
+
+class Assembled:
+    """Takes the place of firedrake.AssembledPC, which needs a UFL form. It reads the same `assembled_` options."""
+
+    _inner: PETSc.PC | None = None
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        matrix = pc.getOperators()[1]
+        if matrix.getType() == PETSc.Mat.Type.PYTHON:
+            matrix = matrix.getPythonContext().assembled()
+        if self._inner is None:
+            self._inner = PETSc.PC().create(pc.comm)
+            self._inner.incrementTabLevel(1, parent=pc)
+            self._inner.setOptionsPrefix(f"{pc.getOptionsPrefix() or ''}assembled_")
+            self._inner.setOperators(matrix)
+            self._inner.setFromOptions()
+        self._inner.setOperators(matrix)
+        self._inner.setUp()
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        assert self._inner is not None
+        self._inner.apply(x, y)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        if self._inner is not None:
+            self._inner.view(viewer)

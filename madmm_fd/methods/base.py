@@ -1,0 +1,105 @@
+"""What the methods share: their setting on one mesh, and the three steps of ADMM."""
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ..discrete.iterate import Iterate
+from ..discrete.level import Level
+from ..linear.krylov import Correction, StateAdjointSolver
+from ..options import Settings
+from ..parallel import total
+
+
+@dataclass
+class Stage:
+    """The problem on one mesh. `linear(newton)` is its state-adjoint solver for ADMM or for Newton steps."""
+    level: Level
+    alpha: float
+    beta: float
+    operator_norm: float
+    settings: Settings
+    linear: Callable[[bool], StateAdjointSolver]
+
+    def effect_on_control(self, correction: Correction) -> float:
+        """How far errors in y and p of this size can move the control."""
+        level = self.level
+        y, p = np.sqrt(total(level.comm, [level.lumped_observation @ correction.y**2, level.lumped @ correction.p**2]))
+        return y / (2 * np.sqrt(self.alpha)) + p / self.alpha
+
+
+class Method(ABC):
+    """An iteration on one mesh."""
+
+    phase = "admm"
+    #: What happens on the coarser meshes: they are solved, given one iteration each, or skipped.
+    coarse_meshes: Literal["solve", "step", "skip"] = "skip"
+    linear: StateAdjointSolver
+
+    def __init__(self, stage: Stage) -> None:
+        self.stage, self.level = stage, stage.level
+
+    @abstractmethod
+    def step(self, iterate: Iterate, count: int) -> float:
+        """Does iteration `count` (from 1, over all meshes) in place, and estimates its linear solve's error in u."""
+
+    def forget(self) -> None:  # noqa: B027
+        """Called when something else has changed the iterate."""
+
+    def dual(self, iterate: Iterate) -> np.ndarray:
+        """The multiplier as a dual vector, M λ."""
+        return self.level.mass(iterate.multiplier)
+
+    def parameters(self) -> dict[str, float]:
+        return {}
+
+
+class Splitting(Method):
+    """ADMM in the L² inner product, by default with the paper's parameters. Subclasses choose the z-step."""
+
+    default_tau, default_relaxation = 1.618, 1.0
+
+    def __init__(self, stage: Stage) -> None:
+        super().__init__(stage)
+        settings = stage.settings
+        self.sigma = settings.sigma or self.default_sigma()
+        # Step length and relaxation replace each other.
+        self.tau = settings.tau or (self.default_tau if settings.relaxation in (None, 1) else 1.0)
+        self.relaxation = settings.relaxation or (self.default_relaxation if self.tau == 1 else 1.0)
+        self.gamma = stage.alpha + self.sigma
+        self.linear = stage.linear(False)
+        self.couple()
+
+    def default_sigma(self) -> float:
+        return 0.1 * self.stage.alpha
+
+    def couple(self) -> None:
+        self.linear.couple(self.gamma)
+
+    def parameters(self) -> dict[str, float]:
+        return {"sigma": self.sigma, "tau": self.tau, "relaxation": self.relaxation}
+
+    def step(self, iterate: Iterate, count: int) -> float:
+        iterate.u[:] = self.control_for_adjoint(iterate)
+        correction = self.linear.solve(iterate, below=self.summable_error(iterate, count))
+        correction.add_to(iterate)
+        relaxed = iterate.z + self.relaxation * (iterate.u - iterate.z)
+        iterate.z[:] = self.z_step(relaxed, iterate)
+        iterate.multiplier += self.tau * self.sigma * (relaxed - iterate.z)
+        return 0.1 * self.stage.effect_on_control(correction)
+
+    def control_for_adjoint(self, iterate: Iterate) -> np.ndarray:
+        """The u that minimises the augmented Lagrangian, were the adjoint to stay as it is."""
+        return (iterate.p - iterate.multiplier + self.sigma * iterate.z) * (self.level.controlled / self.gamma)
+
+    def summable_error(self, iterate: Iterate, count: int) -> float | None:
+        """ξ_k, the residual that a u-step may leave: 1/k² times a thousandth of the right-hand side."""
+        level, data = self.level, self.level.data
+        load = data.load + level.lumped * iterate.u
+        return 1e-3 * np.sqrt(total(level.comm, load @ load + data.target @ data.target / self.gamma)) / count**2
+
+    @abstractmethod
+    def z_step(self, u: np.ndarray, iterate: Iterate) -> np.ndarray:
+        """The new feasible control."""

@@ -1,0 +1,174 @@
+"""ControlSolver: options in, result out."""
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .defaults import CONTROL
+from .discrete.discretisation import Discretisation
+from .discrete.iterate import Iterate
+from .discrete.level import Level
+from .discrete.nodal import interpolate_on
+from .fields import Field
+from .linear.configuration import Configuration
+from .linear.krylov import StateAdjointSolver
+from .linear.norm import solution_operator_norm
+from .methods.base import Stage
+from .options import Options
+from .parallel import shared_errors, total
+from .problem import ControlProblem
+from .reports import Reports
+from .result import ControlResult
+from .walk import Answer, Walk
+
+
+class ControlSolver:
+    """Solves a ControlProblem.
+
+    `solver_parameters` is a PETSc dictionary, nested or flat, laid over `madmm_fd.defaults`. Options on
+    the command line that start with `options_prefix` override it. docs/options.md lists them.
+    """
+
+    def __init__(self, problem: ControlProblem, *, solver_parameters: dict[str, Any] | None = None,
+                 options_prefix: str | None = "") -> None:
+        if not isinstance(problem, ControlProblem):
+            raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")
+        self._problem, self._comm = problem, problem.mesh.comm
+        with shared_errors(self._comm):
+            self._options = Options(solver_parameters, options_prefix)
+            self._configuration = Configuration(self._options)
+        self._settings = self._options.settings
+        if self._settings.stop == "mesh" and not self._has_coarser_mesh():
+            raise ValueError("control_stop mesh needs a hierarchy with a coarser mesh, to estimate the error from")
+        self._reports = Reports(self._settings, self._options.prefix, self._comm)
+        self._operators: _Operators | None = None
+        self._solved: tuple[Any, ...] = ()
+        self._answers: dict[int, Answer] = {}
+
+    def _has_coarser_mesh(self) -> bool:
+        return any(level.dofs for level in self._problem._discretisation.levels[:-1])
+
+    @PETSc.Log.EventDecorator("ControlSolve")
+    def solve(self, *, initial_guess: ControlResult | None = None) -> ControlResult:
+        """Solves with the present values of the problem's Constants and Functions. Collective.
+
+        `initial_guess` is a result on any mesh of the domain, such as a loaded one. Without convergence this
+        raises ConvergenceError, whose `result` is the last iterate.
+        """
+        discretisation = self._problem._discretisation
+        alpha, beta = self._problem._weights()
+        discretisation.refresh()
+        levels = discretisation.levels
+        guess = None if initial_guess is None else self._guess(initial_guess, levels[-1], alpha)
+        earlier, self._answers = self._answers, {}
+        state = (levels[-1].data.version, alpha, beta)
+        with _naming_options(), np.errstate(all="ignore"):
+            if self._operators is None or self._operators.levels is not levels:
+                self._operators = None
+                self._operators = _Operators(discretisation, self._configuration)
+            stages = [Stage(level, alpha, beta, self._operators.norm, self._settings,
+                            partial(self._operators.linear, index)) for index, level in enumerate(levels)]
+            walk = Walk(stages, discretisation.transfers, discretisation.labels, self._reports)
+            last = earlier.get(walk.finest)
+            if guess is not None and self._settings.stop != "mesh":
+                walk.resume(Answer(guess))
+            elif guess is None and last and last.converged and state == self._solved:
+                walk.answers.update(earlier)
+                walk.resume(last)
+            else:
+                walk.climb(earlier, guess)
+        self._answers, self._solved = walk.answers, state
+        result = self._result(walk, stages[-1])
+        self._reports.outcome(result.converged_reason, result.iterations, result.fine_iterations, walk.method)
+        if result.iterations:
+            self._options.report_unused()
+        PETSc.garbage_cleanup(self._comm)
+        if not result.converged:
+            cause = result.converged_reason + (f" ({walk.linear_failure})" if walk.linear_failure else "")
+            error = fd.ConvergenceError(f"the control solve did not converge: {cause} after {result.fine_iterations} "
+                                        f"iterations on the finest mesh, with residual {result.residual:.1e}")
+            error.result = result
+            raise error
+        return result
+
+    def _guess(self, result: Any, level: Level, alpha: float) -> Iterate:
+        if not isinstance(result, ControlResult):
+            raise TypeError(f"initial_guess must be a result of solve or load, not {type(result).__name__}")
+        rows = []
+        for function in (result.control, result.state, result.adjoint):
+            field = Field("initial_guess", function, self._problem.mesh)
+            field.version()
+            rows.append(interpolate_on(level.cells.space, field.expression))
+            field.require_finite(rows[-1])
+        z, y, p = rows
+        multiplier = p - alpha * z
+        if self._settings.type == "admm":
+            multiplier = level.mass(multiplier)
+        return Iterate(np.array([z, multiplier, y, p])).fitted(level)
+
+    def _result(self, walk: Walk, stage: Stage) -> ControlResult:
+        level, model, answer = stage.level, self._problem._model, walk.answers[walk.finest]
+        iterate = answer.iterate
+        active = ((iterate.z >= level.data.upper) * 1.0 - (iterate.z <= level.data.lower)) * level.controlled
+        control, state, adjoint, active_set = (
+            _function(level, name, values)
+            for name, values in (("control", iterate.z), ("state", iterate.y), ("adjoint", iterate.p),
+                                 ("active_set", active)))
+        settings = {name: getattr(self._settings, name.removeprefix("control_")) for name in CONTROL}
+        options = {**self._configuration.defaults, **self._options.chosen, **settings}
+        lower, upper = (None if bound is None else bound.snapshot() for bound in (model.lower, model.upper))
+        finest_label = self._problem._discretisation.labels[-1]
+        return ControlResult(
+            control, state, adjoint, _objective(stage, iterate), float(answer.residual), answer.reason,
+            len(walk.history), sum(record["level"] == finest_label for record in walk.history),
+            answer.mesh_error.estimate(iterate.z) if answer.mesh_error and answer.converged else None, walk.history,
+            {name: value if isinstance(value, int | float | str | None) else str(value)
+             for name, value in options.items()},
+            stage.alpha, stage.beta, active_set, lower, upper, model.control_region.numbers,
+            model.control_region.indicator)
+
+
+class _Operators:
+    """The set-up that lasts while the differential operator is unchanged."""
+
+    def __init__(self, discretisation: Discretisation, configuration: Configuration) -> None:
+        self._discretisation, self._configuration, self.levels = discretisation, configuration, discretisation.levels
+        self.norm = solution_operator_norm(self.levels, configuration.options)
+        self._solvers: dict[tuple[int, bool], StateAdjointSolver] = {}
+
+    def linear(self, index: int, newton: bool) -> StateAdjointSolver:
+        if (index, newton) not in self._solvers:
+            self._solvers[index, newton] = StateAdjointSolver(self._discretisation, index, self._configuration, newton)
+        return self._solvers[index, newton]
+
+
+def _function(level: Level, name: str, values: np.ndarray) -> fd.Function:
+    function = fd.Function(level.cells.space, name=name)
+    function.dat.data[:] = values
+    return function
+
+
+def _objective(stage: Stage, iterate: Iterate) -> float:
+    level, z, y = stage.level, iterate.z, iterate.y
+    mass_z = level.mass(z)
+    # y is the state of u, so the last term carries the tracking term over to z.
+    local = (y @ (level.mass(y, level.observation) / 2 - level.data.target) + stage.alpha / 2 * z @ mass_z
+             + stage.beta * level.lumped @ np.abs(z) + iterate.p @ (level.mass(iterate.u) - mass_z))
+    return max(total(level.comm, local) + level.data.target_squared / 2, 0.0)
+
+
+@contextmanager
+def _naming_options() -> Iterator[None]:
+    """PETSc refuses only what the options ask of it, so its errors are bad input."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if isinstance(error.__cause__, KeyboardInterrupt | MemoryError | ValueError):
+            raise error.__cause__ from None
+        lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:] if "() at " not in line]
+        cause = " ".join(filter(None, lines)) or str(error.__cause__ or error)
+        raise ValueError(f"solver_parameters: PETSc cannot solve with these options: {cause}") from error

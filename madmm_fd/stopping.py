@@ -1,0 +1,106 @@
+"""When to stop: a bound on the control's error, an estimate of the mesh's error, and the paper's residuals."""
+from dataclasses import dataclass
+
+import numpy as np
+
+from .discrete.iterate import Iterate
+from .methods.base import Stage
+from .parallel import total
+
+# The solver's error as a share of the estimated discretisation error: on coarser meshes, and under `control_stop mesh`.
+COARSE_SHARE, MESH_SHARE = 0.03, 0.1
+# Rounding errors in the control, relative to the largest control that data of this size could call for.
+ROUNDING = 1e-13
+
+
+@dataclass
+class Distance:
+    """How far an iterate is from the discrete answer, in the units of the control."""
+    primal: float
+    dual: float
+    linear: float
+    size: float
+    rounding: float
+
+    @property
+    def bound(self) -> float:
+        return self.primal + self.dual + self.linear
+
+    def relative(self, error: float) -> float:
+        return error / (max(self.size, self.rounding) or 1.0)
+
+
+def distance(stage: Stage, iterate: Iterate, linear: float) -> Distance:
+    """Bounds ‖z − u*‖, by the objective's strong convexity; docs/method.md derives it.
+
+    `linear` is the effect of the error in y and p. Norms use the lumped mass.
+    """
+    level, alpha, z = stage.level, stage.alpha, iterate.z
+    unbalanced = level.unbalanced(level.mass(iterate.p - alpha * z), z, stage.beta)
+    gap, dual, size, state = np.sqrt(total(level.comm, [
+        level.lumped @ (iterate.u - z) ** 2, level.lumped @ unbalanced**2, level.lumped @ z**2,
+        level.lumped_observation @ iterate.y**2]))
+    if not np.isfinite([gap, dual, size, state, linear]).all():
+        raise FloatingPointError
+    # The most that a change in the target can move the control.
+    sensitivity = min(stage.operator_norm / alpha, 0.5 / np.sqrt(alpha))
+    return Distance(float(max(1, stage.operator_norm * sensitivity) * gap), float(dual / alpha), float(linear),
+                    float(size), float(ROUNDING * sensitivity * (np.sqrt(abs(level.data.target_squared)) + state)))
+
+
+class MeshError:
+    """Estimates the discretisation error from the change since the coarser mesh, and the change before that."""
+
+    def __init__(self, stage: Stage, coarser_control: np.ndarray, earlier_change: float | None) -> None:
+        self._level, self._coarser, self._earlier = stage.level, coarser_control, earlier_change
+
+    def change(self, z: np.ndarray) -> float:
+        return self._level.norm(z - self._coarser)
+
+    def estimate(self, z: np.ndarray) -> float:
+        change = self.change(z)
+        # A control with kinks converges like h^1.5. One that is nearly bang-bang is slower until h resolves it.
+        ratio = 2**1.5 if not (self._earlier and change) else np.clip(self._earlier / change, 2**0.5, 3.2)
+        # The errors of successive meshes are nearly orthogonal to their difference.
+        return float(change / np.sqrt(ratio**2 - 1))
+
+
+class Rule:
+    """Judges the iterates on one mesh."""
+
+    def __init__(self, stage: Stage, mesh_error: MeshError | None, finest: bool) -> None:
+        self._settings, self._mesh_error = stage.settings, mesh_error
+        self._share = COARSE_SHARE if not finest else MESH_SHARE if stage.settings.stop == "mesh" else 0.0
+        self._smallest, self._stalled = np.inf, 0
+
+    def observe(self, found: Distance) -> None:
+        self._stalled = 0 if found.bound < self._smallest / 2 else self._stalled + 1
+        self._smallest = found.bound if self._stalled == 0 else self._smallest
+
+    def reason(self, found: Distance, z: np.ndarray) -> str | None:
+        atol = self._settings.atol
+        if atol is None:
+            # Rounding is an excuse only for an answer of zero, or once more iterations have stopped helping.
+            atol = found.rounding if found.size <= found.rounding or self._stalled >= 5 else 0.0
+        if found.size and found.bound <= self._settings.rtol * found.size:
+            return "CONVERGED_RTOL"
+        if found.bound <= atol:
+            return "CONVERGED_ATOL"
+        if self._share and self._mesh_error and found.bound <= self._share * self._mesh_error.estimate(z):
+            return "CONVERGED_MESH"
+        return None
+
+
+def paper_residuals(stage: Stage, iterate: Iterate, dual: np.ndarray, dual_before: np.ndarray) -> dict[str, float]:
+    """η₁ … η₅ in the paper's Euclidean norms, and its R, whose minimum falls like o(1/k). `dual` is M λ."""
+    level, data, u, z = stage.level, stage.level.data, iterate.u, iterate.z
+    residuals, gradient = level.residuals(u, iterate.y, iterate.p), level.mass(stage.alpha * u - iterate.p)
+    gap, free = level.mass(u - z), np.ones(level.size)
+    free[level.fixed] = 0
+    fractions = [(residuals[:, 0], data.load * free), (gap, u), (residuals[:, 1], data.target * free),
+                 (gradient + dual, u), (z - level.shrink_and_clip(z + dual, stage.beta * level.lumped), z)]
+    optimality = (level.inverse_lumped @ (gradient + dual_before) ** 2 + gap @ (u - z)
+                  + level.lumped @ level.unbalanced(dual_before, z, stage.beta) ** 2)
+    sums = total(level.comm, [*(part @ part for fraction in fractions for part in fraction), optimality])
+    norms = np.sqrt(sums[:-1])
+    return {**{f"eta{i + 1}": float(norms[2 * i] / (1 + norms[2 * i + 1])) for i in range(5)}, "R": float(sums[-1])}
