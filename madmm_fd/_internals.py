@@ -55,10 +55,10 @@ class Refinement:
 def refinement(hierarchy: fd.HierarchyBase, index: int) -> Refinement | None:
     """Relates `all_meshes(hierarchy)[index]` to the mesh before it, if the hierarchy recorded that."""
     key = Fraction(index, hierarchy.refinements_per_level)
-    points = (getattr(hierarchy, "fine_to_coarse_points", None) or {}).get(key)
-    cells = (hierarchy.fine_to_coarse_cells or {}).get(key)
-    if points is None or cells is None or cells.shape[1] != 1:
+    points = hierarchy.fine_to_coarse_points.get(key)
+    if points is None:
         return None
+    cells = hierarchy.fine_to_coarse_cells[key]
     coarse, fine = hierarchy._meshes[index - 1:index + 1]
     return Refinement(cells[:owned_cell_count(fine), 0], points, fine.cell_closure, coarse.cell_closure)
 

@@ -47,6 +47,8 @@ def conditions(mesh: fd.MeshGeometry, dirichlet: Any, neumann: Any,
                 continue
             if anywhere(mesh.comm, ~np.isin(facets, markers.points((ON_BOUNDARY,)))):
                 raise ValueError(f"{name} marks facets inside the domain, where a flux condition has no meaning")
+            if ON_BOUNDARY not in numbers and markers.overlap(numbers):
+                raise ValueError(f"{name} marks some facets twice")
             if argument == "neumann":
                 flux.append(Condition(numbers, Field(name, value, mesh)))
             elif isinstance(value, tuple | list) and len(value) == 2:

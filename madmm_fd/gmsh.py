@@ -27,7 +27,7 @@ def read(path: Path, comm: MPI.Comm) -> tuple[PETSc.DMPlex, dict[str, dict[str, 
         copy, names, curved = on_root(comm, lambda: _checked_copy(path, cleanup))
         if curved:
             warnings.warn(f"{path} has higher-order cells; only their corner vertices are used", stacklevel=3)
-        with _reader_options(highorder=False):
+        with _reader_options(copy, highorder=False):
             plex = PETSc.DMPlex().createFromFile(copy, comm=comm)
     dimension = plex.getDimension()
     return plex, {"cell": names.get(dimension, {}), "facet": names.get(dimension - 1, {})}
@@ -36,7 +36,7 @@ def read(path: Path, comm: MPI.Comm) -> tuple[PETSc.DMPlex, dict[str, dict[str, 
 def _checked_copy(path: Path, cleanup: ExitStack) -> tuple[str, dict[int, dict[str, list[int]]], bool]:
     try:
         content, binary = _normalised(path.read_bytes())
-        copy = Path(cleanup.enter_context(tempfile.TemporaryDirectory())) / "mesh.msh"
+        copy = Path(cleanup.enter_context(tempfile.TemporaryDirectory())) / f"format{content.split(maxsplit=2)[1][:1].decode()}.msh"
         copy.write_bytes(content)
         dimension, curved = _trial(str(copy))
         if _model_dimension(content, binary) > dimension:
@@ -93,9 +93,11 @@ def _no_cells(dimension: int) -> str:
 
 
 @contextmanager
-def _reader_options(**values: Any) -> Iterator[None]:
+def _reader_options(copy: str, **values: Any) -> Iterator[None]:
     database = PETSc.Options("dm_plex_gmsh_")
-    added = {name: value for name, value in {"multiple_tags": True, **values}.items() if name not in database}
+    # In format 4 an entity may be in several groups. In format 2 an element's other tags are not groups.
+    values["multiple_tags"] = copy.endswith("4.msh")
+    added = {name: value for name, value in values.items() if name not in database}
     for name, value in added.items():
         database[name] = value
     try:
@@ -135,7 +137,7 @@ def _trial(copy: str) -> tuple[int, bool]:
 
 
 def _inspect(copy: str) -> tuple[int, bool]:
-    with _reader_options(highorder=False, spacedim=3):
+    with _reader_options(copy, highorder=False, spacedim=3):
         plex = PETSc.DMPlex().createFromFile(copy, comm=PETSc.COMM_SELF)
     dimension, points = plex.getDimension(), plex.getCoordinatesLocal().array.reshape(-1, 3)
     if dimension < 1 or not len(points):
@@ -148,7 +150,7 @@ def _inspect(copy: str) -> tuple[int, bool]:
     if len({plex.getConeSize(cell) for cell in range(*plex.getHeightStratum(0))}) > 1:
         raise ValueError("mixes kinds of cell; use only triangles, only quadrilaterals or only tetrahedra")
     if any(plex.getSupportSize(facet) > 2 for facet in range(*plex.getHeightStratum(1))):
-        raise ValueError("is damaged: more than two cells share a facet")
-    with _reader_options(spacedim=3):
+        raise ValueError("is damaged: more than two cells share a facet (groups that overlap need format 4)")
+    with _reader_options(copy, spacedim=3):
         nodes = PETSc.DMPlex().createFromFile(copy, comm=PETSc.COMM_SELF).getCoordinatesLocal().size // 3
     return dimension, nodes > len(points)

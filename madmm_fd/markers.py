@@ -51,6 +51,11 @@ class Markers:
     def points(self, numbers: tuple[Any, ...]) -> np.ndarray:
         return np.concatenate([self._points.get(number, np.empty(0, dtype=int)) for number in numbers])
 
+    def overlap(self, numbers: tuple[Any, ...]) -> bool:
+        """Whether a measure over these markers would count something twice."""
+        points = self.points(numbers)
+        return anywhere(self.mesh.comm, np.unique(points).size < points.size)
+
     def cells(self, numbers: tuple[Any, ...]) -> np.ndarray:
         """Whether each owned cell has one of these markers."""
         return np.isin(_internals.cell_points(self.mesh), self.points(numbers))
@@ -68,7 +73,10 @@ def cell_function(mesh: fd.MeshGeometry, values: np.ndarray, name: str | None = 
 
 
 class Region:
-    """A set of cells. Without a marker it is the whole mesh, and `cells` and `indicator` are None."""
+    """A set of cells. Without a marker it is the whole mesh, and `cells` and `indicator` are None.
+
+    `numbers` are its markers, unless they overlap.
+    """
 
     def __init__(self, mesh: fd.MeshGeometry, marker: Any, argument: str) -> None:
         self.numbers: tuple[int, ...] = ()
@@ -79,6 +87,8 @@ class Region:
             self.numbers = markers.resolve(marker, argument)
             self.cells = markers.cells(self.numbers)
             self.indicator = cell_function(mesh, self.cells, argument)
+            if markers.overlap(self.numbers):
+                self.numbers = ()
 
 
 def inside(indicator: fd.Function | None, expression: Any) -> Any:

@@ -57,6 +57,8 @@ class ControlResult:
     @property
     def control_measure(self) -> Any:
         """The measure over which the control acts."""
+        if self._indicator is not None and not self._markers:
+            return fd.dx(domain=self.mesh, subdomain_data=fd.SubDomainData(self._indicator > 0.5))
         return fd.dx(self._markers or "everywhere", domain=self.mesh)
 
     @property

@@ -134,7 +134,7 @@ class Walk:
         """The distance after an accurate solve for y and p, and whether that solve succeeded."""
         correction = method.linear.check(iterate)
         correction.add_to(iterate)
-        method.forget()
+        method.adopt(iterate)
         left = (0.1 if correction.converged else 1) * method.stage.effect_on_control(correction)
         return distance(method.stage, iterate, left), correction.converged
 

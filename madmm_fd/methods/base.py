@@ -45,8 +45,8 @@ class Method(ABC):
     def step(self, iterate: Iterate, count: int) -> float:
         """Does iteration `count` (from 1, over all meshes) in place, and estimates its linear solve's error in u."""
 
-    def forget(self) -> None:  # noqa: B027
-        """Called when something else has changed the iterate."""
+    def adopt(self, iterate: Iterate) -> None:  # noqa: B027
+        """Takes up an iterate whose u, y and p were corrected outside a step."""
 
     def dual(self, iterate: Iterate) -> np.ndarray:
         """The multiplier as a dual vector, M λ."""

@@ -26,7 +26,7 @@ class Madmm(Splitting):
         with self._anderson.accelerating(iterate.rows):
             return super().step(iterate, count)
 
-    def forget(self) -> None:
+    def adopt(self, iterate: Iterate) -> None:
         self._anderson.restart()
 
     def summable_error(self, iterate: Iterate, count: int) -> None:

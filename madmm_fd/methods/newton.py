@@ -31,9 +31,15 @@ class Newton(Method):
             length, z = 1.0, self._control(iterate.p + correction.p, iterate.z + correction.u)
         self._started = True
         correction.add_to(iterate, length)
+        self._settle(iterate, z)
+        return (1 - length + 1e-3) * self.stage.effect_on_control(correction)
+
+    def adopt(self, iterate: Iterate) -> None:
+        self._settle(iterate, self._control(iterate.p, iterate.u))
+
+    def _settle(self, iterate: Iterate, z: np.ndarray) -> None:
         iterate.z[:] = z
         iterate.multiplier[:] = (iterate.p - self.stage.alpha * z) * self.level.controlled
-        return (1 - length + 1e-3) * self.stage.effect_on_control(correction)
 
     def _control(self, p: np.ndarray, start: np.ndarray) -> np.ndarray:
         alpha = self.stage.alpha
@@ -57,8 +63,9 @@ class Newton(Method):
         """A step length that lowers the convex dual function Φ of docs/method.md, and the control there."""
         level, alpha, z0 = self.level, self.stage.alpha, iterate.z
         pull = level.mass(correction.p)
-        slope0, curvature = total(level.comm, [correction.p @ correction.state_residual,
-                                               correction.y @ level.mass(correction.y, level.observation)])
+        slope0, predicted = total(level.comm, [correction.p @ correction.state_residual, pull @ correction.u])
+        # ‖δy‖², in the form that puts the minimum at 1 while no node changes sets, even after an inexact solve.
+        curvature = -slope0 - predicted
         low, high, length = (0.0, slope0, z0), (1.0, 0.0), 1.0
         for _ in range(_MOST_TRIALS):
             p = iterate.p + length * correction.p

@@ -1,0 +1,52 @@
+"""Pins what the package assumes of Firedrake's internals, and checks the cell loops against Firedrake's assembly."""
+import ctypes
+
+import firedrake as fd
+import numpy as np
+import pytest
+from common import LEFT, RIGHT, nodal, unit
+from reference import Reference
+
+from madmm_fd import ControlProblem, _internals
+from madmm_fd.linear.operators import System
+
+SHAPES = ["interval", "triangle", "quadrilateral", "tetrahedron"]
+
+
+def test_compiled_code_keeps_nan():
+    library = _internals.compile_library("int is_nan(double x) { return x != x; }", fd.COMM_WORLD)
+    assert [library.is_nan(ctypes.c_double(x)) for x in (1.0, np.nan)] == [0, 1]
+
+
+def test_labels():
+    mesh = unit(levels=1)[-1]
+    facets = _internals.marked_points(mesh, _internals.FACET_LABEL, 1)
+    assert {marker: len(points) for marker, points in facets.items()} == dict.fromkeys([1, 2, 3, 4], 16)
+    assert len(_internals.exterior_facets(mesh)) == 64
+    left = np.isin(_internals.cell_points(mesh), _internals.marked_points(mesh, _internals.CELL_LABEL, 0)[LEFT])
+    assert np.array_equal(np.flatnonzero(left), mesh.cell_subset(LEFT).indices)
+
+
+def test_hidden_meshes():
+    hierarchy = fd.MeshHierarchy(fd.UnitSquareMesh(1, 1), 1, refinements_per_level=2)
+    assert [_internals.owned_cell_count(mesh) for mesh in _internals.all_meshes(hierarchy)] == [2, 8, 32]
+    assert ControlProblem(hierarchy, desired_state=1, alpha=1)._discretisation.labels == [0, 0.5, 1]
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_transfers_and_operators_on_every_mesh(shape):
+    hierarchy, random = unit(shape, 1), np.random.default_rng(0)
+    arguments = {"desired_state": 1.0, "alpha": 1, "reaction": 3.0, "control_region": LEFT, "observation_region": RIGHT}
+    discretisation = ControlProblem(hierarchy, **arguments)._discretisation
+    np.testing.assert_allclose(discretisation.transfers[0].prolong(nodal(hierarchy[0], lambda *x: sum(x)).dat.data),
+                               nodal(hierarchy[1], lambda *x: sum(x)).dat.data_ro)
+    for mesh, level in zip(hierarchy, discretisation.levels):
+        reference, system = Reference(mesh, **arguments), System(level)
+        system.couple(0.25, level.control)
+        y, p = random.normal(size=(2, level.size)) * reference.free
+        expected = np.column_stack([reference.stiffness @ y - 2 * reference.mass @ p,
+                                    2 * reference.observed @ y + reference.stiffness @ p]) * reference.free[:, None]
+        for matrix in (system.shell(), system.assembled()):
+            product = matrix * level.cells.vector(np.column_stack([y, p]))
+            np.testing.assert_allclose(product.array_r, expected.ravel(), atol=1e-11)
+        np.testing.assert_allclose(level.data.target, reference.target, atol=1e-15)

@@ -1,0 +1,112 @@
+"""PETSc options reach the solver, and none of them can make a wrong answer count as converged."""
+import firedrake as fd
+import pytest
+from common import solve, solve_and_check, standard, step, unit
+from firedrake.petsc import PETSc
+from reference import Reference
+
+from madmm_fd import ControlProblem, ControlSolver, defaults
+
+ASSEMBLED_PC = {"pc_type": "python", "pc_python_type": "firedrake.AssembledPC", "assembled_pc_type": "lu"}
+SOLVERS = {
+    "more smoothing": {"mg_levels": {"ksp_max_it": 4}},
+    "assembled": {"mat_type": "aij"},
+    "direct": {"mat_type": "aij", "ksp_type": "preonly", "pc_type": "lu"},
+    "direct by name": defaults.DIRECT,
+    "lu alone": {"pc_type": "lu"},
+    "one cycle": {"ksp_type": "preonly"},
+    "gmres": {"ksp_type": "gmres", "ksp_rtol": 1e-8},
+    "w-cycle": {"pc_mg_cycle_type": "w"},
+    "full cycle": {"pc_mg_type": "full"},
+    "two meshes": {"pc_mg_levels": 2},
+    "jacobi smoother": {"mg_levels_pc_type": "jacobi"},
+    "richardson smoother": {"mg_levels_ksp_type": "richardson"},
+    "ilu smoother": {"mg_levels": {"ksp_type": "gmres", "pc_type": "ilu"}},
+    "point blocks": {"mat_type": "aij", "mg_levels_pc_type": "pbjacobi"},
+    "iterative coarse solve": {"mg_coarse": {"ksp_type": "gmres", "pc_type": "gamg"}},
+    "Firedrake's coarse solve": {"mg_coarse": {"mat_type": "matfree", **ASSEMBLED_PC}},
+    "AssembledPC": ASSEMBLED_PC,
+    "gamg": {"pc_type": "gamg"},
+    "fieldsplit": {"pc_type": "fieldsplit", "fieldsplit_0_pc_type": "lu", "fieldsplit_1_pc_type": "lu"},
+}
+
+
+@pytest.mark.filterwarnings("error:options not used")
+@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("newton", ["never", "always"])
+def test_linear_solvers(name, newton):
+    solve_and_check(unit(), {**SOLVERS[name], "control_newton": newton}, **standard(unit()[-1], step))
+
+
+@pytest.mark.parametrize("options", [{"ksp_type": "preonly", "pc_type": "jacobi"}, {"ksp_max_it": 0},
+                                     {"pc_type": "none", "ksp_max_it": 1}, {"ksp_rtol": 0.999},
+                                     {"ksp_atol": 1e3}, {"mg_coarse_pc_type": "none", "mg_levels_ksp_max_it": 1},
+                                     {"mg_levels_ksp_chebyshev_eigenvalues": "0.01,0.1"}], ids=str)
+def test_a_poor_linear_solver_is_right_or_raises(options):
+    arguments = standard(unit()[-1], step)
+    try:
+        result = solve(unit(), {**options, "control_max_it": 40}, **arguments)
+    except fd.ConvergenceError as error:
+        assert not error.result.converged
+    else:
+        Reference(result.mesh, **arguments).check(result)
+
+
+@pytest.mark.parametrize("options", [{"control_sigma": 1e-3}, {"control_tau": 1.5}, {"control_relaxation": 1.0}])
+def test_admm_parameters_change_the_path_and_not_the_answer(options):
+    arguments = standard(unit()[-1], step)
+    assert (solve_and_check(unit(), options, **arguments).history[3]["residual"]
+            != solve(unit(), **arguments).history[3]["residual"])
+
+
+def test_the_view_shows_matrix_free_multigrid(capfd):
+    solve(unit(), {"control_view": None, "mg_levels_ksp_max_it": 4}, desired_state=1, alpha=1e-2)
+    view = capfd.readouterr().out
+    for text in ("type: mg", "maximum iterations=4", "matrix-free state-adjoint", "(mg_coarse_)", "sigma:"):
+        assert text in view
+
+
+def test_monitors(capfd, tmp_path):
+    result = solve(unit(), {"control_monitor": f":{tmp_path}/log", "control_converged_reason": None,
+                            "ksp_monitor": None}, desired_state=1, alpha=1e-6, upper=20)
+    lines, out = (tmp_path / "log").read_text().splitlines(), capfd.readouterr().out
+    assert len(lines) == result.iterations and "admm" in lines[0] and "newton" in lines[-1]
+    assert "converged due to CONVERGED_RTOL" in out and "KSP Residual norm" in out
+
+
+@pytest.mark.parametrize("prefix, overridden", [("", True), ("mine_", True), ("other", False), (None, False)])
+def test_the_command_line_overrides_the_dictionary(prefix, overridden):
+    database, problem = PETSc.Options(), ControlProblem(unit(), desired_state=1, alpha=1e-2)
+    names = ["control_rtol", "mine_control_rtol"]
+    for name in names:
+        database[name] = 1e-2
+    try:
+        before = database.getAll()
+        result = ControlSolver(problem, solver_parameters={"control_rtol": 1e-8}, options_prefix=prefix).solve()
+        assert database.getAll() == before
+    finally:
+        for name in names:
+            del database[name]
+    assert (result.residual > 1e-8) == overridden
+
+
+def test_a_misspelt_petsc_option_is_reported():
+    with pytest.warns(UserWarning, match="not used.*: ksp_rtoll, mg_level_ksp_max_it$"):
+        solve(unit(), {"ksp_rtoll": 1, "ksp_rtol": 0.01, "mg_level_ksp_max_it": 3}, desired_state=1, alpha=1)
+
+
+@pytest.mark.parametrize("options, message", [
+    ({"control_rtoll": 1e-3}, "did you mean control_rtol"), ({"control_type": "adm"}, "control_type must be one of"),
+    ({"control_rtol": "small"}, "control_rtol"), ({"control_rtol": -1}, "control_rtol"),
+    ({"control_max_it": 2.5}, "control_max_it"), ({"control_sigma": 0}, "control_sigma"),
+    ({"control_tau": 1.7, "control_type": "ihadmm"}, "control_tau"), ({"control_tau": 0}, "control_tau"),
+    ({"control_relaxation": 2}, "control_relaxation"), ({"control_tau": 1.5, "control_relaxation": 1.5}, "both"),
+    ({"control_type": "admm", "control_newton": "always"}, "control_newton"), ({"mat_type": "dense"}, "mat_type"),
+    ({"ksp_type": "nonsense"}, "solver_parameters.*nonsense"), ({"pc_type": "nonsense"}, "solver_parameters.*nonsense"),
+    ({"mat_type": "matfree", "pmat_type": "matfree", "pc_type": "ilu"}, "solver_parameters"),
+    ({"pc_type": "python", "pc_python_type": "firedrake.PatchPC"}, "needs a UFL form")])
+def test_bad_options(options, message):
+    before = PETSc.Options().getAll()
+    with pytest.raises(ValueError, match=message):
+        solve(unit(), options, desired_state=1, alpha=1)
+    assert PETSc.Options().getAll() == before
