@@ -11,12 +11,14 @@ from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
+from . import _internals
 from .markers import Markers, cell_function
 from .parallel import anywhere, shared_errors
 
 # Stands for infinity inside kernels, which are compiled to assume finite numbers.
 HUGE = 1e300
 
+_COMPARISONS = (classes.MinValue, classes.MaxValue, classes.Condition)
 _POLYNOMIAL = (classes.Sum, classes.Product, classes.Indexed, classes.IndexSum, classes.ComponentTensor,
                classes.ListTensor, classes.MultiIndex, classes.CompoundTensorOperator, classes.Grad,
                classes.Coefficient, classes.ConstantValue, classes.Conj)
@@ -31,9 +33,9 @@ class Field:
     def __init__(self, name: str, value: Any, mesh: fd.MeshGeometry, *, shapes: Iterable[tuple[int, ...]] = ((),),
                  needed_on: np.ndarray | None = None, absent: float | None = None) -> None:
         self.name, self.mesh = name, mesh
-        self._shapes, self._absent = list(shapes), absent
+        self._shapes, self._absent, self._needed_on = list(shapes), absent, needed_on
         self._imports: dict[fd.Function, _Import] = {}
-        self.parts = self._split(value, None, needed_on)
+        self.parts = self._split(value, None)
         self.expression = self._join()
         self._watched = Watch(mesh, [*self._imports, *(terminal for _, part in self.parts for terminal in _live(part))],
                               skip=[imported.copy for imported in self._imports.values()])
@@ -72,28 +74,44 @@ class Field:
 
     def require_finite(self, values: np.ndarray, *, infinity_allowed: bool = False) -> None:
         """Raises, naming the cause, unless these values that came from the field are numbers. Collective."""
-        if not anywhere(self.mesh.comm, np.isnan(values) if infinity_allowed else ~np.isfinite(values)):
+        bad = np.isnan(values) if infinity_allowed else ~np.isfinite(values)
+        if not anywhere(self.mesh.comm, self._compares_nan() | bad.any()):
             return
         if any(imported.misses_points() for imported in self._imports.values()):
             raise ValueError(f"{self.name} is a Function whose mesh does not cover the domain")
         raise ValueError(f"{self.name} has NaN{'' if infinity_allowed else ' or infinite'} values")
 
-    def _split(self, value: Any, cells: np.ndarray | None,
-               needed_on: np.ndarray | None) -> list[tuple[np.ndarray | None, Any]]:
+    def _compares_nan(self) -> bool:
+        """A comparison would swallow a NaN, which then would not show in any result."""
+        found = False
+        for cells, part in self.parts:
+            comparisons = [node for node in unique_pre_traversal(part) if isinstance(node, _COMPARISONS)]
+            for terminal in dict.fromkeys(terminal for node in comparisons for terminal in _live(node)):
+                for piece in terminal.subfunctions if _is_function(terminal) else [terminal]:
+                    if _is_function(piece) and piece.ufl_element().family() != "Real":
+                        nodes = _internals.cell_nodes(piece.function_space())
+                        masks = [mask for mask in (cells, self._needed_on) if mask is not None]
+                        values = piece.dat.data_ro_with_halos[nodes[np.all(masks, axis=0)] if masks else nodes]
+                    else:
+                        values = piece.dat.data_ro
+                    found |= bool(np.isnan(values).any())
+        return found
+
+    def _split(self, value: Any, cells: np.ndarray | None) -> list[tuple[np.ndarray | None, Any]]:
         if not isinstance(value, Mapping):
             with shared_errors(self.mesh.comm):
                 expression = self._as_ufl(value)
             return [(cells, self._on_this_mesh(expression))]
         markers, parts = Markers(self.mesh, "cell"), []
-        remaining = np.ones_like(markers.cells((None,))) if cells is None else cells.copy()
+        remaining = np.ones(_internals.owned_cell_count(self.mesh), dtype=bool) if cells is None else cells.copy()
         taken = np.zeros_like(remaining)
         for marker, inner in value.items():
             marked = markers.cells(markers.resolve(marker, self.name))
             if anywhere(self.mesh.comm, marked & taken):
                 raise ValueError(f"{self.name} gives two values to cells with marker {marker!r}")
-            parts += self._split(inner, marked & remaining, needed_on)
+            parts += self._split(inner, marked & remaining)
             taken |= marked
-        remaining &= ~taken if needed_on is None else ~taken & needed_on
+        remaining &= ~taken if self._needed_on is None else ~taken & self._needed_on
         if anywhere(self.mesh.comm, remaining) or not parts:
             missing = markers.markers_of(remaining)
             which = f"cells with marker {markers.describe(missing)}" if missing else "cells that have no marker"
@@ -114,7 +132,7 @@ class Field:
             value = self._as_tensor(value)
         elif isinstance(value, Real) and not isinstance(value, bool):
             # A Constant, so that another number needs no new kernel.
-            value = fd.Constant(float(value))
+            value = self._constant(float(value))
         if not isinstance(value, classes.Expr) or isinstance(value, classes.Condition):
             raise TypeError(f"{self.name} must be a real number, Constant, Function, UFL expression, callable or "
                             f"dictionary by cell marker, not {type(value).__name__}")
@@ -124,10 +142,13 @@ class Field:
             if isinstance(terminal, classes.Argument | classes.ComplexValue):
                 raise TypeError(f"{self.name} must not contain a test or trial function, or a complex number")
             if isinstance(terminal, classes.RealValue) and not np.isfinite(float(terminal)):
-                if self._absent is None or np.isnan(float(terminal)):
-                    raise ValueError(f"{self.name} has NaN or infinite values")
-                value = ufl.replace(value, {terminal: fd.Constant(float(terminal))})
+                value = ufl.replace(value, {terminal: self._constant(float(terminal))})
         return value
+
+    def _constant(self, number: float) -> fd.Constant:
+        if np.isnan(number) or (np.isinf(number) and self._absent is None):
+            raise ValueError(f"{self.name} has NaN{' or infinite' * (self._absent is None)} values")
+        return fd.Constant(number)
 
     def _wanted(self) -> str:
         return " or ".join(f"have shape {shape}" if shape else "be scalar" for shape in self._shapes)

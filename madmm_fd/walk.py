@@ -115,6 +115,9 @@ class Walk:
                         found, checked = self._checked(method, iterate)
                         reason = rule.reason(found, iterate.z) if checked else None
                         next_check = 0 if checked else 2 * count + 1
+                    elif not found.size and count >= next_check:
+                        next_check = 2 * count + 1
+                        found, reason = self._zero_tried(stage, iterate, rule) or (found, None)
                     answer.residual = found.relative(found.bound)
                 self._record(index, method, answer, found, method.linear.iterations - linear_before, extras)
                 if reason:
@@ -137,6 +140,19 @@ class Walk:
         method.adopt(iterate)
         left = (0.1 if correction.converged else 1) * method.stage.effect_on_control(correction)
         return distance(method.stage, iterate, left), correction.converged
+
+    def _zero_tried(self, stage: Stage, iterate: Iterate, rule: Rule) -> tuple[Distance, str] | None:
+        """Tests z = 0 with its own state and adjoint, since u only ever tends to 0. Keeps them if it passes."""
+        trial, linearised = Iterate(iterate.rows.copy()), Newton(stage)
+        linearised.couple(trial.z)
+        for _ in range(10):
+            found, checked = self._checked(linearised, trial)
+            if not checked or found.size:
+                break
+            if reason := rule.reason(found, trial.z):
+                iterate.rows[2:], iterate.u[:] = trial.rows[2:], trial.u
+                return found, reason
+        return None
 
     def _still_stands(self, stage: Stage, answer: Answer, rule: Rule) -> str | None:
         method = self.method = self._phases.method(stage, answer.residual)

@@ -69,7 +69,7 @@ def test_not_a_hierarchy():
 
 
 def test_a_callable_that_fails():
-    with pytest.raises(ValueError, match="source: .*IndexError"):
+    with pytest.raises(ValueError, match="source: .*out of bounds"):
         ControlProblem(unit(), desired_state=1, alpha=1, source=lambda x: x[2])
 
 

@@ -94,10 +94,10 @@ KNOWN = [(1e-2, 1, -9, 9), (1e-3, 2, -0.5, 1), (1e-4, 3, -1, 1, 1e-4), (1e-6, 8,
 
 def test_the_recovered_control_includes_the_shrinkage():
     errors = []
-    for levels in (2, 3):
+    for levels in (2, 4):
         arguments, control = known_answer(unit(levels=levels), *KNOWN[2])
         errors.append(distance(solve(unit(levels=levels), **arguments).recovered_control, control))
-    assert np.log2(errors[0] / errors[1]) > 1.8
+    assert np.log2(errors[0] / errors[1]) / 2 > 1.8
 
 
 @pytest.mark.parametrize("case", KNOWN)
