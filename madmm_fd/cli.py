@@ -1,5 +1,6 @@
 """The madmm-fd command's arguments. Nothing heavy is imported until they are known to be good."""
 import argparse
+import gc
 import os
 import re
 import signal
@@ -78,5 +79,9 @@ def main() -> int:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
     os.environ["MPLBACKEND"] = "agg"
+    # Firedrake's import makes a million objects that last; searching them for garbage takes a quarter of its time.
+    gc.disable()
     from .commands import run
+    gc.freeze()
+    gc.enable()
     return run(arguments, [word for word in petsc if _PETSC_OPTION.fullmatch(word)])

@@ -7,8 +7,9 @@ from .discrete.iterate import Iterate
 from .methods.base import Stage
 from .parallel import total
 
-# The solver's error as a share of the estimated discretisation error: on coarser meshes, and under `control_stop mesh`.
-COARSE_SHARE, MESH_SHARE = 0.03, 0.1
+# The bound on the solver's error as a share of the estimated discretisation error, on coarser meshes and under
+# `control_stop mesh`. The two errors are nearly orthogonal, so this adds about 3 % at most.
+MESH_SHARE = 0.25
 # Rounding errors in the control, relative to the largest control that data of this size could call for.
 ROUNDING = 1e-13
 
@@ -70,7 +71,7 @@ class Rule:
 
     def __init__(self, stage: Stage, mesh_error: MeshError | None, finest: bool) -> None:
         self._settings, self._mesh_error = stage.settings, mesh_error
-        self._share = COARSE_SHARE if not finest else MESH_SHARE if stage.settings.stop == "mesh" else 0.0
+        self._share = MESH_SHARE if not finest or stage.settings.stop == "mesh" else 0.0
         self._smallest, self._stalled = np.inf, 0
 
     def observe(self, found: Distance) -> None:

@@ -111,7 +111,9 @@ class Walk:
                     answer.mesh_error = None
                 else:
                     rule.observe(found)
-                    if count >= next_check and rule.reason(found, iterate.z):
+                    if index < self.finest and method.linear.is_default:
+                        reason = rule.reason(found, iterate.z)
+                    elif count >= next_check and rule.reason(found, iterate.z):
                         found, checked = self._checked(method, iterate)
                         reason = rule.reason(found, iterate.z) if checked else None
                         next_check = 0 if checked else 2 * count + 1

@@ -5,6 +5,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from common import LEFT, RIGHT, nodal, unit
+from firedrake.petsc import PETSc
 from reference import Reference
 
 from madmm_fd import ControlProblem, _internals
@@ -47,6 +48,6 @@ def test_transfers_and_operators_on_every_mesh(shape):
         expected = np.column_stack([reference.stiffness @ y - 2 * reference.mass @ p,
                                     2 * reference.observed @ y + reference.stiffness @ p]) * reference.free[:, None]
         for matrix in (system.shell(), system.assembled()):
-            product = matrix * level.cells.vector(np.column_stack([y, p]))
+            product = matrix * PETSc.Vec().createWithArray(np.column_stack([y, p]).ravel())
             np.testing.assert_allclose(product.array_r, expected.ravel(), atol=1e-11)
         np.testing.assert_allclose(level.data.target, reference.target, atol=1e-15)

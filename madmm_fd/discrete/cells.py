@@ -35,8 +35,9 @@ class Kernels:
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
         self.vertices = len(_internals.reference_vertices(mesh))
-        self.affine = bool(mesh.is_piecewise_linear_simplex_domain())
-        macros = {"NV": self.vertices, "NC": len(_internals.closure_vertices(mesh)), "AFFINE": int(self.affine),
+        self.corners = 2 if mesh.ufl_cell().is_simplex else self.vertices
+        macros = {"NV": self.vertices, "NC": len(_internals.closure_vertices(mesh)), "NP": self.corners,
+                  "AFFINE": int(mesh.is_piecewise_linear_simplex_domain()),
                   "Index": f"{np.dtype(PETSc.IntType).name}_t"}
         source = "".join(f"#define {name} {value}\n" for name, value in macros.items())
         self._library = _internals.compile_library(source + files(__package__).joinpath("kernels.c").read_text(),
@@ -70,12 +71,7 @@ class Cells:
         self._inner = int(ghosts[0]) // kernels.vertices if ghosts.size else self.count
         border, renumbered = np.unique(self.nodes[self._inner:], return_inverse=True)
         self._border_nodes = renumbered.reshape(-1, kernels.vertices).astype(PETSc.IntType)
-        self._halos = {width: _Halo(self, border, width) for width in (1, 2)} if self.comm.size > 1 else {}
-
-    def vector(self, values: np.ndarray) -> PETSc.Vec:
-        """A PETSc view of a nodal array."""
-        width = _width(values)
-        return PETSc.Vec().createWithArray(values, (values.size, self.global_size * width), width, comm=self.comm)
+        self._halos = {width: Halo(self, border, width) for width in (1, 2)} if self.comm.size > 1 else {}
 
     def nodes_on(self, markers: tuple[Any, ...]) -> np.ndarray:
         """The owned nodes on the facets with these markers."""
@@ -85,7 +81,7 @@ class Cells:
     def loop(self, kernel: str, source: np.ndarray | None, target: np.ndarray, *data: Any) -> np.ndarray:
         """Sets `target` to the sum over all cells of a kernel."""
         target.fill(0)
-        halo = self._halos.get(_width(target))
+        halo = self._halos.get(width(target))
         if halo is None:
             self.kernels(kernel, 0, self.count, self.nodes, source, target, *data)
             return target
@@ -121,19 +117,19 @@ class Cells:
         return result
 
 
-def _width(values: np.ndarray) -> int:
+def width(values: np.ndarray) -> int:
     return values.shape[1] if values.ndim == 2 else 1
 
 
-class _Halo:
-    """Moves the values at the border cells' nodes from and to their owners."""
+class Halo:
+    """Moves the values at some local nodes from and to their owners."""
 
-    def __init__(self, cells: Cells, border: np.ndarray, width: int) -> None:
-        self.incoming, self.outgoing = np.zeros(border.size * width), np.zeros(border.size * width)
+    def __init__(self, cells: Cells, nodes: np.ndarray, width: int) -> None:
+        self.incoming, self.outgoing = np.zeros(nodes.size * width), np.zeros(nodes.size * width)
         self._incoming, self._outgoing = (PETSc.Vec().createWithArray(values, comm=PETSc.COMM_SELF)
                                           for values in (self.incoming, self.outgoing))
         self._owned = PETSc.Vec().createMPI((cells.size * width, cells.global_size * width), comm=cells.comm)
-        indices = PETSc.IS().createBlock(width, cells.global_numbers[border], comm=PETSc.COMM_SELF)
+        indices = PETSc.IS().createBlock(width, cells.global_numbers[nodes], comm=PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(self._owned, indices, self._incoming, None)
 
     def begin_fetch(self, values: np.ndarray) -> None:

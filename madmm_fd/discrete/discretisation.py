@@ -56,7 +56,6 @@ class Discretisation:
         self._dirichlet_nodes = [self.cells.nodes_on(condition.markers) for condition in model.dirichlet]
         self._coordinates, self._geometry = Watch(model.mesh, [model.mesh.coordinates]), 0
         self._kept: dict[str, tuple[Any, Any]] = {}
-        self._pair_matrices: dict[int, PETSc.Mat] = {}
         self.refresh()
 
     @PETSc.Log.EventDecorator("ControlAssemble")
@@ -79,12 +78,6 @@ class Discretisation:
             for transfer, coarse, fine in zip(self.transfers[::-1], levels[-2::-1], levels[::-1]):
                 coarse.data = transfer.coarse_data(fine, coarse)
             self._kept["data"] = versions, None
-
-    def pair_matrix(self, index: int) -> PETSc.Mat:
-        """Multigrid's prolongation from level `index`."""
-        if index not in self._pair_matrices:
-            self._pair_matrices[index] = self.transfers[index].pair_matrix(self.levels[index + 1], self.levels[index])
-        return self._pair_matrices[index]
 
     def _reuse(self, name: str, fields: list[Field | None], compute: Callable[[], Any]) -> Any:
         versions = [self._geometry, *(field.version() for field in fields if field is not None)]

@@ -1,6 +1,7 @@
 /* Loops over cells for degree-one elements. cells.py defines:
  *   NV      vertices of a cell
  *   NC      entities in a cell's closure
+ *   NP      the most coarse vertices that a fine vertex is the mean of
  *   AFFINE  1 if every cell's mass matrix is a multiple of the reference simplex's
  *   Index   PETSc's integer type
  *
@@ -93,6 +94,24 @@ void solve_blocks(int64_t count, const double *restrict inverse, const Pair *res
     for (int64_t n = 0; n < count; n++, inverse += 3)
         out[n] = inverse[0] * in[n] + (Pair){inverse[1] * in[n][1], -inverse[2] * in[n][0]};
 }
+
+/* Prolongation and its transpose. Coarse nodes from `owned` on are in `ghosts`. */
+#define COARSE(k) (*(corners[k] < owned ? coarse + corners[k] : ghosts + (corners[k] - owned)))
+#define TRANSFERS(Type, width) \
+void prolong##width(int64_t count, const Index *corners, int64_t owned, const Type *coarse, const Type *ghosts, \
+                    Type *restrict fine) \
+{ \
+    for (int64_t n = 0; n < count; n++, corners += NP) \
+        UNROLL for (int k = 0; k < NP; k++) fine[n] += COARSE(k) * (1.0 / NP); \
+} \
+void restrict##width(int64_t count, const Index *corners, int64_t owned, Type *coarse, Type *ghosts, \
+                     const Type *restrict fine) \
+{ \
+    for (int64_t n = 0; n < count; n++, corners += NP) \
+        UNROLL for (int k = 0; k < NP; k++) COARSE(k) += fine[n] * (1.0 / NP); \
+}
+TRANSFERS(double, 1)
+TRANSFERS(Pair, 2)
 
 /* Finds the entity of the parent cell that each vertex of a fine cell came from, or -1. */
 void find_origins(int64_t count, const Index *parent_cells, const Index *parent_points, const Index *fine_closures,

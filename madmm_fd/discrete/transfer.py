@@ -5,7 +5,7 @@ from firedrake.petsc import PETSc
 
 from .. import _internals
 from ..parallel import anywhere
-from .cells import CellMatrices, Cells
+from .cells import CellMatrices, Cells, Halo, width
 from .level import Data, Level
 
 
@@ -40,26 +40,35 @@ class Transfer:
         if anywhere(fine.comm, (place < 0).any() or (self._origins < 0).any()):
             raise NotNestedError
         origins, parents = self._origins.ravel()[place], self.parents[place // vertices]
-        used = (self._weights > 0)[origins]
-        counts = np.array([len(corners) for corners in entities])[origins]
-        self._matrix = self._from_rows(counts, coarse.global_numbers[coarse.nodes[parents][used]],
-                                       np.repeat(1 / counts, counts), 1)
+        # Corners repeat to fill a row, so that every node is the mean of equally many.
+        corners = np.array([np.resize(entity, fine.kernels.corners) for entity in entities])
+        self._corners = coarse.nodes.ravel()[parents[:, None] * np.int64(vertices) + corners[origins]]
         self._kept = origins < vertices
+        ghosts = np.arange(coarse.size, coarse.global_numbers.size)
+        self._halos = {width: Halo(coarse, ghosts, width) for width in (1, 2)} if fine.comm.size > 1 else {}
 
-    def _from_rows(self, counts: np.ndarray, columns: np.ndarray, values: np.ndarray, width: int) -> PETSc.Mat:
-        sizes = [(cells.size * width, cells.global_size * width) for cells in (self.fine, self.coarse)]
-        starts = np.concatenate([[0], np.cumsum(counts)])
-        return PETSc.Mat().createAIJ(sizes, bsize=width, csr=(_indices(starts), _indices(columns), values),
-                                     comm=self.fine.comm)
-
-    def prolong(self, values: np.ndarray) -> np.ndarray:
-        out = np.empty(self.fine.size)
-        self._matrix.mult(self.coarse.vector(values), self.fine.vector(out))
+    def add_prolonged(self, values: np.ndarray, out: np.ndarray) -> np.ndarray:
+        halo = self._halos.get(width(values))
+        if halo:
+            halo.begin_fetch(values)
+            halo.end_fetch()
+        self.fine.kernels(f"prolong{width(values)}", self.fine.size, self._corners, self.coarse.size, values,
+                          halo and halo.incoming, out)
         return out
 
-    def restrict(self, dual: np.ndarray) -> np.ndarray:
-        out = np.empty(self.coarse.size)
-        self._matrix.multTranspose(self.fine.vector(dual), self.coarse.vector(out))
+    def prolong(self, values: np.ndarray) -> np.ndarray:
+        return self.add_prolonged(values, np.zeros(self.fine.size))
+
+    def restrict(self, dual: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out = np.empty(self.coarse.size) if out is None else out
+        out.fill(0)
+        halo = self._halos.get(width(dual))
+        if halo:
+            halo.outgoing.fill(0)
+        self.fine.kernels(f"restrict{width(dual)}", self.fine.size, self._corners, self.coarse.size, out,
+                          halo and halo.outgoing, dual)
+        if halo:
+            halo.send(out, PETSc.InsertMode.ADD_VALUES)
         return out
 
     def inject(self, values: np.ndarray) -> np.ndarray:
@@ -70,19 +79,6 @@ class Transfer:
             signs = self.restrict(np.where(self._kept & infinite, np.sign(values), 0.0))
             out[signs != 0] = np.inf * signs[signs != 0]
         return out
-
-    def pair_matrix(self, fine: Level, coarse: Level) -> PETSc.Mat:
-        """The prolongation of interleaved (y, p) corrections, which vanish at fixed nodes."""
-        masked = self._matrix.copy()
-        masked.diagonalScale(self.fine.vector(1 - _mask(fine)), self.coarse.vector(1 - _mask(coarse)))
-        starts, columns, values = masked.getValuesCSR()
-        counts = np.diff(starts)
-        first = np.arange(columns.size) + np.repeat(starts[:-1], counts)
-        second = first + np.repeat(counts, counts)
-        pair_columns, pair_values = np.empty(2 * columns.size, dtype=PETSc.IntType), np.empty(2 * columns.size)
-        pair_columns[first], pair_columns[second] = 2 * columns, 2 * columns + 1
-        pair_values[first] = pair_values[second] = values
-        return self._from_rows(np.repeat(counts, 2), pair_columns, pair_values, 2)
 
     def sum_cells(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.parents, values, minlength=self.coarse.count).astype(float, copy=False)

@@ -22,6 +22,8 @@ class Configuration:
                     raise ValueError(f"{name}: {value} needs a UFL form, and the state-adjoint system has none; "
                                      "of Firedrake's preconditioners only AssembledPC is available")
                 options.replaced[name] = "madmm_fd.linear.preconditioners.Assembled"
+        if "pc_mg_galerkin" in chosen:
+            options.replaced["pc_mg_galerkin"] = "none"  # The coarse operators are Galerkin's already.
         self.pc_type = chosen.get("pc_type", KRYLOV["pc_type"])
         self.multigrid = self.pc_type == "mg"
         self.defaults = {**KRYLOV, **(MULTIGRID if self.multigrid else {})}

@@ -8,7 +8,7 @@ from ..discrete.discretisation import Discretisation
 from ..discrete.iterate import Iterate
 from ..parallel import total
 from .configuration import Configuration
-from .operators import Response, System
+from .operators import Prolongation, Response, System
 
 # Multigrid's coarsest mesh is the finest with at most this many vertices: below it, a cycle is all overhead.
 COARSE_VERTICES = 1500
@@ -41,9 +41,11 @@ class StateAdjointSolver:
 
     def __init__(self, discretisation: Discretisation, index: int, configuration: Configuration, newton: bool) -> None:
         self.level, self.iterations = discretisation.levels[index], 0
+        self.is_default = configuration.is_default
         self._configuration, self._defaults = configuration, configuration.values(newton)
-        self._discretisation, self._first = discretisation, self._coarsest(discretisation, index)
-        self._systems = [System(level) for level in discretisation.levels[self._first:index + 1]]
+        first = self._coarsest(discretisation, index)
+        self._systems = [System(level) for level in discretisation.levels[first:index + 1]]
+        self._transfers = discretisation.transfers[first:index]
         self._exact = System(self.level)
         self._matrices: list[PETSc.Mat] = []
         self._operator = self._exact.shell()
@@ -71,7 +73,7 @@ class StateAdjointSolver:
         for offset, system in reversed(list(enumerate(self._systems))):
             system.couple(gamma, system.level.control if weights is None else weights)
             if weights is not None and offset:
-                weights = self._discretisation.transfers[self._first + offset - 1].sum_cells(weights)
+                weights = self._transfers[offset - 1].sum_cells(weights)
         self._exact.couple(gamma, self.level.control, response)
         first_time = not self._matrices
         if first_time:
@@ -104,7 +106,8 @@ class StateAdjointSolver:
             for offset, matrix in enumerate(self._matrices):
                 pc.getMGSmoother(offset).setOperators(matrix, matrix)
                 if offset:
-                    pc.setMGInterpolation(offset, self._discretisation.pair_matrix(self._first + offset - 1))
+                    coarser, finer = (system.level for system in self._systems[offset - 1:offset + 1])
+                    pc.setMGInterpolation(offset, Prolongation(self._transfers[offset - 1], coarser, finer).shell())
             if len(self._matrices) == 1:
                 # PETSc would treat a lone mesh as one to smooth on.
                 coarse = pc.getMGCoarseSolve()
@@ -131,7 +134,7 @@ class StateAdjointSolver:
 
         Under the default preconditioner a small residual means a small error. Under another it may not.
         """
-        return self._solve(self._checker(), iterate, 1e-2 if self._configuration.is_default else 1e-6)
+        return self._solve(self._checker(), iterate, 1e-2 if self.is_default else 1e-6)
 
     def _checker(self) -> PETSc.KSP:
         if self._check is None:
@@ -140,7 +143,7 @@ class StateAdjointSolver:
             self._check.setOptionsPrefix(f"{options.prefix}control_check_")
             self._check.setType(PETSc.KSP.Type.FGMRES)
             self._check.setTolerances(max_it=2000)
-            self._check.setGMRESRestart(self._defaults["ksp_gmres_restart"] if self._configuration.is_default else 100)
+            self._check.setGMRESRestart(self._defaults["ksp_gmres_restart"] if self.is_default else 100)
             with options.lent({}):
                 self._check.setFromOptions()
             self._check.setPC(self._ksp.getPC())

@@ -13,6 +13,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discrete.level import Level
+from ..discrete.transfer import Transfer
 
 Response = Callable[[np.ndarray], np.ndarray]
 
@@ -50,11 +51,7 @@ class System:
             viewer.printfASCII("matrix-free state-adjoint system, (y, p) interleaved\n")
 
     def shell(self) -> PETSc.Mat:
-        cells = self.level.cells
-        matrix = PETSc.Mat().createPython([(2 * cells.size, 2 * cells.global_size)] * 2, self, comm=cells.comm)
-        matrix.setBlockSize(2)
-        matrix.setUp()
-        return matrix
+        return _shell(self, self.level, self.level)
 
     @PETSc.Log.EventDecorator("ControlMatrix")
     def assembled(self, matrix: PETSc.Mat | None = None) -> PETSc.Mat:
@@ -80,6 +77,36 @@ class System:
             matrix.setValuesCSR(*csr)
         matrix.assemble()
         return matrix
+
+
+class Prolongation:
+    """Multigrid's transfer of (y, p) corrections, which vanish at fixed nodes: the context of a matrix-free Mat."""
+
+    def __init__(self, transfer: Transfer, coarse: Level, fine: Level) -> None:
+        self._transfer, self._coarse, self._fine = transfer, coarse, fine
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.zeroEntries()
+        self.multAdd(matrix, x, y, y)
+
+    def multAdd(self, matrix: PETSc.Mat, x: PETSc.Vec, v: PETSc.Vec, y: PETSc.Vec) -> None:
+        if v != y:
+            v.copy(y)
+        self._transfer.add_prolonged(x.array_r.reshape(-1, 2), y.array.reshape(-1, 2))[self._fine.fixed] = 0
+
+    def multTranspose(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._transfer.restrict(x.array_r.reshape(-1, 2), y.array_w.reshape(-1, 2))[self._coarse.fixed] = 0
+
+    def shell(self) -> PETSc.Mat:
+        return _shell(self, self._fine, self._coarse)
+
+
+def _shell(context: object, rows: Level, columns: Level) -> PETSc.Mat:
+    sizes = [(2 * level.size, 2 * level.cells.global_size) for level in (rows, columns)]
+    matrix = PETSc.Mat().createPython(sizes, context, comm=rows.comm)
+    matrix.setBlockSize(2)
+    matrix.setUp()
+    return matrix
 
 
 def system_of(matrix: PETSc.Mat) -> System | None:

@@ -1,0 +1,111 @@
+"""The benchmark's problems, and what a Firedrake user would run on them without madmm-fd.
+
+Each rival takes a case and a hierarchy and returns the control. Their tolerances are loose on purpose:
+each stops about where the mesh limits its accuracy.
+"""
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import firedrake as fd
+
+LOWER, UPPER = 0.3, 1.0
+MULTIGRID = {"mat_type": "matfree", "pc_type": "mg",
+             "mg_levels": {"ksp_type": "chebyshev", "ksp_max_it": 2, "pc_type": "jacobi"},
+             "mg_coarse": {"mat_type": "aij", "ksp_type": "preonly", "pc_type": "lu"}}
+MUMPS = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"}
+
+
+def clip(value: Any) -> Any:
+    return fd.min_value(fd.max_value(value, LOWER), UPPER)
+
+
+@dataclass(frozen=True)
+class Case:
+    """The paper's second example in 2 or 3 dimensions, with a source that gives the state a closed form too."""
+    alpha: float = 1e-3
+    dimension: int = 2
+
+    def hierarchy(self, levels: int) -> fd.HierarchyBase:
+        return fd.MeshHierarchy(fd.UnitSquareMesh(16, 16) if self.dimension == 2 else fd.UnitCubeMesh(4, 4, 4), levels)
+
+    def data(self, mesh: fd.MeshGeometry) -> tuple[Any, Any, Any]:
+        """The target, the source and the exact control."""
+        bump = prod(fd.sin(fd.pi * x) for x in fd.SpatialCoordinate(mesh))
+        eigenvalue, state, control = self.dimension * fd.pi**2, bump / 20, clip(2 * bump)
+        return state + 2 * eigenvalue * self.alpha * bump, eigenvalue * state - control, control
+
+
+def poisson(case: Case, hierarchy: fd.HierarchyBase) -> None:
+    """The unit of work: the state equation once, by matrix-free multigrid, with its set-up."""
+    space = fd.FunctionSpace(hierarchy[-1], "CG", 1)
+    trial, test = fd.TrialFunction(space), fd.TestFunction(space)
+    fd.solve(fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx == case.data(hierarchy[-1])[1] * test * fd.dx(degree=3),
+             fd.Function(space), bcs=fd.DirichletBC(space, 0, "on_boundary"),
+             solver_parameters={**MULTIGRID, "ksp_type": "cg", "ksp_rtol": 1e-8})
+
+
+def _interpolated(case: Case, mesh: fd.MeshGeometry) -> tuple[Any, fd.Function, fd.Function]:
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    target, source, _ = case.data(mesh)
+    return space, fd.Function(space).interpolate(target), fd.Function(space).interpolate(source)
+
+
+def _reduced_functional(case: Case, mesh: fd.MeshGeometry) -> Any:
+    from firedrake import adjoint
+
+    space, target, source = _interpolated(case, mesh)
+    control, state = fd.Function(space).assign(LOWER), fd.Function(space)
+    trial, test = fd.TrialFunction(space), fd.TestFunction(space)
+    # One factorisation serves every solve. In 3D even one costs more than all the multigrid solves.
+    parameters = ({**MUMPS, "pc_type": "cholesky"} if case.dimension == 2
+                  else {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": "gamg"})
+    adjoint.continue_annotation()
+    with adjoint.set_working_tape() as tape:
+        equation = fd.LinearVariationalProblem(fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx,
+                                               (control + source) * test * fd.dx, state,
+                                               bcs=fd.DirichletBC(space, 0, "on_boundary"), constant_jacobian=True)
+        fd.LinearVariationalSolver(equation, solver_parameters=parameters).solve()
+        # The factor brings the Euclidean gradient to order one; without it L-BFGS-B stops at once.
+        cost = fd.assemble(space.dim() / (2 * case.alpha) * ((state - target) ** 2 + case.alpha * control**2) * fd.dx)
+        functional = adjoint.ReducedFunctional(cost, adjoint.Control(control, riesz_map="l2"), tape=tape)
+    adjoint.pause_annotation()
+    return functional
+
+
+def adjoint_lbfgsb(case: Case, hierarchy: fd.HierarchyBase) -> fd.Function:
+    """firedrake.adjoint with SciPy's L-BFGS-B."""
+    from firedrake.adjoint import minimize
+
+    return minimize(_reduced_functional(case, hierarchy[-1]), method="L-BFGS-B", bounds=(LOWER, UPPER),
+                    options={"gtol": 1e-3, "ftol": 0})
+
+
+def adjoint_tao(case: Case, hierarchy: fd.HierarchyBase) -> fd.Function:
+    """firedrake.adjoint with TAO's bounded quasi-Newton method."""
+    from pyadjoint import MinimizationProblem, TAOSolver
+
+    problem = MinimizationProblem(_reduced_functional(case, hierarchy[-1]), bounds=(LOWER, UPPER))
+    return TAOSolver(problem, {"tao_type": "bqnls", "tao_gatol": 0, "tao_grtol": 0, "tao_gttol": 1e-4}).solve()
+
+
+def _semismooth_newton(case: Case, mesh: fd.MeshGeometry, parameters: dict[str, Any]) -> Any:
+    space, target, source = _interpolated(case, mesh)
+    unknowns = fd.Function(space * space)
+    (state, adjoint), (v, q) = fd.split(unknowns), fd.TestFunctions(space * space)
+    state_equation = fd.inner(fd.grad(state), fd.grad(v)) - (clip(adjoint / case.alpha) + source) * v
+    adjoint_equation = fd.inner(fd.grad(adjoint), fd.grad(q)) + (state - target) * q
+    fd.solve((state_equation + adjoint_equation) * fd.dx(degree=2) == 0, unknowns,
+             bcs=[fd.DirichletBC(part, 0, "on_boundary") for part in unknowns.function_space().subspaces],
+             solver_parameters={"snes_linesearch_type": "basic", "snes_rtol": 1e-6, **parameters})
+    return clip(unknowns.subfunctions[1] / case.alpha)
+
+
+def newton_direct(case: Case, hierarchy: fd.HierarchyBase) -> Any:
+    """Semismooth Newton on the optimality system, factorised by MUMPS. Second order."""
+    return _semismooth_newton(case, hierarchy[-1], {**MUMPS, "pc_type": "lu"})
+
+
+def newton_multigrid(case: Case, hierarchy: fd.HierarchyBase) -> Any:
+    """The same with monolithic multigrid, tuned to α = 1e-3. Second order."""
+    return _semismooth_newton(case, hierarchy[-1], {**MULTIGRID, "ksp_type": "fgmres", "ksp_rtol": 1e-2})
