@@ -19,7 +19,7 @@ CONTROL: dict[str, Any] = {
 KRYLOV: dict[str, Any] = {
     "mat_type": "matfree",
     "ksp_type": "fgmres",
-    "ksp_rtol": 0.1,
+    "ksp_rtol": 0.25,
     "ksp_max_it": 50,
     "ksp_gmres_restart": 5,
     "pc_type": "mg",
@@ -36,7 +36,7 @@ NEWTON_KRYLOV: dict[str, Any] = {
 MULTIGRID: dict[str, Any] = {
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_max_it": 2,
-    "mg_levels_ksp_chebyshev_eigenvalues": "0.2,1.0",
+    "mg_levels_ksp_chebyshev_eigenvalues": "0.15,1.05",
     "mg_levels_pc_type": "python",
     "mg_levels_pc_python_type": "madmm_fd.BlockJacobi",
     "mg_coarse_mat_type": "aij",

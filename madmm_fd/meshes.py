@@ -10,8 +10,9 @@ import numpy as np
 from mpi4py import MPI
 
 from . import _internals, gmsh, markers, memory
-from .discrete.cells import Cells, Kernels
+from .discrete.cells import Cells
 from .discrete.discretisation import transfers_of
+from .discrete.kernels import Kernels
 from .parallel import anywhere, shared_errors
 
 __all__ = ["circle", "cube", "disc", "from_file", "lshape", "refine", "square"]

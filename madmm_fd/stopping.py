@@ -37,10 +37,11 @@ def distance(stage: Stage, iterate: Iterate, linear: float) -> Distance:
     `linear` is the effect of the error in y and p. Norms use the lumped mass.
     """
     level, alpha, z = stage.level, stage.alpha, iterate.z
-    unbalanced = level.unbalanced(level.mass(iterate.p - alpha * z), z, stage.beta)
+    square = level.kernels.square
+    force = level.mass(level.kernels.combine(level.work[1], (1, iterate.p), (-alpha, z)), out=level.work[0])
     gap, dual, size, state = np.sqrt(total(level.comm, [
-        level.lumped @ (iterate.u - z) ** 2, level.lumped @ unbalanced**2, level.lumped @ z**2,
-        level.lumped_observation @ iterate.y**2]))
+        square(level.lumped, iterate.u, z), level.unbalanced(force, z, stage.beta), square(level.lumped, z),
+        square(level.lumped_observation, iterate.y)]))
     if not np.isfinite([gap, dual, size, state, linear]).all():
         raise FloatingPointError
     # The most that a change in the target can move the control.
@@ -56,7 +57,7 @@ class MeshError:
         self._level, self._coarser, self._earlier = stage.level, coarser_control, earlier_change
 
     def change(self, z: np.ndarray) -> float:
-        return self._level.norm(z - self._coarser)
+        return self._level.norm(np.subtract(z, self._coarser, out=self._level.work[1]))
 
     def estimate(self, z: np.ndarray) -> float:
         change = self.change(z)
@@ -71,7 +72,7 @@ class Rule:
 
     def __init__(self, stage: Stage, mesh_error: MeshError | None, finest: bool) -> None:
         self._settings, self._mesh_error = stage.settings, mesh_error
-        self._share = MESH_SHARE if not finest or stage.settings.stop == "mesh" else 0.0
+        self.is_loose = not finest or (stage.settings.stop == "mesh" and mesh_error is not None)
         self._smallest, self._stalled = np.inf, 0
 
     def observe(self, found: Distance) -> None:
@@ -87,7 +88,7 @@ class Rule:
             return "CONVERGED_RTOL"
         if found.bound <= atol:
             return "CONVERGED_ATOL"
-        if self._share and self._mesh_error and found.bound <= self._share * self._mesh_error.estimate(z):
+        if self.is_loose and self._mesh_error and found.bound <= MESH_SHARE * self._mesh_error.estimate(z):
             return "CONVERGED_MESH"
         return None
 
@@ -95,13 +96,14 @@ class Rule:
 def paper_residuals(stage: Stage, iterate: Iterate, dual: np.ndarray, dual_before: np.ndarray) -> dict[str, float]:
     """η₁ … η₅ in the paper's Euclidean norms, and its R, whose minimum falls like o(1/k). `dual` is M λ."""
     level, data, u, z = stage.level, stage.level.data, iterate.u, iterate.z
-    residuals, gradient = level.residuals(u, iterate.y, iterate.p), level.mass(stage.alpha * u - iterate.p)
+    residuals = level.residuals(u, iterate.y, iterate.p, np.empty((level.size, 2)), np.empty((level.size, 2)))
+    gradient = level.mass(stage.alpha * u - iterate.p)
     gap, free = level.mass(u - z), np.ones(level.size)
     free[level.fixed] = 0
     fractions = [(residuals[:, 0], data.load * free), (gap, u), (residuals[:, 1], data.target * free),
                  (gradient + dual, u), (z - level.shrink_and_clip(z + dual, stage.beta * level.lumped), z)]
     optimality = (level.inverse_lumped @ (gradient + dual_before) ** 2 + gap @ (u - z)
-                  + level.lumped @ level.unbalanced(dual_before, z, stage.beta) ** 2)
+                  + level.unbalanced(dual_before, z, stage.beta))
     sums = total(level.comm, [*(part @ part for fraction in fractions for part in fraction), optimality])
     norms = np.sqrt(sums[:-1])
     return {**{f"eta{i + 1}": float(norms[2 * i] / (1 + norms[2 * i + 1])) for i in range(5)}, "R": float(sums[-1])}

@@ -90,7 +90,7 @@ class Walk:
         stage, iterate, before = self._stages[index], answer.iterate, len(self.history)
         rule = Rule(stage, answer.mesh_error, index == self.finest)
         by_paper = self._settings.stop == "paper"
-        next_check, reason = 0, None
+        next_check, reason, trusted = 0, None, rule.is_loose
         try:
             if may_stand:
                 reason = answer.reason if by_paper else self._still_stands(stage, answer, rule)
@@ -111,7 +111,9 @@ class Walk:
                     answer.mesh_error = None
                 else:
                     rule.observe(found)
-                    if index < self.finest and method.linear.is_default:
+                    # Default multigrid that converges at once is evidence enough for the mesh's own accuracy.
+                    trusted &= method.linear.is_default and method.linear.iterations - linear_before <= 2
+                    if trusted:
                         reason = rule.reason(found, iterate.z)
                     elif count >= next_check and rule.reason(found, iterate.z):
                         found, checked = self._checked(method, iterate)

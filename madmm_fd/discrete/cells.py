@@ -1,7 +1,5 @@
 """One mesh's cells and nodes, and loops over them with the halo exchange that they need."""
-import ctypes
 from dataclasses import dataclass
-from importlib.resources import files
 from itertools import combinations
 from typing import Any
 
@@ -10,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from .. import _internals
+from .kernels import Kernels
 
 
 @dataclass
@@ -28,30 +27,6 @@ class CellMatrices:
 
     def scaled(self, factors: np.ndarray) -> "CellMatrices":
         return CellMatrices(self.edges * factors[:, None], None if self.sums is None else self.sums * factors[:, None])
-
-
-class Kernels:
-    """kernels.c, compiled for one kind of cell."""
-
-    def __init__(self, mesh: fd.MeshGeometry) -> None:
-        self.vertices = len(_internals.reference_vertices(mesh))
-        self.corners = 2 if mesh.ufl_cell().is_simplex else self.vertices
-        macros = {"NV": self.vertices, "NC": len(_internals.closure_vertices(mesh)), "NP": self.corners,
-                  "AFFINE": int(mesh.is_piecewise_linear_simplex_domain()),
-                  "Index": f"{np.dtype(PETSc.IntType).name}_t"}
-        source = "".join(f"#define {name} {value}\n" for name, value in macros.items())
-        self._library = _internals.compile_library(source + files(__package__).joinpath("kernels.c").read_text(),
-                                                   mesh.comm)
-
-    def __call__(self, name: str, *arguments: Any) -> None:
-        getattr(self._library, name)(*map(_to_c, arguments))
-
-
-def _to_c(argument: Any) -> Any:
-    if isinstance(argument, np.ndarray):
-        assert argument.flags.c_contiguous
-        return ctypes.c_void_p(argument.ctypes.data)
-    return None if argument is None else ctypes.c_int64(argument)
 
 
 class Cells:

@@ -11,7 +11,8 @@ from ..fields import Field, Watch
 from ..model import Model
 from ..parallel import anywhere
 from . import forms, nodal
-from .cells import Cells, Kernels
+from .cells import Cells
+from .kernels import Kernels
 from .level import Data, Level
 from .transfer import NotNestedError, Transfer
 

@@ -18,11 +18,14 @@ class Iterate:
         return cls(np.zeros((4, level.size))).fitted(level)
 
     def prolonged(self, transfer: Transfer) -> "Iterate":
-        return Iterate(np.array([transfer.prolong(row) for row in self.rows]))
+        rows = np.zeros((4, transfer.fine.size))
+        for coarse, fine in zip(self.rows, rows):
+            transfer.add_prolonged(coarse, fine)
+        return Iterate(rows)
 
     def fitted(self, level: Level) -> "Iterate":
         """Imposes the level's bounds, control region and boundary values, in place."""
         self.u[:] = level.shrink_and_clip(self.z, 0.0)
-        self.multiplier *= level.controlled
+        self.multiplier[level.uncontrolled] = 0
         self.y[level.fixed], self.p[level.fixed] = level.data.boundary_values, 0
         return self

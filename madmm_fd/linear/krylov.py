@@ -6,7 +6,6 @@ from firedrake.petsc import PETSc
 
 from ..discrete.discretisation import Discretisation
 from ..discrete.iterate import Iterate
-from ..parallel import total
 from .configuration import Configuration
 from .operators import Prolongation, Response, System
 
@@ -24,11 +23,10 @@ class LinearSolveError(Exception):
 
 @dataclass
 class Correction:
-    """What to add to u, y and p so that both equations hold."""
+    """What to add to u, y and p so that both equations hold. The solver's next solve overwrites it."""
     u: np.ndarray
     y: np.ndarray
     p: np.ndarray
-    state_residual: np.ndarray
     converged: bool
 
     def add_to(self, iterate: Iterate, length: float = 1.0) -> None:
@@ -52,7 +50,7 @@ class StateAdjointSolver:
         self._solution, self._rhs = self._operator.createVecs()
         self._ksp = PETSc.KSP().create(self.level.comm)
         self._check: PETSc.KSP | None = None
-        self._gamma = 0.0
+        self._gamma, self._correction = 0.0, np.empty((3, self.level.size))
         self._response: Response | None = None
 
     def _coarsest(self, discretisation: Discretisation, index: int) -> int:
@@ -134,7 +132,9 @@ class StateAdjointSolver:
 
         Under the default preconditioner a small residual means a small error. Under another it may not.
         """
-        return self._solve(self._checker(), iterate, 1e-2 if self.is_default else 1e-6)
+        if self.is_default and (correction := self._solve(self._ksp, iterate, 1e-2)).converged:
+            return correction
+        return self._solve(self._checker(), iterate, 1e-6)
 
     def _checker(self) -> PETSc.KSP:
         if self._check is None:
@@ -143,7 +143,7 @@ class StateAdjointSolver:
             self._check.setOptionsPrefix(f"{options.prefix}control_check_")
             self._check.setType(PETSc.KSP.Type.FGMRES)
             self._check.setTolerances(max_it=2000)
-            self._check.setGMRESRestart(self._defaults["ksp_gmres_restart"] if self.is_default else 100)
+            self._check.setGMRESRestart(100)
             with options.lent({}):
                 self._check.setFromOptions()
             self._check.setPC(self._ksp.getPC())
@@ -151,15 +151,17 @@ class StateAdjointSolver:
 
     def _solve(self, ksp: PETSc.KSP, iterate: Iterate, rtol: float, below: float | None = None) -> Correction:
         level, scale = self.level, np.sqrt(self._gamma)
-        residuals = level.residuals(iterate.u, iterate.y, iterate.p)
-        residuals[:, 1] /= scale
-        # Of norm one, so that PETSc's absolute thresholds mean nothing.
-        size = np.sqrt(total(level.comm, np.vdot(residuals, residuals)))
+        level.residuals(iterate.u, iterate.y, iterate.p, self._rhs.array_w.reshape(-1, 2),
+                        self._solution.array_w.reshape(-1, 2), 1 / scale)
+        size = self._rhs.norm()
         if not np.isfinite(size):
             raise FloatingPointError
+        u, y, p = self._correction
         if size == 0:
-            return Correction(np.zeros(level.size), np.zeros(level.size), np.zeros(level.size), residuals[:, 0], True)
-        np.divide(residuals.ravel(), size, out=self._rhs.array_w)
+            self._correction.fill(0)
+            return Correction(u, y, p, True)
+        # Of norm one, so that PETSc's absolute thresholds mean nothing.
+        self._rhs.scale(1 / size)
         ksp.setTolerances(rtol=rtol if below is None else min(rtol, max(below / size, 1e-12)))
         with self._configuration.options.lent(self._defaults):
             ksp.solve(self._rhs, self._solution)
@@ -167,11 +169,11 @@ class StateAdjointSolver:
         reason = ksp.getConvergedReason()
         if reason < 0 and reason not in _UNFINISHED:
             raise LinearSolveError(next(name for name, value in vars(_Reason).items() if value == reason))
-        pairs = self._solution.array_r.reshape(-1, 2)
-        y, p = size * pairs[:, 0], (size * scale) * pairs[:, 1]
+        level.kernels("separate", level.size, self._solution.array_r, size, y, size * scale, p)
         y[level.fixed] = p[level.fixed] = 0
-        u = (self._response(p) if self._response else p * level.controlled) / self._gamma
-        return Correction(u, y, p, residuals[:, 0], reason > 0)
+        np.multiply(self._response(p) if self._response else p, 1 / self._gamma, out=u)
+        u[level.uncontrolled] = 0
+        return Correction(u, y, p, reason > 0)
 
     def view(self, viewer: PETSc.Viewer) -> None:
         if self._matrices:

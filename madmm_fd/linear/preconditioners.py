@@ -18,11 +18,10 @@ class BlockJacobi:
                              "choose another pc_type for this matrix")
         level = system.level
         lumped = level.lumped if system.control is level.control else level.mass(np.ones(level.size), system.control)
-        block = np.column_stack([level.stiffness_diagonals[:, 1], -system.scales[0] * lumped,
-                                 system.scales[1] * level.lumped_observation])
-        block[level.fixed] = 1, 0, 0
-        block /= (block[:, 0] ** 2 + block[:, 1] * block[:, 2])[:, None]
-        self._inverse, self._kernels = block, level.cells.kernels
+        self._inverse, self._kernels = np.empty((level.size, 3)), level.kernels
+        level.kernels("invert_blocks", level.size, level.stiffness_diagonals, -system.scales[0], lumped,
+                      system.scales[1], level.lumped_observation, self._inverse)
+        self._inverse[level.fixed] = 1, 0, 0
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._kernels("solve_blocks", len(self._inverse), self._inverse, x.array_r, y.array_w)

@@ -26,9 +26,8 @@ class Admm(Splitting):
     def dual(self, iterate: Iterate) -> np.ndarray:
         return iterate.multiplier.copy()
 
-    def control_for_adjoint(self, iterate: Iterate) -> np.ndarray:
-        return self._solve_penalised(self.level.mass(iterate.p) - iterate.multiplier + self.sigma * iterate.z)
+    def follow_adjoint(self, iterate: Iterate) -> None:
+        iterate.u[:] = self._solve_penalised(self.level.mass(iterate.p) - iterate.multiplier + self.sigma * iterate.z)
 
-    def z_step(self, u: np.ndarray, iterate: Iterate) -> np.ndarray:
-        return self.level.shrink_and_clip(u + iterate.multiplier / self.sigma,
-                                          self.stage.beta * self.level.lumped / self.sigma)
+    def z_step(self, values: np.ndarray, z: np.ndarray) -> None:
+        z[:] = self.level.shrink_and_clip(values, self.stage.beta * self.level.lumped / self.sigma)

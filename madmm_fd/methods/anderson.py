@@ -3,8 +3,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from mpi4py import MPI
 
+from ..discrete.level import Level
 from ..parallel import total
 
 MEMORY = 6
@@ -18,9 +18,9 @@ class Anderson:
     `weights` has nodal weights and a factor for each row of the iterate, and defines the norm.
     """
 
-    def __init__(self, comm: MPI.Comm, weights: list[tuple[np.ndarray, float]]) -> None:
-        self._comm, self._weights = comm, weights
-        self._changes = np.empty((MEMORY, len(weights), weights[0][0].size))
+    def __init__(self, level: Level, weights: list[tuple[np.ndarray, float]]) -> None:
+        self._comm, self._work, self._weights = level.comm, level.work[0], weights
+        self._changes = np.empty((MEMORY, len(weights), level.size))
         self._gram, self._outcomes = np.zeros((MEMORY, MEMORY)), np.zeros((MEMORY, MEMORY))
         self._count, self._smallest, self._stalled = 0, np.inf, 0
 
@@ -36,7 +36,7 @@ class Anderson:
         change[:] = rows
         yield
         np.subtract(rows, change, out=change)
-        products = sum(factor * (self._changes[:count + 1, row] @ (weights * change[row]))
+        products = sum(factor * (self._changes[:count + 1, row] @ np.multiply(weights, change[row], out=self._work))
                        for row, (weights, factor) in enumerate(self._weights))
         self._gram[count, :count + 1] = self._gram[:count + 1, count] = total(self._comm, products)
         self._outcomes[count] = position
@@ -63,7 +63,7 @@ class Anderson:
         if count > 1:
             shift = (position - self._outcomes[count - 1])[:count]
             for row, values in enumerate(rows):
-                values += shift @ self._changes[:count, row]
+                values += np.matmul(shift, self._changes[:count, row], out=self._work)
         if misled or count == MEMORY:
             self.restart()
             return np.zeros(MEMORY)

@@ -26,7 +26,8 @@ class Stage:
     def effect_on_control(self, correction: Correction) -> float:
         """How far errors in y and p of this size can move the control."""
         level = self.level
-        y, p = np.sqrt(total(level.comm, [level.lumped_observation @ correction.y**2, level.lumped @ correction.p**2]))
+        y, p = np.sqrt(total(level.comm, [level.kernels.square(level.lumped_observation, correction.y),
+                                          level.kernels.square(level.lumped, correction.p)]))
         return y / (2 * np.sqrt(self.alpha)) + p / self.alpha
 
 
@@ -82,17 +83,26 @@ class Splitting(Method):
         return {"sigma": self.sigma, "tau": self.tau, "relaxation": self.relaxation}
 
     def step(self, iterate: Iterate, count: int) -> float:
-        iterate.u[:] = self.control_for_adjoint(iterate)
+        combine, u, z, multiplier = self.level.kernels.combine, iterate.u, iterate.z, iterate.multiplier
+        self.follow_adjoint(iterate)
         correction = self.linear.solve(iterate, below=self.summable_error(iterate, count))
         correction.add_to(iterate)
-        relaxed = iterate.z + self.relaxation * (iterate.u - iterate.z)
-        iterate.z[:] = self.z_step(relaxed, iterate)
-        iterate.multiplier += self.tau * self.sigma * (relaxed - iterate.z)
-        return 0.1 * self.stage.effect_on_control(correction)
+        unfinished = 0.1 * self.stage.effect_on_control(correction)
+        # The correction is spent, so its arrays serve as scratch space.
+        relaxed = combine(correction.u, (self.relaxation, u), (1 - self.relaxation, z))
+        self.z_step(combine(correction.y, (1, relaxed), (1 / self.sigma, self.push(iterate))), z)
+        combine(multiplier, (1, multiplier), (self.tau * self.sigma, relaxed), (-self.tau * self.sigma, z))
+        return unfinished
 
-    def control_for_adjoint(self, iterate: Iterate) -> np.ndarray:
-        """The u that minimises the augmented Lagrangian, were the adjoint to stay as it is."""
-        return (iterate.p - iterate.multiplier + self.sigma * iterate.z) * (self.level.controlled / self.gamma)
+    def follow_adjoint(self, iterate: Iterate) -> None:
+        """Sets the u that minimises the augmented Lagrangian, were the adjoint to stay as it is."""
+        self.level.kernels.combine(iterate.u, (1 / self.gamma, iterate.p), (-1 / self.gamma, iterate.multiplier),
+                                   (self.sigma / self.gamma, iterate.z))
+        iterate.u[self.level.uncontrolled] = 0
+
+    def push(self, iterate: Iterate) -> np.ndarray:
+        """The multiplier as the z-step's inner product sees it."""
+        return iterate.multiplier
 
     def summable_error(self, iterate: Iterate, count: int) -> float | None:
         """ξ_k, the residual that a u-step may leave: 1/k² times a thousandth of the right-hand side."""
@@ -101,5 +111,5 @@ class Splitting(Method):
         return 1e-3 * np.sqrt(total(level.comm, load @ load + data.target @ data.target / self.gamma)) / count**2
 
     @abstractmethod
-    def z_step(self, u: np.ndarray, iterate: Iterate) -> np.ndarray:
-        """The new feasible control."""
+    def z_step(self, values: np.ndarray, z: np.ndarray) -> None:
+        """Sets z to the projection of values = u + λ/σ."""

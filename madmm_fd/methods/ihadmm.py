@@ -6,6 +6,8 @@ from .base import Splitting
 
 
 class Ihadmm(Splitting):
-    def z_step(self, u: np.ndarray, iterate: Iterate) -> np.ndarray:
-        pushed = u + self.level.inverse_lumped * self.dual(iterate) / self.sigma
-        return self.level.shrink_and_clip(pushed, self.stage.beta / self.sigma)
+    def push(self, iterate: Iterate) -> np.ndarray:
+        return self.level.inverse_lumped * self.dual(iterate)
+
+    def z_step(self, values: np.ndarray, z: np.ndarray) -> None:
+        z[:] = self.level.shrink_and_clip(values, self.stage.beta / self.sigma)

@@ -1,12 +1,11 @@
 """The paper's multi-level ADMM to the letter: one refinement after each iteration."""
 import numpy as np
 
-from ..discrete.iterate import Iterate
 from .base import Splitting
 
 
 class MadmmPlain(Splitting):
     coarse_meshes = "step"
 
-    def z_step(self, u: np.ndarray, iterate: Iterate) -> np.ndarray:
-        return self.level.project(u + iterate.multiplier / self.sigma, self.stage.beta / self.sigma, iterate.z, 1e-3)
+    def z_step(self, values: np.ndarray, z: np.ndarray) -> None:
+        self.level.project(values, self.stage.beta / self.sigma, z, 1e-3)

@@ -63,7 +63,8 @@ class Newton(Method):
         """A step length that lowers the convex dual function Φ of docs/method.md, and the control there."""
         level, alpha, z0 = self.level, self.stage.alpha, iterate.z
         pull = level.mass(correction.p)
-        slope0, predicted = total(level.comm, [correction.p @ correction.state_residual, pull @ correction.u])
+        residuals = level.residuals(z0, iterate.y, iterate.p, np.empty((level.size, 2)), np.empty((level.size, 2)))
+        slope0, predicted = total(level.comm, [correction.p @ residuals[:, 0], pull @ correction.u])
         # ‖δy‖², in the form that puts the minimum at 1 while no node changes sets, even after an inexact solve.
         curvature = -slope0 - predicted
         low, high, length = (0.0, slope0, z0), (1.0, 0.0), 1.0

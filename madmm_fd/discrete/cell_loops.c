@@ -1,4 +1,4 @@
-/* Loops over cells for degree-one elements. cells.py defines:
+/* Loops over cells for degree-one elements. kernels.py defines:
  *   NV      vertices of a cell
  *   NC      entities in a cell's closure
  *   NP      the most coarse vertices that a fine vertex is the mean of
@@ -86,13 +86,6 @@ void diagonals(int64_t first, int64_t last, const Index *restrict nodes, const v
             out[nodes[i]] += (Pair){a[i][i], absolute};
         }
     }
-}
-
-/* out = the inverse of [d, -c; o, d] times in, from that inverse's entries (d, c, o)/(d d + c o) at each node */
-void solve_blocks(int64_t count, const double *restrict inverse, const Pair *restrict in, Pair *restrict out)
-{
-    for (int64_t n = 0; n < count; n++, inverse += 3)
-        out[n] = inverse[0] * in[n] + (Pair){inverse[1] * in[n][1], -inverse[2] * in[n][0]};
 }
 
 /* Prolongation and its transpose. Coarse nodes from `owned` on are in `ghosts`. */
