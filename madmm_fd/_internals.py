@@ -40,7 +40,9 @@ def cell_nodes(space: fd.FunctionSpace) -> np.ndarray:
 
 def node_numbering(space: fd.FunctionSpace) -> tuple[int, np.ndarray]:
     """How many nodes this rank owns, and the global number of each local one. Owned nodes come first."""
-    return space.dof_dset.size, space.dof_dset.lgmap.indices
+    size = space.dof_dset.size
+    # On one rank the map is the identity, and Firedrake would spend 70 bytes a vertex to find that out.
+    return size, space.dof_dset.lgmap.indices if space.comm.size > 1 else np.arange(size, dtype=PETSc.IntType)
 
 
 @dataclass

@@ -16,20 +16,21 @@ CONTROL: dict[str, Any] = {
 }
 
 #: The state-adjoint solve of an ADMM step. It starts from the last answer, so a loose tolerance is enough.
+#: GCR takes the same steps as FGMRES, and with a short restart half the memory.
 KRYLOV: dict[str, Any] = {
     "mat_type": "matfree",
-    "ksp_type": "fgmres",
+    "ksp_type": "gcr",
     "ksp_rtol": 0.25,
     "ksp_max_it": 50,
-    "ksp_gmres_restart": 5,
+    "ksp_gcr_restart": 3,
     "pc_type": "mg",
 }
 
 #: Laid over KRYLOV for Newton steps.
 NEWTON_KRYLOV: dict[str, Any] = {
+    "ksp_type": "fgmres",
     "ksp_rtol": 1e-3,
     "ksp_max_it": 100,
-    "ksp_gmres_restart": 30,
 }
 
 #: Used while `pc_type` is `mg`. BlockJacobi bounds the spectrum by 1, so it need not be estimated.

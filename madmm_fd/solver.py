@@ -25,6 +25,8 @@ from .reports import Reports
 from .result import ControlResult
 from .walk import Answer, Walk
 
+_KEPT_VERTICES = 20_000
+
 
 class ControlSolver:
     """Solves a ControlProblem.
@@ -82,8 +84,8 @@ class ControlSolver:
             else:
                 walk.climb(earlier, guess)
         self._answers, self._solved = walk.answers, state
+        walk.finish()
         result = self._result(walk, stages[-1])
-        self._reports.outcome(result.converged_reason, result.iterations, result.fine_iterations, walk.method)
         if result.iterations:
             self._options.report_unused()
         PETSc.garbage_cleanup(self._comm)
@@ -121,10 +123,9 @@ class ControlSolver:
         settings = {name: getattr(self._settings, name.removeprefix("control_")) for name in CONTROL}
         options = {**self._configuration.defaults, **self._options.chosen, **settings}
         lower, upper = (None if bound is None else bound.snapshot() for bound in (model.lower, model.upper))
-        finest_label = self._problem._discretisation.labels[-1]
         return ControlResult(
             control, state, adjoint, _objective(stage, iterate), float(answer.residual), answer.reason,
-            len(walk.history), sum(record["level"] == finest_label for record in walk.history),
+            len(walk.history), walk.fine_iterations,
             answer.mesh_error.estimate(iterate.z) if answer.mesh_error and answer.converged else None, walk.history,
             {name: value if isinstance(value, int | float | str | None) else str(value)
              for name, value in options.items()},
@@ -142,6 +143,9 @@ class _Operators:
 
     def linear(self, index: int, newton: bool) -> StateAdjointSolver:
         if (index, newton) not in self._solvers:
+            # A large solver is quick to set up beside its work, and its vectors are most of a solve's memory.
+            self._solvers = {key: solver for key, solver in self._solvers.items()
+                             if key[0] >= index or solver.level.cells.global_size <= _KEPT_VERTICES}
             self._solvers[index, newton] = StateAdjointSolver(self._discretisation, index, self._configuration, newton)
         return self._solvers[index, newton]
 

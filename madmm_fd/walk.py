@@ -44,7 +44,6 @@ class Walk:
         self.finest = len(stages) - 1
         self.answers: dict[int, Answer] = {}
         self.history: list[dict[str, Any]] = []
-        self.method: Method | None = None
         self.linear_failure = ""
 
     def climb(self, earlier: dict[int, Answer], guess: Iterate | None = None) -> None:
@@ -55,6 +54,7 @@ class Walk:
         answer = Answer(Iterate.zero(self._stages[first].level))
         for index in range(first, self.finest + 1):
             if index > first:
+                self._phases.enter_mesh(self._stages[index])
                 answer = self._refined(index, manner == "solve", earlier)
             if index == self.finest and guess is not None:
                 answer.iterate = guess
@@ -66,9 +66,19 @@ class Walk:
     def resume(self, answer: Answer) -> None:
         """Continues on the finest mesh alone, with no iteration at all if the answer stands."""
         stage = self._stages[-1]
-        self._phases.start_warm(stage)
+        self._phases.enter_mesh(stage)
         self.answers[self.finest] = answer
         self._iterate(self.finest, answer, self._settings.max_it, may_stand=answer.converged)
+
+    @property
+    def fine_iterations(self) -> int:
+        return sum(record["level"] == self._labels[-1] for record in self.history)
+
+    def finish(self) -> None:
+        """Reports the outcome, and frees the method's work space."""
+        self._reports.outcome(self.answers[self.finest].reason, len(self.history), self.fine_iterations,
+                              self._phases.current)
+        self._phases = Phases()
 
     def _refined(self, index: int, solved: bool, earlier: dict[int, Answer]) -> Answer:
         stage, transfer, coarse = self._stages[index], self._transfers[index - 1], self.answers[index - 1]
@@ -98,7 +108,7 @@ class Walk:
                 if self._out_of_time(stage):
                     reason = "DIVERGED_TIME_LIMIT"
                     break
-                method = self.method = self._phases.method(stage, answer.residual)
+                method = self._phases.method(stage, answer.residual)
                 dual_before = method.dual(iterate) if by_paper else None
                 linear_before = method.linear.iterations
                 found = distance(stage, iterate, method.step(iterate, len(self.history) + 1))
@@ -159,7 +169,7 @@ class Walk:
         return None
 
     def _still_stands(self, stage: Stage, answer: Answer, rule: Rule) -> str | None:
-        method = self.method = self._phases.method(stage, answer.residual)
+        method = self._phases.method(stage, answer.residual)
         if isinstance(method, Newton):
             method.couple(answer.iterate.z)
         found, checked = self._checked(method, answer.iterate)

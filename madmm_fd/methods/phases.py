@@ -18,30 +18,26 @@ class Phases:
 
     def __init__(self) -> None:
         self.newton = False
-        self._method: Method | None = None
+        self.current: Method | None = None
         self._steps = self._stalled = 0
         self._smallest = float("inf")
 
     def method(self, stage: Stage, residual: float) -> Method:
         """The method for the next iteration, given the last one's residual."""
-        current = self._method
-        if current is not None and current.stage is stage:
+        if self.current is not None:
             self._steps += 1
             self._stalled = 0 if residual < self._smallest else self._stalled + 1
             self._smallest = min(residual, self._smallest)
             if not (self._stalled >= STALLED if self.newton else self._steps >= self._admm_steps(stage)):
-                return current
+                return self.current
             self.newton = not self.newton
-        elif current is not None:
-            self.start_warm(stage)
-        # Dropped first, so that two meshes' work space is not held at once.
-        self._method = current = None
-        self._method = Newton(stage) if self.newton else METHODS[stage.settings.type](stage)
+        self.current = Newton(stage) if self.newton else METHODS[stage.settings.type](stage)
         self._steps, self._stalled, self._smallest = 0, 0, float("inf")
-        return self._method
+        return self.current
 
-    def start_warm(self, stage: Stage) -> None:
-        """A good start needs no warming up."""
+    def enter_mesh(self, stage: Stage) -> None:
+        """Begins on a mesh with a good start, which needs no warming up."""
+        self.current = None
         self.newton = self.newton or self._admm_steps(stage) <= WARM_UP
 
     @staticmethod
