@@ -21,7 +21,7 @@ KRYLOV: dict[str, Any] = {
     "mat_type": "matfree",
     "ksp_type": "gcr",
     "ksp_rtol": 0.25,
-    "ksp_max_it": 50,
+    "ksp_max_it": 30,
     "ksp_gcr_restart": 3,
     "pc_type": "mg",
 }

@@ -42,7 +42,9 @@ def disc(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
     """The unit disc with the paper's node counts, from 635 interior vertices. The boundary has marker 1."""
     from matplotlib.tri import Triangulation
 
-    rings = [count / 23 * np.exp(2j * np.pi * np.arange(count) / count) for count in (4, 11, 17, 23)]
+    # Every other ring is turned by half a step, for rounder triangles.
+    rings = [count / 23 * np.exp(2j * np.pi * (np.arange(count) + ring % 2 / 2) / count)
+             for ring, count in enumerate((4, 11, 17, 23))]
     points = np.concatenate(rings)
     cells = Triangulation(points.real, points.imag).triangles
     for _ in range(2):

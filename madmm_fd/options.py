@@ -16,7 +16,7 @@ GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _CHOICES = {"control_type": ("madmm", "madmm_plain", "ihadmm", "admm"), "control_stop": ("residual", "mesh", "paper"),
             "control_newton": ("auto", "always", "never")}
 _FLAGS = ("control_monitor", "control_converged_reason", "control_view")
-_AUXILIARY = ("control_norm_", "control_check_")
+_AUXILIARY = ("control_norm_", "control_check_", "control_rescue_")
 _FAMILIES = ("control_", "ksp_", "pc_", "mg_", "mat_type", "pmat_type", "fieldsplit_", "assembled_", "sub_")
 
 

@@ -138,7 +138,7 @@ class _Operators:
 
     def __init__(self, discretisation: Discretisation, configuration: Configuration) -> None:
         self._discretisation, self._configuration, self.levels = discretisation, configuration, discretisation.levels
-        self.norm = solution_operator_norm(self.levels, configuration.options)
+        self.norm = solution_operator_norm(discretisation, configuration.options)
         self._solvers: dict[tuple[int, bool], StateAdjointSolver] = {}
 
     def linear(self, index: int, newton: bool) -> StateAdjointSolver:

@@ -122,7 +122,7 @@ class Walk:
                 else:
                     rule.observe(found)
                     # Default multigrid that converges at once is evidence enough for the mesh's own accuracy.
-                    trusted &= method.linear.is_default and method.linear.iterations - linear_before <= 2
+                    trusted &= method.linear.is_healthy and method.linear.iterations - linear_before <= 2
                     if trusted:
                         reason = rule.reason(found, iterate.z)
                     elif count >= next_check and rule.reason(found, iterate.z):

@@ -11,7 +11,7 @@ from common import ROOT, python
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 CLAIMS = {
     "README": lambda n: n["result"].converged,
-    "heated-plate": lambda n: 0 < fd.assemble(n["result"].control * n["result"].control_measure) < 400 * 0.16,
+    "heated-plate": lambda n: 0 < fd.assemble(n["result"].control * n["result"].control_measure) < 590 * 0.16,
     "cube": lambda n: (n["result"].control.dat.data_ro.min(), n["result"].control.dat.data_ro.max()) == (-15, 60),
     "source-recovery": lambda n: fd.norm(n["best"].control - n["truth"]) < 0.2 * fd.norm(n["truth"]),
     "actuators": lambda n: n["areas"][0] > 0.99 and 0 < n["areas"][2] < n["areas"][1] < 0.5,

@@ -35,9 +35,9 @@ def test_the_square_table(levels):
 def test_the_disc_table(levels):
     found = table(examples.disc, levels)
     assert [row["dofs"] for row in found] == [dofs for dofs, _ in DISC[:levels + 1]]
-    # The model's coarse mesh is not ours, and its reference is level 5.
+    # The model's coarse mesh is not ours. Its errors are against level 5, and so include our finest mesh's.
     for row, (_, error) in zip(found.rows[:-1], DISC):
-        assert row["error"] == pytest.approx(error, rel=0.15)
+        assert np.hypot(row["error"], DISC[levels][1] or 0) == pytest.approx(error, rel=0.15)
     assert found.rows[-1]["error"] is None and 1.4 < mean_rate(found.rows[:-1], "error") < 1.7
     assert found.rows[-1]["objective"] == pytest.approx(0.0626575, rel=2e-5)
     found.assert_matches(TESTS / "tables" / f"disc-{levels}.json", rtol=0.01)

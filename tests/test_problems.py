@@ -173,3 +173,20 @@ def test_hard_operators_keep_accuracy_and_iteration_counts(name):
                      lower=-0.05 / alpha**0.5, upper=0.15 / alpha**0.5, **operator(hierarchy[-1]))
         counts.append(result.fine_iterations)
     assert counts[2] <= max(counts[:2]) + 2 and max(counts) <= 25
+
+
+@pytest.mark.filterwarnings("ignore:geometric multigrid stalls")
+@pytest.mark.parametrize("ratio", [10, 0.04, 1e-4])
+@pytest.mark.parametrize("pattern", ["random", "lognormal", "islands"])
+def test_jumps_that_only_the_finest_mesh_resolves(pattern, ratio):
+    mesh, random = unit()[-1], np.random.default_rng(0)
+    diffusion = by_cell(mesh, {})
+    x, y = fd.SpatialCoordinate(mesh)
+    wavy = fd.Function(diffusion.function_space()).interpolate(fd.sin(23 * x) * fd.sin(29 * y)).dat.data_ro
+    diffusion.dat.data[:] = {"random": np.where(random.random(wavy.size) < 0.3, 1e4, 1),
+                             "lognormal": np.exp(3 * random.normal(size=wavy.size)),
+                             "islands": np.where(wavy > 0.5, 1e4, 1)}[pattern]
+    alpha = alpha_for(ratio, [mesh], diffusion=diffusion)
+    size = (ratio / alpha) ** 0.5 / max(ratio, 1)
+    solve_and_check(unit(), desired_state=nodal(mesh, step), alpha=alpha, lower=-0.3 * size, upper=0.8 * size,
+                    diffusion=diffusion)

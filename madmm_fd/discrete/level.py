@@ -5,7 +5,7 @@ from math import ceil, log
 
 import numpy as np
 
-from ..parallel import total
+from ..parallel import largest, total
 from .cells import CellMatrices, Cells
 
 
@@ -72,6 +72,12 @@ class Level:
     def stiffness_diagonals(self) -> np.ndarray:
         """Two columns: the diagonal of K, and its cells' absolute row sums, which bound K from above."""
         return self.cells.loop("diagonals", None, np.empty((self.size, 2)), self.stiffness.edges, self.stiffness.sums)
+
+    @cached_property
+    def contrast(self) -> float:
+        """The ratio of the largest diagonal entry of K to the smallest."""
+        diagonal = self.stiffness_diagonals[:, 0]
+        return largest(self.comm, diagonal) / -largest(self.comm, -diagonal)
 
     def dense_mass(self, weights: np.ndarray) -> np.ndarray:
         vertices = self.cells.kernels.vertices

@@ -1,5 +1,7 @@
 """The state-adjoint solve on one mesh: a KSP with geometric multigrid over the meshes below it."""
+import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -11,6 +13,12 @@ from .operators import Prolongation, Response, System
 
 # Multigrid's coarsest mesh is the finest with at most this many vertices: below it, a cycle is all overhead.
 COARSE_VERTICES = 1500
+
+_HEALTHY_CHECK, _HEALTHY_CONTRAST = 8, 1e3
+_PATIENT = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": 1000}
+_DIRECT = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+# The most vertices for a direct solver that the user did not ask for, by dimension: about 4 GB of factors.
+_DIRECT_VERTICES = {1: 10_000_000, 2: 1_100_000, 3: 100_000}
 
 _Reason = PETSc.KSP.ConvergedReason
 # An inexact solve may stop short of its tolerance. The stopping rule judges what it left.
@@ -39,7 +47,9 @@ class StateAdjointSolver:
 
     def __init__(self, discretisation: Discretisation, index: int, configuration: Configuration, newton: bool) -> None:
         self.level, self.iterations = discretisation.levels[index], 0
-        self.is_default = configuration.is_default
+        #: Whether the default cycle is in use, and nothing speaks against it. Jumps can hide errors from a residual.
+        self.is_healthy = configuration.is_default and self.level.contrast < _HEALTHY_CONTRAST
+        self._rescued = False
         self._configuration, self._defaults = configuration, configuration.values(newton)
         first = self._coarsest(discretisation, index)
         self._systems = [System(level) for level in discretisation.levels[first:index + 1]]
@@ -123,31 +133,59 @@ class StateAdjointSolver:
             # The preconditioner only approximates a response, so even a direct one needs a Krylov method.
             return self._solve(self._checker(), iterate, 1e-6)
         if below is None or "ksp_rtol" in self._configuration.options.chosen:
-            return self._solve(self._ksp, iterate, self._rtol)
-        return self._solve(self._ksp, iterate, 1e-2, below)
+            correction = self._solve(self._ksp, iterate, self._rtol)
+        else:
+            correction = self._solve(self._ksp, iterate, 1e-2, below)
+        if not correction.converged and self._configuration.is_default and not self._rescued:
+            self._rescue()
+            return self.solve(iterate, below=below)
+        return correction
 
     @PETSc.Log.EventDecorator("ControlCheck")
     def check(self, iterate: Iterate) -> Correction:
-        """A solve that can be trusted whatever KSP the user chose.
+        """A solve that can be trusted whatever the KSP and the coefficients.
 
-        Under the default preconditioner a small residual means a small error. Under another it may not.
+        While the default cycle converges fast, a small residual means a small error. Otherwise it may not.
         """
-        if self.is_default and (correction := self._solve(self._ksp, iterate, 1e-2)).converged:
-            return correction
-        return self._solve(self._checker(), iterate, 1e-6)
+        if self.is_healthy:
+            correction = self._solve(self._ksp, iterate, 1e-2)
+            if correction.converged and self._ksp.getIterationNumber() <= _HEALTHY_CHECK:
+                return correction
+            self.is_healthy = False
+        correction = self._solve(self._checker(), iterate, 1e-6)
+        if not correction.converged and self._configuration.is_default and not self._rescued:
+            self._rescue()
+            return self.check(iterate)
+        return correction
 
     def _checker(self) -> PETSc.KSP:
         if self._check is None:
-            options = self._configuration.options
-            self._check = PETSc.KSP().create(self.level.comm)
-            self._check.setOptionsPrefix(f"{options.prefix}control_check_")
-            self._check.setType(PETSc.KSP.Type.FGMRES)
-            self._check.setTolerances(max_it=2000)
-            self._check.setGMRESRestart(100)
-            with options.lent({}):
-                self._check.setFromOptions()
+            self._check = self._auxiliary("control_check_", _PATIENT)
             self._check.setPC(self._ksp.getPC())
         return self._check
+
+    def _rescue(self) -> None:
+        """Replaces the default solver once it has stalled, as on jumps that no coarser mesh resolves."""
+        cells, self._rescued, self.is_healthy = self.level.cells, True, False
+        direct = cells.global_size <= _DIRECT_VERTICES[cells.mesh.topological_dimension]
+        warnings.warn("geometric multigrid stalls on these coefficients or cells; going on with "
+                      + ("an assembled direct solver" if direct else "a longer Krylov method, which may be slow"),
+                      stacklevel=2)
+        ksp = self._auxiliary("control_rescue_", {**_PATIENT, **(_DIRECT if direct else {})})
+        if direct:
+            self._systems, self._transfers, self._check = self._systems[-1:], [], None
+            self._matrices = [self._systems[0].assembled()]
+            ksp.setOperators(self._operator, self._matrices[0])
+        else:
+            ksp.setPC(self._ksp.getPC())
+        self._ksp, self._rtol = ksp, min(self._rtol, 1e-3)
+
+    def _auxiliary(self, prefix: str, defaults: dict[str, Any]) -> PETSc.KSP:
+        options, ksp = self._configuration.options, PETSc.KSP().create(self.level.comm)
+        ksp.setOptionsPrefix(options.prefix + prefix)
+        with options.lent({prefix + name: value for name, value in defaults.items()}):
+            ksp.setFromOptions()
+        return ksp
 
     def _solve(self, ksp: PETSc.KSP, iterate: Iterate, rtol: float, below: float | None = None) -> Correction:
         level, scale = self.level, np.sqrt(self._gamma)
@@ -173,7 +211,8 @@ class StateAdjointSolver:
         y[level.fixed] = p[level.fixed] = 0
         np.multiply(self._response(p) if self._response else p, 1 / self._gamma, out=u)
         u[level.uncontrolled] = 0
-        return Correction(u, y, p, reason > 0)
+        # GCR calls running out of iterations convergence.
+        return Correction(u, y, p, reason > 0 and reason != _Reason.CONVERGED_ITS)
 
     def view(self, viewer: PETSc.Viewer) -> None:
         if self._matrices:

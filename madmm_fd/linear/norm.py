@@ -2,20 +2,33 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..discrete.level import Level
+from ..discrete.discretisation import Discretisation
 from ..options import Options
-from ..parallel import largest, total
+from ..parallel import anywhere, largest, total
 from .operators import ScalarAssembler
 
-_ENOUGH_DOFS, _DIRECT_DOFS, _POWER_STEPS = 200, 20_000, 4
+_ENOUGH_DOFS, _DIRECT_DOFS, _POWER_STEPS, _JUMP = 200, 20_000, 4, 30
 _DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 _ITERATIVE = {"ksp_type": "cg", "ksp_rtol": 1e-4, "ksp_max_it": 500, "pc_type": "gamg"}
 
 
+def _first_to_resolve_jumps(discretisation: Discretisation) -> int:
+    """A coarse cell with a large jump inside is far stiffer than its parts, and would make S look small."""
+    for index in range(len(discretisation.levels) - 1, 0, -1):
+        level, transfer = discretisation.levels[index], discretisation.transfers[index - 1]
+        strengths = np.abs(level.stiffness.edges @ np.ones(level.stiffness.edges.shape[1]))
+        if largest(level.comm, strengths) < -_JUMP * largest(level.comm, -strengths):
+            break
+        means = transfer.sum_cells(strengths) / 2**level.cells.mesh.topological_dimension
+        if anywhere(level.comm, _JUMP * strengths < means[transfer.parents]):
+            return index
+    return 0
+
+
 @PETSc.Log.EventDecorator("ControlNorm")
-def solution_operator_norm(levels: list[Level], options: Options) -> float:
-    """Power iteration on the coarsest mesh that resolves both regions."""
-    for level in levels:
+def solution_operator_norm(discretisation: Discretisation, options: Options) -> float:
+    """Power iteration on the coarsest mesh that resolves the diffusion and both regions."""
+    for level in discretisation.levels[_first_to_resolve_jumps(discretisation):]:
         free = np.ones(level.size)
         free[level.fixed] = 0
         seen = total(level.comm, [free @ level.controlled, free @ (level.lumped_observation > 0)])
