@@ -58,7 +58,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def _split(words: list[str]) -> tuple[list[str], list[str]]:
     """The command's own words, and PETSc's options with their values."""
-    own, petsc, awaiting_value = [], [], False
+    own: list[str] = []
+    petsc: list[str] = []
+    awaiting_value = False
     for word in words:
         is_option = bool(_PETSC_OPTION.fullmatch(word))
         is_ours = word.startswith("--") or word in ("-h", "solve", "table", *BUILT_IN) or word.endswith(".py")

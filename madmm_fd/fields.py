@@ -216,7 +216,7 @@ class Watch:
         digest = hashlib.sha1(usedforsecurity=False)
         for terminal in self._terminals:
             for part in terminal.subfunctions if _is_function(terminal) else [terminal]:
-                digest.update(np.ascontiguousarray(part.dat.data_ro))
+                digest.update(np.ascontiguousarray(part.dat.data_ro).data)
         previous, self._digest = self._digest, digest.digest()
         return anywhere(self._comm, previous != self._digest)
 

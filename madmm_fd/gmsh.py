@@ -1,24 +1,22 @@
 """Gmsh files as people save them. PETSc reads the mesh; this checks the file first, and finds the groups' names."""
 import codecs
-import multiprocessing
+import json
 import os
 import re
-import signal
 import struct
+import subprocess
+import sys
 import tempfile
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from . import gmsh_trial
+from .gmsh_trial import no_cells, reader_options
 from .parallel import on_root
-
-_GROUPS = {1: "Curve", 2: "Surface", 3: "Volume"}
 
 
 def read(path: Path, comm: MPI.Comm) -> tuple[PETSc.DMPlex, dict[str, dict[str, list[int]]]]:
@@ -27,7 +25,7 @@ def read(path: Path, comm: MPI.Comm) -> tuple[PETSc.DMPlex, dict[str, dict[str, 
         copy, names, curved = on_root(comm, lambda: _checked_copy(path, cleanup))
         if curved:
             warnings.warn(f"{path} has higher-order cells; only their corner vertices are used", stacklevel=3)
-        with _reader_options(copy, highorder=False):
+        with reader_options(copy, highorder=False):
             plex = PETSc.DMPlex().createFromFile(copy, comm=comm)
     dimension = plex.getDimension()
     return plex, {"cell": names.get(dimension, {}), "facet": names.get(dimension - 1, {})}
@@ -36,11 +34,12 @@ def read(path: Path, comm: MPI.Comm) -> tuple[PETSc.DMPlex, dict[str, dict[str, 
 def _checked_copy(path: Path, cleanup: ExitStack) -> tuple[str, dict[int, dict[str, list[int]]], bool]:
     try:
         content, binary = _normalised(path.read_bytes())
-        copy = Path(cleanup.enter_context(tempfile.TemporaryDirectory())) / f"format{content.split(maxsplit=2)[1][:1].decode()}.msh"
+        version = content[:64].split()[1][:1].decode()
+        copy = Path(cleanup.enter_context(tempfile.TemporaryDirectory())) / f"format{version}.msh"
         copy.write_bytes(content)
         dimension, curved = _trial(str(copy))
         if _model_dimension(content, binary) > dimension:
-            raise ValueError(_no_cells(dimension + 1))
+            raise ValueError(no_cells(dimension + 1))
     except OSError as error:
         raise ValueError(f"path: cannot read {path}: {error.strerror}") from error
     except ValueError as error:
@@ -86,71 +85,19 @@ def _model_dimension(content: bytes, binary: bool) -> int:
     return max((dimension for dimension, count in enumerate(counts) if count), default=0)
 
 
-def _no_cells(dimension: int) -> str:
-    kind = _GROUPS[dimension]
-    return (f"has no {kind.lower()} cells. Once a file has physical groups Gmsh saves only those, "
-            f"so define a Physical {kind}, and mesh in {dimension}D")
-
-
-@contextmanager
-def _reader_options(copy: str, **values: Any) -> Iterator[None]:
-    database = PETSc.Options("dm_plex_gmsh_")
-    # In format 4 an entity may be in several groups. In format 2 an element's other tags are not groups.
-    values["multiple_tags"] = copy.endswith("4.msh")
-    added = {name: value for name, value in values.items() if name not in database}
-    for name, value in added.items():
-        database[name] = value
-    try:
-        yield
-    finally:
-        for name in added:
-            del database[name]
-
-
 def _trial(copy: str) -> tuple[int, bool]:
-    """Reads the file in a child process, since PETSc's reader trusts its input and can crash on a damaged one."""
-    context = multiprocessing.get_context("fork")
-    receiver, sender = context.Pipe(duplex=False)
-
-    def child() -> None:
-        for fatal in (signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE):
-            signal.signal(fatal, signal.SIG_DFL)
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
-        try:
-            sender.send(_inspect(copy))
-        except ValueError as error:
-            sender.send(str(error))
-        except PETSc.Error as error:
-            sender.send(f"is damaged: {str(error).splitlines()[-1].partition('] ')[2]}")
-
-    process = context.Process(target=child)
-    process.start()
-    sender.close()
-    try:
-        verdict = receiver.recv()
-    except EOFError:
+    # A new process outside this MPI job. A fork would take messages that were meant for its parent.
+    environment = {name: value for name, value in os.environ.items()
+                   if not name.startswith(("OMPI_", "PMI_", "PMIX_", "SLURM_", "PETSC_OPTIONS"))}
+    lines = subprocess.run([sys.executable, "-P", gmsh_trial.__file__, copy], capture_output=True, text=True,
+                           errors="replace", stdin=subprocess.DEVNULL,
+                           env={**environment, "OMPI_MCA_ess_singleton_isolated": "1"}).stdout.splitlines()
+    if gmsh_trial.STARTED not in lines:
+        verdict = gmsh_trial.verdict(copy)  # Some clusters let no process start MPI by itself.
+    elif lines[-1].startswith(('"', "[")) and lines[-1].endswith(('"', "]")):
+        verdict = json.loads(lines[-1])
+    else:
         verdict = "is damaged: its nodes and elements do not fit together"
-    process.join()
     if isinstance(verdict, str):
         raise ValueError(verdict)
     return verdict
-
-
-def _inspect(copy: str) -> tuple[int, bool]:
-    with _reader_options(copy, highorder=False, spacedim=3):
-        plex = PETSc.DMPlex().createFromFile(copy, comm=PETSc.COMM_SELF)
-    dimension, points = plex.getDimension(), plex.getCoordinatesLocal().array.reshape(-1, 3)
-    if dimension < 1 or not len(points):
-        raise ValueError(_no_cells(2))
-    if not np.isfinite(points).all():
-        raise ValueError("is damaged: some coordinates are not finite")
-    extent = np.ptp(points, axis=0)
-    if (extent[dimension:] > 1e-10 * extent.max()).any():
-        raise ValueError(_no_cells(dimension + 1) + f" (a {dimension}D mesh must lie along the first axes)")
-    if len({plex.getConeSize(cell) for cell in range(*plex.getHeightStratum(0))}) > 1:
-        raise ValueError("mixes kinds of cell; use only triangles, only quadrilaterals or only tetrahedra")
-    if any(plex.getSupportSize(facet) > 2 for facet in range(*plex.getHeightStratum(1))):
-        raise ValueError("is damaged: more than two cells share a facet (groups that overlap need format 4)")
-    with _reader_options(copy, spacedim=3):
-        nodes = PETSc.DMPlex().createFromFile(copy, comm=PETSc.COMM_SELF).getCoordinatesLocal().size // 3
-    return dimension, nodes > len(points)

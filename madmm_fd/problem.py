@@ -70,7 +70,7 @@ class ControlProblem:
 
         fixed, flux = conditions(mesh, dirichlet, neumann, robin)
         no_reaction = mesh.comm.allreduce(not (isinstance(reaction, Real) and reaction == 0)) == 0
-        self._model = Model(
+        self._model: Model = Model(
             mesh=mesh,
             desired_state=Field("desired_state", desired_state, mesh, needed_on=observed.cells),
             source=Field("source", source, mesh),
@@ -81,8 +81,8 @@ class ControlProblem:
             exact_control=on_control_region("exact_control", exact_control),
             dirichlet=fixed, flux=flux, control_region=controlled, observation_region=observed,
             quadrature_degree=int(degree))
-        self._discretisation = Discretisation(self._model, hierarchy)
-        self._seconds = perf_counter() - start
+        self._discretisation: Discretisation = Discretisation(self._model, hierarchy)
+        self._seconds: float = perf_counter() - start
 
     # For a method of one's own: the fields as UFL on the finest mesh, or None.
     desired_state = _expression("desired_state")

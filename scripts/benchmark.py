@@ -127,7 +127,7 @@ def main() -> None:
     parser.add_argument("--levels", type=int, nargs="+", help="in place of each suite's own")
     parser.add_argument("--no-rivals", action="store_true")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--time-limit", type=float, default=120, help="seconds for one solve by a rival (default 120)")
+    parser.add_argument("--time-limit", type=float, default=60, help="seconds for one solve by a rival (default 60)")
     parser.add_argument("--plot", metavar="FILE")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):

@@ -14,7 +14,7 @@ from madmm_fd.plots import draw, new_figure
 
 PAPER_TYPES = ("madmm_plain", "ihadmm", "admm")
 # The paper's Tables 1 and 2. For each level: the error, then iterations and seconds of its three methods.
-PUBLISHED = {
+PUBLISHED: dict[str, list[tuple[Any, ...]]] = {
     "disc": [(1.68e-3, 14, 0.21, 27, 0.61, 63, 0.95), (5.57e-4, 15, 0.43, 26, 1.73, 30, 2.13),
              (2.05e-4, 13, 1.23, 25, 7.40, 54, 30.46), (1.13e-4, 13, 4.45, 25, 43.13, 119, 755.84),
              (6.68e-5, 14, 39.15, 24, 384.39, 380, 39646.84), (None, 15, 553.37, 23, 6451.98, 500, 289753.72)],
@@ -32,9 +32,8 @@ def comparison(name: str, table: Table) -> str:
 
     lines = ["| dofs | converged error | error at the paper's stop | " + " | ".join(f"`{t}`" for t in PAPER_TYPES)
              + " | `ihadmm` time over `madmm_plain` | `madmm` |", "|" + "--:|" * 8]
-    for level, published in enumerate(PUBLISHED[name][:table.rows[-1]["level"] + 1]):
+    for level, printed in enumerate(PUBLISHED[name][:table.rows[-1]["level"] + 1]):
         rows = {row["type"]: row for row in table.rows if row["level"] == level}
-        printed: Any = published
         marks = {kind: {"DIVERGED_TIME_LIMIT": "†", "DIVERGED_MAX_IT": "*"}.get(row["converged_reason"], "")
                  for kind, row in rows.items()}
         costs = [f"{rows[kind]['iterations']}{marks[kind]} ({printed[1 + 2 * i]}), {rows[kind]['seconds']:.2f} s"
@@ -44,7 +43,7 @@ def comparison(name: str, table: Table) -> str:
                      f"{' | '.join(costs)} | {rows['ihadmm']['seconds'] / plain['seconds']:.1f} "
                      f"({printed[4] / printed[2]:.1f}) | {ours['fine_iterations']}{marks['madmm']}, "
                      f"{ours['seconds']:.2f} s |")
-    return "\n".join([*lines, "", "Published figures are in brackets. † hit the time limit; * the iteration limit.", ""])
+    return "\n".join(lines) + "\n\nPublished figures are in brackets. † hit the time limit, * the iteration limit.\n"
 
 
 def tabulate(name: str, levels: int, time_limit: float, folder: Path) -> None:

@@ -91,7 +91,7 @@ def environment():
 def python(*words, ranks=1, cwd=None, status=0):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     done = subprocess.run([*launcher, sys.executable, *map(str, words)], env=environment(), cwd=cwd, text=True,
-                          capture_output=True, timeout=600)
+                          capture_output=True, timeout=240)
     assert done.returncode == status, done.stdout + done.stderr
     return done
 

@@ -15,7 +15,7 @@ CLAIMS = {
     "cube": lambda n: (n["result"].control.dat.data_ro.min(), n["result"].control.dat.data_ro.max()) == (-15, 60),
     "source-recovery": lambda n: fd.norm(n["best"].control - n["truth"]) < 0.2 * fd.norm(n["truth"]),
     "actuators": lambda n: n["areas"][0] > 0.99 and 0 < n["areas"][2] < n["areas"][1] < 0.5,
-    "tables": lambda n: n["test_my_errors"]() is None and n["rows"].rows[-1]["error"] > n["rows"].rows[-2]["error"],
+    "tables": lambda n: n["test_my_errors"]() is None and n["rows"].rows[1]["error"] > n["rows"].rows[0]["error"],
     "results": lambda n: n["again"].iterations < n["result"].iterations,
 }
 

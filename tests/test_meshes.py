@@ -34,7 +34,8 @@ def test_every_way_to_save_the_plate(name, plate_objective, recwarn):
 def test_a_plate_that_an_editor_saved(encoding, plate_objective, tmp_path):
     text = (MESHES / "plate.msh").read_text().replace("heater", "élément chauffant").replace("\n", " \r\n")
     (tmp_path / "plate").write_bytes(("\n" + text).encode(encoding))
-    result = solve(meshes.from_file(tmp_path / "plate", 1), **PLATE, **{**BY_NAME, "control_region": "élément chauffant"})
+    names = {**BY_NAME, "control_region": "élément chauffant"}
+    result = solve(meshes.from_file(tmp_path / "plate", 1), **PLATE, **names)
     assert result.objective == pytest.approx(plate_objective, rel=1e-8)
 
 

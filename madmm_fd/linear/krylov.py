@@ -49,7 +49,7 @@ class StateAdjointSolver:
         self.level, self.iterations = discretisation.levels[index], 0
         #: Whether the default cycle is in use, and nothing speaks against it. Jumps can hide errors from a residual.
         self.is_healthy = configuration.is_default and self.level.contrast < _HEALTHY_CONTRAST
-        self._rescued = False
+        self._rescued, self._is_finest = False, index == len(discretisation.levels) - 1
         self._configuration, self._defaults = configuration, configuration.values(newton)
         first = self._coarsest(discretisation, index)
         self._systems = [System(level) for level in discretisation.levels[first:index + 1]]
@@ -168,9 +168,10 @@ class StateAdjointSolver:
         """Replaces the default solver once it has stalled, as on jumps that no coarser mesh resolves."""
         cells, self._rescued, self.is_healthy = self.level.cells, True, False
         direct = cells.global_size <= _DIRECT_VERTICES[cells.mesh.topological_dimension]
-        warnings.warn("geometric multigrid stalls on these coefficients or cells; going on with "
-                      + ("an assembled direct solver" if direct else "a longer Krylov method, which may be slow"),
-                      stacklevel=2)
+        if self._is_finest:
+            warnings.warn("geometric multigrid stalls on this problem; going on with "
+                          + ("an assembled direct solver" if direct else "a longer Krylov method, which may be slow"),
+                          stacklevel=2)
         ksp = self._auxiliary("control_rescue_", {**_PATIENT, **(_DIRECT if direct else {})})
         if direct:
             self._systems, self._transfers, self._check = self._systems[-1:], [], None
