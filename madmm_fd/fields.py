@@ -65,9 +65,10 @@ class Field:
         copies = {}
         for terminal in _live(self.expression):
             if _is_function(terminal):
-                copies[terminal] = terminal.copy(deepcopy=True)
-                data = copies[terminal].dat.data
-                data[...] = np.clip(data, -HUGE, HUGE)
+                # Not terminal.copy, which fails on a component of a vector Function.
+                copies[terminal] = fd.Function(fd.FunctionSpace(self.mesh, terminal.ufl_element()))
+                for copy, part in zip(copies[terminal].subfunctions, terminal.subfunctions):
+                    copy.dat.data[...] = np.clip(part.dat.data_ro, -HUGE, HUGE)
             else:
                 copies[terminal] = fd.Constant(np.clip(terminal.values(), -HUGE, HUGE).reshape(terminal.ufl_shape))
         return ufl.replace(self.expression, copies)

@@ -132,7 +132,7 @@ def _settings(chosen: dict[str, Any]) -> Settings:
     if min(settings.tau or 1, settings.relaxation or 1) > 1:
         raise ValueError("control_tau and control_relaxation must not both exceed 1, or the iteration can diverge")
     if settings.type != "madmm" and settings.newton == "always":
-        raise ValueError(f"control_newton always needs control_type madmm, not {settings.type}")
+        warnings.warn(f"control_newton applies to control_type madmm, and not to {settings.type}", stacklevel=4)
     if settings.type != "madmm" and settings.stop == "mesh":
         raise ValueError(f"control_stop mesh needs converged coarser meshes, and control_type {settings.type} "
                          "makes none; use madmm")

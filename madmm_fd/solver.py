@@ -19,7 +19,7 @@ from .linear.krylov import StateAdjointSolver
 from .linear.norm import solution_operator_norm
 from .methods.base import Stage
 from .options import Options
-from .parallel import shared_errors, total
+from .parallel import anywhere, shared_errors, total
 from .problem import ControlProblem
 from .reports import Reports
 from .result import ControlResult
@@ -64,28 +64,15 @@ class ControlSolver:
         discretisation = self._problem._discretisation
         alpha, beta = self._problem._weights()
         discretisation.refresh()
-        levels = discretisation.levels
-        guess = None if initial_guess is None else self._guess(initial_guess, levels[-1], alpha)
-        earlier, self._answers = self._answers, {}
-        state = (levels[-1].data.version, alpha, beta)
-        with _naming_options(), np.errstate(all="ignore"):
-            if self._operators is None or self._operators.levels is not levels:
-                self._operators = None
-                self._operators = _Operators(discretisation, self._configuration)
-            stages = [Stage(level, alpha, beta, self._operators.norm, self._settings,
-                            partial(self._operators.linear, index)) for index, level in enumerate(levels)]
-            walk = Walk(stages, discretisation.transfers, discretisation.labels, self._reports)
-            last = earlier.get(walk.finest)
-            if guess is not None and self._settings.stop != "mesh":
-                walk.resume(Answer(guess))
-            elif guess is None and last and last.converged and state == self._solved:
-                walk.answers.update(earlier)
-                walk.resume(last)
-            else:
-                walk.climb(earlier, guess)
-        self._answers, self._solved = walk.answers, state
+        guess = None if initial_guess is None else self._guess(initial_guess, discretisation.levels[-1], alpha)
+        try:
+            with _naming_options(), np.errstate(all="ignore"):
+                walk, stage = self._walk(alpha, beta, guess)
+        except BaseException:
+            self._operators = None  # PETSc's objects may be half set up.
+            raise
         walk.finish()
-        result = self._result(walk, stages[-1])
+        result = self._result(walk, stage)
         if result.iterations:
             self._options.report_unused()
         PETSc.garbage_cleanup(self._comm)
@@ -97,7 +84,28 @@ class ControlSolver:
             raise error
         return result
 
-    def _guess(self, result: Any, level: Level, alpha: float) -> Iterate:
+    def _walk(self, alpha: float, beta: float, guess: Iterate | None) -> tuple[Walk, Stage]:
+        discretisation = self._problem._discretisation
+        levels = discretisation.levels
+        earlier, self._answers = self._answers, {}
+        if self._operators is None or self._operators.levels is not levels:
+            self._operators = None  # Freed before its successor is made.
+            self._operators = _Operators(discretisation, self._configuration)
+        stages = [Stage(level, alpha, beta, self._operators.norm, self._settings,
+                        partial(self._operators.linear, index)) for index, level in enumerate(levels)]
+        walk = Walk(stages, discretisation.transfers, discretisation.labels, self._reports)
+        last, state = earlier.get(walk.finest), (levels[-1].data.version, alpha, beta)
+        if guess is not None and self._settings.stop != "mesh":
+            walk.resume(Answer(guess))
+        elif guess is None and last and last.converged and state == self._solved:
+            walk.answers.update(earlier)
+            walk.resume(last)
+        else:
+            walk.climb(earlier, guess)
+        self._answers, self._solved = walk.answers, state
+        return walk, stages[-1]
+
+    def _guess(self, result: Any, level: Level, alpha: float) -> Iterate | None:
         if not isinstance(result, ControlResult):
             raise TypeError(f"initial_guess must be a result of solve or load, not {type(result).__name__}")
         rows = []
@@ -106,6 +114,9 @@ class ControlSolver:
             field.version()
             rows.append(interpolate_on(level.cells.space, field.expression))
             field.require_finite(rows[-1])
+        data = level.data
+        if not anywhere(level.comm, [part.any() for part in (data.target, data.load, data.boundary_values)]):
+            return None  # Without data the answer may be 0, which a guess could only tend to.
         z, y, p = rows
         multiplier = p - alpha * z
         if self._settings.type == "admm":

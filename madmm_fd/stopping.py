@@ -1,4 +1,4 @@
-"""When to stop: a bound on the control's error, an estimate of the mesh's error, and the paper's residuals."""
+"""What stopping rules measure: a bound on the control's error, the mesh's error, and the paper's residuals."""
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,9 +7,6 @@ from .discrete.iterate import Iterate
 from .methods.base import Stage
 from .parallel import total
 
-# The bound on the solver's error as a share of the estimated discretisation error, on coarser meshes and under
-# `control_stop mesh`. The two errors are nearly orthogonal, so this adds about 3 % at most.
-MESH_SHARE = 0.25
 # Rounding errors in the control, relative to the largest control that data of this size could call for.
 ROUNDING = 1e-13
 
@@ -65,32 +62,6 @@ class MeshError:
         ratio = 2**1.5 if not (self._earlier and change) else np.clip(self._earlier / change, 2**0.5, 3.2)
         # The errors of successive meshes are nearly orthogonal to their difference.
         return float(change / np.sqrt(ratio**2 - 1))
-
-
-class Rule:
-    """Judges the iterates on one mesh."""
-
-    def __init__(self, stage: Stage, mesh_error: MeshError | None, finest: bool) -> None:
-        self._settings, self._mesh_error = stage.settings, mesh_error
-        self.is_loose = not finest or (stage.settings.stop == "mesh" and mesh_error is not None)
-        self._smallest, self._stalled = np.inf, 0
-
-    def observe(self, found: Distance) -> None:
-        self._stalled = 0 if found.bound < self._smallest / 2 else self._stalled + 1
-        self._smallest = found.bound if self._stalled == 0 else self._smallest
-
-    def reason(self, found: Distance, z: np.ndarray) -> str | None:
-        atol = self._settings.atol
-        if atol is None:
-            # Rounding is an excuse only for an answer of zero, or once more iterations have stopped helping.
-            atol = found.rounding if found.size <= found.rounding or self._stalled >= 5 else 0.0
-        if found.size and found.bound <= self._settings.rtol * found.size:
-            return "CONVERGED_RTOL"
-        if found.bound <= atol:
-            return "CONVERGED_ATOL"
-        if self.is_loose and self._mesh_error and found.bound <= MESH_SHARE * self._mesh_error.estimate(z):
-            return "CONVERGED_MESH"
-        return None
 
 
 def paper_residuals(stage: Stage, iterate: Iterate, dual: np.ndarray, dual_before: np.ndarray) -> dict[str, float]:

@@ -8,14 +8,14 @@ from firedrake.petsc import PETSc
 
 from .discrete.iterate import Iterate
 from .discrete.transfer import Transfer
+from .judge import Judge
 from .linear.krylov import LinearSolveError
 from .methods import METHODS
 from .methods.base import Method, Stage
-from .methods.newton import Newton
 from .methods.phases import Phases
 from .parallel import anywhere
 from .reports import Reports
-from .stopping import Distance, MeshError, Rule, distance, paper_residuals
+from .stopping import Distance, MeshError, distance, paper_residuals
 
 # The most iterations on a coarser mesh. It only supplies a start, so it need not converge.
 COARSE_MAX_IT = 100
@@ -68,7 +68,7 @@ class Walk:
         stage = self._stages[-1]
         self._phases.enter_mesh(stage)
         self.answers[self.finest] = answer
-        self._iterate(self.finest, answer, self._settings.max_it, may_stand=answer.converged)
+        self._iterate(self.finest, answer, self._settings.max_it)
 
     @property
     def fine_iterations(self) -> int:
@@ -83,98 +83,63 @@ class Walk:
     def _refined(self, index: int, solved: bool, earlier: dict[int, Answer]) -> Answer:
         stage, transfer, coarse = self._stages[index], self._transfers[index - 1], self.answers[index - 1]
         answer = Answer(coarse.iterate.prolonged(transfer))
-        if solved and coarse.converged:
+        # The paper's η says nothing of the error, so it cannot vouch for an estimate of the mesh's.
+        if solved and coarse.converged and self._settings.stop != "paper":
             change = coarse.mesh_error.change(coarse.iterate.z) if coarse.mesh_error else None
             answer.mesh_error = MeshError(stage, answer.iterate.z.copy(), change)
         old, old_coarse = earlier.get(index), earlier.get(index - 1)
         if solved and old and old_coarse and old.converged and old.mesh_error:
             # What this mesh added last time still fits if the answer has moved by little more than that.
-            moved = self._stages[index - 1].level.norm(coarse.iterate.z - old_coarse.iterate.z)
-            if moved <= 10 * old.mesh_error.change(old.iterate.z):
+            norm = self._stages[index - 1].level.norm
+            limit = min(10 * old.mesh_error.change(old.iterate.z), norm(coarse.iterate.z) / 2)
+            if norm(coarse.iterate.z - old_coarse.iterate.z) < limit:
                 answer.iterate.rows += old.iterate.rows - old_coarse.iterate.prolonged(transfer).rows
         answer.iterate.fitted(stage.level)
         return answer
 
     @PETSc.Log.EventDecorator("ControlMesh")
-    def _iterate(self, index: int, answer: Answer, most: int, may_stand: bool = False) -> None:
+    def _iterate(self, index: int, answer: Answer, most: int) -> None:
         stage, iterate, before = self._stages[index], answer.iterate, len(self.history)
-        rule = Rule(stage, answer.mesh_error, index == self.finest)
-        by_paper = self._settings.stop == "paper"
-        next_check, reason, trusted = 0, None, rule.is_loose
         try:
-            if may_stand:
-                reason = answer.reason if by_paper else self._still_stands(stage, answer, rule)
-            for count in range(0 if reason else most):
-                if self._out_of_time(stage):
-                    reason = "DIVERGED_TIME_LIMIT"
-                    break
-                method = self._phases.method(stage, answer.residual)
-                dual_before = method.dual(iterate) if by_paper else None
-                linear_before = method.linear.iterations
-                found = distance(stage, iterate, method.step(iterate, len(self.history) + 1))
-                extras = {}
-                if dual_before is not None:
-                    extras = paper_residuals(stage, iterate, method.dual(iterate), dual_before)
-                    answer.residual = max(extras[f"eta{i}"] for i in range(1, 6))
-                    reason = "CONVERGED_PAPER" if answer.residual < self._settings.rtol else None
-                    # η says nothing of the error, so it cannot vouch for an estimate of the mesh's.
-                    answer.mesh_error = None
-                else:
-                    rule.observe(found)
-                    # Default multigrid that converges at once is evidence enough for the mesh's own accuracy.
-                    trusted &= method.linear.is_healthy and method.linear.iterations - linear_before <= 2
-                    if trusted:
-                        reason = rule.reason(found, iterate.z)
-                    elif count >= next_check and rule.reason(found, iterate.z):
-                        found, checked = self._checked(method, iterate)
-                        reason = rule.reason(found, iterate.z) if checked else None
-                        next_check = 0 if checked else 2 * count + 1
-                    elif not found.size and count >= next_check:
-                        next_check = 2 * count + 1
-                        found, reason = self._zero_tried(stage, iterate, rule) or (found, None)
-                    answer.residual = found.relative(found.bound)
-                self._record(index, method, answer, found, method.linear.iterations - linear_before, extras)
-                if reason:
-                    break
+            answer.reason = self._until_stopped(index, answer, most)
         except FloatingPointError:
-            reason = "DIVERGED_NAN"
+            answer.reason = "DIVERGED_NAN"
         except LinearSolveError as error:
-            reason, self.linear_failure = "DIVERGED_LINEAR_SOLVE", str(error)
-        answer.reason = reason or "DIVERGED_MAX_IT"
-        if answer.reason in ("DIVERGED_NAN", "DIVERGED_LINEAR_SOLVE"):
-            # Acceleration may have left it outside the bounds.
+            answer.reason, self.linear_failure = "DIVERGED_LINEAR_SOLVE", str(error)
+        if not answer.converged:
+            # It may have ended at the zero start, or between an acceleration and the next projection.
             np.nan_to_num(iterate.rows, copy=False, nan=0.0, posinf=0.0, neginf=0.0)
-            iterate.fitted(stage.level)
+            stage.level.shrink_and_clip(iterate.z, 0.0)
         self._reports.mesh(self._labels[index], stage.level.dofs, self.history[before:])
 
-    def _checked(self, method: Method, iterate: Iterate) -> tuple[Distance, bool]:
-        """The distance after an accurate solve for y and p, and whether that solve succeeded."""
-        correction = method.linear.check(iterate)
-        correction.add_to(iterate)
-        method.adopt(iterate)
-        left = (0.1 if correction.converged else 1) * method.stage.effect_on_control(correction)
-        return distance(method.stage, iterate, left), correction.converged
-
-    def _zero_tried(self, stage: Stage, iterate: Iterate, rule: Rule) -> tuple[Distance, str] | None:
-        """Tests z = 0 with its own state and adjoint, since u only ever tends to 0. Keeps them if it passes."""
-        trial, linearised = Iterate(iterate.rows.copy()), Newton(stage)
-        linearised.couple(trial.z)
-        for _ in range(10):
-            found, checked = self._checked(linearised, trial)
-            if not checked or found.size:
-                break
-            if reason := rule.reason(found, trial.z):
-                iterate.rows[2:], iterate.u[:] = trial.rows[2:], trial.u
-                return found, reason
-        return None
-
-    def _still_stands(self, stage: Stage, answer: Answer, rule: Rule) -> str | None:
-        method = self._phases.method(stage, answer.residual)
-        if isinstance(method, Newton):
-            method.couple(answer.iterate.z)
-        found, checked = self._checked(method, answer.iterate)
-        answer.residual = found.relative(found.bound)
-        return rule.reason(found, answer.iterate.z) if checked else None
+    def _until_stopped(self, index: int, answer: Answer, most: int) -> str:
+        stage, iterate = self._stages[index], answer.iterate
+        judge, by_paper = Judge(stage, answer.mesh_error, index == self.finest), self._settings.stop == "paper"
+        if answer.converged:
+            if self._settings.stop != "residual":
+                return answer.reason
+            found, reason = judge.reconsider(self._phases.method(stage, answer.residual), iterate)
+            answer.residual = found.relative(found.bound)
+            if reason:
+                return reason
+        for _ in range(most):
+            if self._out_of_time(stage):
+                return "DIVERGED_TIME_LIMIT"
+            method = self._phases.method(stage, answer.residual)
+            dual_before = method.dual(iterate) if by_paper else None
+            linear_before = method.linear.iterations
+            found = distance(stage, iterate, method.step(iterate, len(self.history) + 1))
+            if dual_before is None:
+                found, reason = judge.consider(method, iterate, found, method.linear.iterations - linear_before)
+                answer.residual, extras = found.relative(found.bound), {}
+            else:
+                extras = paper_residuals(stage, iterate, method.dual(iterate), dual_before)
+                answer.residual = max(extras[f"eta{i}"] for i in range(1, 6))
+                reason = "CONVERGED_PAPER" if answer.residual < self._settings.rtol else None
+            self._record(index, method, answer, found, method.linear.iterations - linear_before, extras)
+            if reason:
+                return reason
+        return "DIVERGED_MAX_IT"
 
     def _out_of_time(self, stage: Stage) -> bool:
         limit = self._settings.time_limit

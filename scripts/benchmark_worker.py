@@ -15,8 +15,12 @@ from typing import Any
 
 import firedrake as fd
 import rivals
+from pyadjoint.optimization.optimization import SciPyConvergenceError
+from pyadjoint.optimization.tao_solver import TAOConvergenceError
 
 from madmm_fd import ControlProblem, ControlResult, ControlSolver
+
+FAILURES = (fd.ConvergenceError, SciPyConvergenceError, TAOConvergenceError)
 
 
 def solver_for(case: rivals.Case, hierarchy: fd.HierarchyBase, parameters: Any = None, alpha: Any = None,
@@ -79,7 +83,7 @@ def main(job: dict[str, Any]) -> None:
     for name in job["names"]:
         try:
             timed(contestant(name, case, small), None)
-        except fd.ConvergenceError:
+        except FAILURES:
             continue  # Its kernels are compiled all the same.
     mesh_seconds, hierarchy = timed(partial(case.hierarchy, job["levels"]), None)
     vertices = fd.FunctionSpace(hierarchy[-1], "CG", 1).dim()
@@ -95,7 +99,7 @@ def main(job: dict[str, Any]) -> None:
                 continue
             try:
                 seconds, outcome = timed(runs[name], job["limit"])
-            except fd.ConvergenceError as error:
+            except FAILURES as error:
                 reason = re.search(r"DIVERGED_\w+", str(error))
                 record["failure"] = reason[0] if reason else "did not converge"
             else:

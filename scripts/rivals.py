@@ -52,7 +52,7 @@ def _interpolated(case: Case, mesh: fd.MeshGeometry) -> tuple[Any, fd.Function, 
 
 
 def _reduced_functional(case: Case, mesh: fd.MeshGeometry) -> Any:
-    from firedrake import adjoint
+    from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation, set_working_tape
 
     space, target, source = _interpolated(case, mesh)
     control, state = fd.Function(space).assign(LOWER), fd.Function(space)
@@ -60,16 +60,16 @@ def _reduced_functional(case: Case, mesh: fd.MeshGeometry) -> Any:
     # One factorisation serves every solve. In 3D even one costs more than all the multigrid solves.
     parameters = ({**MUMPS, "pc_type": "cholesky"} if case.dimension == 2
                   else {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": "gamg"})
-    adjoint.continue_annotation()
-    with adjoint.set_working_tape() as tape:
+    continue_annotation()
+    with set_working_tape() as tape:
         equation = fd.LinearVariationalProblem(fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx,
                                                (control + source) * test * fd.dx, state,
                                                bcs=fd.DirichletBC(space, 0, "on_boundary"), constant_jacobian=True)
         fd.LinearVariationalSolver(equation, solver_parameters=parameters).solve()
         # The factor brings the Euclidean gradient to order one; without it L-BFGS-B stops at once.
         cost = fd.assemble(space.dim() / (2 * case.alpha) * ((state - target) ** 2 + case.alpha * control**2) * fd.dx)
-        functional = adjoint.ReducedFunctional(cost, adjoint.Control(control, riesz_map="l2"), tape=tape)
-    adjoint.pause_annotation()
+        functional = ReducedFunctional(cost, Control(control, riesz_map="l2"), tape=tape)
+    pause_annotation()
     return functional
 
 

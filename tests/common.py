@@ -35,6 +35,12 @@ def unit(shape="triangle", levels=2):
     return fd.MeshHierarchy(with_regions(coarse), levels)
 
 
+@cache
+def small():
+    """Coarse enough for classical ADMM, whose iterations grow like 1/h²."""
+    return fd.MeshHierarchy(with_regions(fd.UnitSquareMesh(4, 4)), 1)
+
+
 def nodal(mesh, values):
     """The P1 function with these values, or with those of a function of the array of coordinates."""
     function = fd.Function(fd.FunctionSpace(mesh, "CG", 1))

@@ -2,7 +2,21 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from common import CORNER, LEFT, RIGHT, by_cell, distance, nodal, solve, solve_and_check, standard, step, unit, wave
+from common import (
+    CORNER,
+    LEFT,
+    RIGHT,
+    by_cell,
+    distance,
+    nodal,
+    small,
+    solve,
+    solve_and_check,
+    standard,
+    step,
+    unit,
+    wave,
+)
 from reference import Reference
 
 from madmm_fd import ControlSolver, examples, meshes
@@ -58,7 +72,7 @@ def test_newton_with_everything(shape, levels):
                          ids=str)
 @pytest.mark.parametrize("bounds", [{}, {"lower": -2, "upper": 3}])
 def test_sparse_controls_have_exact_zeros(options, bounds):
-    hierarchy = unit(levels=1)
+    hierarchy = small()
     arguments = {"desired_state": nodal(hierarchy[-1], wave), "alpha": 1e-3, "beta": 4e-3, **bounds}
     result = solve_and_check(hierarchy, {**options, "control_max_it": 5000}, **arguments)
     control = result.control.dat.data_ro

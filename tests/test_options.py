@@ -101,7 +101,7 @@ def test_a_misspelt_petsc_option_is_reported():
     ({"control_max_it": 2.5}, "control_max_it"), ({"control_sigma": 0}, "control_sigma"),
     ({"control_tau": 1.7, "control_type": "ihadmm"}, "control_tau"), ({"control_tau": 0}, "control_tau"),
     ({"control_relaxation": 2}, "control_relaxation"), ({"control_tau": 1.5, "control_relaxation": 1.5}, "both"),
-    ({"control_type": "admm", "control_newton": "always"}, "control_newton"), ({"mat_type": "dense"}, "mat_type"),
+    ({"control_type": "admm", "control_stop": "mesh"}, "control_stop"), ({"mat_type": "dense"}, "mat_type"),
     ({"ksp_type": "nonsense"}, "solver_parameters.*nonsense"), ({"pc_type": "nonsense"}, "solver_parameters.*nonsense"),
     ({"mat_type": "matfree", "pmat_type": "matfree", "pc_type": "ilu"}, "solver_parameters"),
     ({"pc_type": "python", "pc_python_type": "firedrake.PatchPC"}, "needs a UFL form")])

@@ -4,7 +4,7 @@ import json
 import firedrake as fd
 import numpy as np
 import pytest
-from common import CORNER, ROOT, TESTS, python, solve, solve_and_check, standard, step, unit
+from common import CORNER, ROOT, TESTS, python, small, solve, solve_and_check, standard, step, unit
 from reference import Reference
 
 from madmm_fd import ControlProblem, ControlSolver, defaults, examples, table
@@ -46,8 +46,8 @@ def test_the_disc_table(levels):
 @pytest.mark.parametrize("kind", ["madmm", "madmm_plain", "ihadmm", "admm"])
 @pytest.mark.parametrize("region", [None, CORNER])
 def test_all_types_reach_one_answer(kind, region):
-    result = solve_and_check(unit(levels=1), {"control_type": kind, "control_max_it": 5000},
-                             **standard(unit(levels=1)[-1], step, 1e-3), control_region=region)
+    result = solve_and_check(small(), {"control_type": kind, "control_max_it": 5000},
+                             **standard(small()[-1], step, 1e-3), control_region=region)
     assert (result.fine_iterations == result.iterations) == (kind in ("ihadmm", "admm"))
 
 
@@ -79,7 +79,7 @@ def test_the_baselines_step_by_step(kind):
     inverse[np.ix_(free, free)] = np.linalg.inv(reference.stiffness.toarray()[np.ix_(free, free)])
     inner = mass if kind == "ihadmm" else np.eye(len(mass))
     hessian = mass @ inverse @ mass @ inverse @ mass + alpha * mass + sigma * inner
-    z, multiplier = np.full(len(mass), 0.1), np.zeros(len(mass))
+    z, multiplier = np.zeros((2, len(mass)))
     for _ in range(5):
         u = np.linalg.solve(hessian, mass @ reference.state_and_adjoint(0 * z)[1] + inner @ (sigma * z - multiplier))
         z = np.clip(u + inner @ multiplier / inner.sum(axis=1) / sigma, 0.1, 0.6)

@@ -190,3 +190,14 @@ def test_jumps_that_only_the_finest_mesh_resolves(pattern, ratio):
     size = (ratio / alpha) ** 0.5 / max(ratio, 1)
     solve_and_check(unit(), desired_state=nodal(mesh, step), alpha=alpha, lower=-0.3 * size, upper=0.8 * size,
                     diffusion=diffusion)
+
+
+def test_parts_of_mixed_and_vector_functions():
+    mesh = unit()[-1]
+    target, upper = nodal(mesh, step), nodal(mesh, lambda x, y: 9 + x)
+    mixed = fd.Function(target.function_space() * target.function_space())
+    vector = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
+    mixed.sub(1).assign(target)
+    vector.dat.data[:, 1] = upper.dat.data_ro
+    solve_and_check(unit(), desired_state=mixed.sub(1), alpha=1e-3, upper=vector.sub(1),
+                    plain={"desired_state": target, "upper": upper})

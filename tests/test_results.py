@@ -112,3 +112,8 @@ def test_a_slice_covers_its_plane_and_interpolates():
     np.testing.assert_allclose(cut.values[:, 0], cut.points @ [1, 3] + 0.6)
     corners = cut.points[cut.cells]
     assert np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2 == pytest.approx(1)
+
+
+def test_a_guess_for_a_problem_without_data(result):
+    solver = ControlSolver(ControlProblem(unit(), desired_state=0, alpha=1e-3))
+    assert not solver.solve(initial_guess=result).control.dat.data_ro.any()

@@ -9,7 +9,7 @@ from common import nodal, standard, step, unit
 from pyop2 import compilation
 from reference import Reference
 
-from madmm_fd import ControlProblem, ControlSolver
+from madmm_fd import BlockJacobi, ControlProblem, ControlSolver
 
 
 def live_arguments(mesh):
@@ -100,3 +100,15 @@ def test_two_hundred_solves_do_not_grow_memory():
         if count in (19, 219):
             sizes.append(resident_megabytes())
     assert sizes[1] - sizes[0] < 3
+
+
+def test_a_solver_survives_an_interrupt_inside_petsc(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    arguments = standard(unit()[-1])
+    solver = ControlSolver(ControlProblem(unit(), **arguments))
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(BlockJacobi, "apply", interrupt)
+        solver.solve()
+    Reference(unit()[-1], **arguments).check(solver.solve())

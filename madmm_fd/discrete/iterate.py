@@ -15,7 +15,9 @@ class Iterate:
 
     @classmethod
     def zero(cls, level: Level) -> "Iterate":
-        return cls(np.zeros((4, level.size))).fitted(level)
+        rows = np.zeros((4, level.size))
+        rows[2, level.fixed] = level.data.boundary_values
+        return cls(rows)
 
     def prolonged(self, transfer: Transfer) -> "Iterate":
         rows = np.zeros((4, transfer.fine.size))

@@ -203,7 +203,12 @@ class StateAdjointSolver:
         self._rhs.scale(1 / size)
         ksp.setTolerances(rtol=rtol if below is None else min(rtol, max(below / size, 1e-12)))
         with self._configuration.options.lent(self._defaults):
-            ksp.solve(self._rhs, self._solution)
+            try:
+                ksp.solve(self._rhs, self._solution)
+            except PETSc.Error:
+                # Destroying a multigrid that stopped in mid-cycle, as on Ctrl-C, crashes PETSc. So it is kept for ever.
+                ksp.incRef()
+                raise
         self.iterations += ksp.getIterationNumber()
         reason = ksp.getConvergedReason()
         if reason < 0 and reason not in _UNFINISHED:
