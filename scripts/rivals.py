@@ -86,7 +86,13 @@ def adjoint_tao(case: Case, hierarchy: fd.HierarchyBase) -> fd.Function:
     from pyadjoint import MinimizationProblem, TAOSolver
 
     problem = MinimizationProblem(_reduced_functional(case, hierarchy[-1]), bounds=(LOWER, UPPER))
-    return TAOSolver(problem, {"tao_type": "bqnls", "tao_gatol": 0, "tao_grtol": 0, "tao_gttol": 1e-4}).solve()
+    solver = TAOSolver(problem, {"tao_type": "bqnls", "tao_gatol": 0, "tao_grtol": 0, "tao_gttol": 1e-4})
+    try:
+        return solver.solve()
+    except AttributeError as error:
+        # pyadjoint trips over TAO's list of reasons while it reports a failure.
+        names = {value: name for name, value in vars(solver.tao.ConvergedReason).items() if name.isupper()}
+        raise fd.ConvergenceError(names[solver.tao.getConvergedReason()]) from error
 
 
 def _semismooth_newton(case: Case, mesh: fd.MeshGeometry, parameters: dict[str, Any]) -> Any:
