@@ -25,6 +25,8 @@ def main() -> None:
     parser.add_argument("--levels", type=int, nargs="+", default=[3, 4, 5])
     parser.add_argument("--alphas", type=float, nargs="+", default=[10.0**-k for k in range(2, 9)])
     arguments, _ = parser.parse_known_args()
+    for name in vars(arguments):  # PETSc saw them too, and would call them unused.
+        PETSc.Options().delValue("--" + name.replace("_", "-"))
     columns = [(hierarchy, newton) for hierarchy in map(meshes.square, arguments.levels)
                for newton in ("never", "auto")]
     headings = []

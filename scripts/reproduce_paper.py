@@ -101,6 +101,8 @@ def main() -> None:
     parser.add_argument("--time-limit", type=float, default=60, help="seconds for each row (default 60)")
     parser.add_argument("--output", type=Path, default=Path("paper"), help="folder (default paper)")
     arguments, _ = parser.parse_known_args()
+    for name in vars(arguments):  # PETSc saw them too, and would call them unused.
+        PETSc.Options().delValue("--" + name.replace("_", "-"))
     on_root(COMM, lambda: arguments.output.mkdir(parents=True, exist_ok=True))
     for name, figure_level in (("disc", 2), ("square", 3)):
         tabulate(name, 1 if arguments.quick else 5, arguments.time_limit, arguments.output)
