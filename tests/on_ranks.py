@@ -22,7 +22,10 @@ def survey():
                   "dirichlet": {"left": 0.5}, "robin": {"walls": (0.2, 0.0)}, "neumann": {"hole": 0.1},
                   "control_region": "heater", "observation_region": "plate"}
     cube, tiny = unit("tetrahedron", 1), fd.MeshHierarchy(fd.UnitSquareMesh(1, 1), 4)
-    return {"default": solve(unit(), **standard(unit()[-1], step)),
+    no_overlap = {"overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
+    lean = fd.MeshHierarchy(fd.UnitSquareMesh(8, 8, distribution_parameters=no_overlap), 2)
+    return {"no overlap": solve(lean, **standard(lean[-1], step)),
+            "default": solve(unit(), **standard(unit()[-1], step)),
             "plate": solve(plate, alpha=1e-3, **everything), "plate, Newton": solve(plate, alpha=1e-6, **everything),
             "cube": solve(cube, **standard(cube[-1], step, 1e-6)), "two cells": solve(tiny, **standard(tiny[-1])),
             "direct": solve(unit(), {"pc_type": "lu"}, **standard(unit()[-1])),

@@ -58,7 +58,7 @@ def test_an_answer_of_zero_because_the_source_meets_the_target(alpha):
 
 
 @pytest.mark.parametrize("shape, levels", [("interval", 3), ("quadrilateral", 2), ("tetrahedron", 1),
-                                           ("hexahedron", 1)])
+                                           pytest.param("hexahedron", 1, marks=pytest.mark.full_size)])
 @pytest.mark.parametrize("alpha", [1e-4, 1e-6])
 def test_cells(shape, levels, alpha):
     solve_and_check(unit(shape, levels), **standard(unit(shape, levels)[-1], step, alpha))

@@ -33,7 +33,7 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", filter(code, PAGES), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.stem)
 def test_examples(page, scratch):
     namespace = {}
     exec(compile(code(page), str(page), "exec"), namespace)

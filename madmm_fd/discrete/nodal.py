@@ -14,7 +14,7 @@ from .level import Level
 
 def vertex_space(mesh: fd.MeshGeometry) -> fd.FunctionSpace:
     """Discontinuous functions with a value at each vertex of each cell."""
-    return fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
+    return fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", 1, variant="equispaced")
 
 
 def interpolate_on(space: fd.FunctionSpace, expression: Any) -> np.ndarray:
