@@ -13,6 +13,7 @@ from .discrete.discretisation import Discretisation
 from .fields import Field
 from .markers import Region
 from .model import Model, weight
+from .parallel import anywhere
 
 QUADRATURE_DEGREE = 4
 
@@ -69,13 +70,13 @@ class ControlProblem:
             return None if value is None else Field(name, value, mesh, needed_on=controlled.cells, absent=absent)
 
         fixed, flux = conditions(mesh, dirichlet, neumann, robin)
-        no_reaction = mesh.comm.allreduce(not (isinstance(reaction, Real) and reaction == 0)) == 0
+        has_reaction = anywhere(mesh.comm, not (isinstance(reaction, Real) and reaction == 0))
         self._model: Model = Model(
             mesh=mesh,
             desired_state=Field("desired_state", desired_state, mesh, needed_on=observed.cells),
             source=Field("source", source, mesh),
             diffusion=Field("diffusion", diffusion, mesh, shapes=[(), (mesh.geometric_dimension,) * 2]),
-            reaction=None if no_reaction else Field("reaction", reaction, mesh),
+            reaction=Field("reaction", reaction, mesh) if has_reaction else None,
             lower=on_control_region("lower", lower, -np.inf),
             upper=on_control_region("upper", upper, np.inf),
             exact_control=on_control_region("exact_control", exact_control),

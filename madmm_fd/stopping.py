@@ -69,8 +69,7 @@ def paper_residuals(stage: Stage, iterate: Iterate, dual: np.ndarray, dual_befor
     level, data, u, z = stage.level, stage.level.data, iterate.u, iterate.z
     residuals = level.residuals(u, iterate.y, iterate.p, np.empty((level.size, 2)), np.empty((level.size, 2)))
     gradient = level.mass(stage.alpha * u - iterate.p)
-    gap, free = level.mass(u - z), np.ones(level.size)
-    free[level.fixed] = 0
+    gap, free = level.mass(u - z), level.free
     fractions = [(residuals[:, 0], data.load * free), (gap, u), (residuals[:, 1], data.target * free),
                  (gradient + dual, u), (z - level.shrink_and_clip(z + dual, stage.beta * level.lumped), z)]
     optimality = (level.inverse_lumped @ (gradient + dual_before) ** 2 + gap @ (u - z)

@@ -41,6 +41,8 @@ class Level:
         self.lumped = self.mass(np.ones(self.size))
         self.lumped_observation = self.lumped if observation is control else self.mass(np.ones(self.size), observation)
         self.controlled = self.lumped > 0
+        self.free = np.ones(self.size, dtype=bool)
+        self.free[fixed] = False
         self.uncontrolled = np.flatnonzero(~self.controlled)
         self.inverse_lumped = np.divide(1, self.lumped, out=np.zeros(self.size), where=self.controlled)
         self.dofs = round(total(self.comm, self.size - fixed.size))

@@ -7,7 +7,7 @@ import numpy as np
 from .. import _internals
 from ..fields import Field, is_continuous
 from ..model import Model
-from ..parallel import anywhere
+from ..parallel import anywhere, largest
 from .cells import Cells
 from .level import Level
 
@@ -63,8 +63,8 @@ def bounds(model: Model, level: Level) -> tuple[np.ndarray, np.ndarray]:
     lower, upper = found
     # Bounds that meet, such as sin(pi x) and 0, may cross by a rounding error.
     sizes = [np.abs(values[np.isfinite(values)]).max(initial=0) for values in found]
-    if anywhere(level.comm, lower - upper > 1e-15 * max(level.comm.allgather(max(sizes)))):
-        excess = max(level.comm.allgather((lower - upper).max(initial=0)))
+    if anywhere(level.comm, lower - upper > 1e-15 * largest(level.comm, sizes)):
+        excess = largest(level.comm, lower - upper)
         raise ValueError(f"lower exceeds upper at some nodes, by up to {excess:.3g}")
     return np.minimum(lower, upper), upper
 

@@ -100,16 +100,10 @@ class Transfer:
         control, observation = (volumes if weights is fine.volumes else self.sum_cells(weights)
                                 for weights in (fine.control, fine.observation))
         return Level(self.coarse, self._galerkin(fine.stiffness), volumes, unit_mass, control, observation,
-                     np.flatnonzero(self.inject(_mask(fine))))
+                     np.flatnonzero(self.inject(np.where(fine.free, 0.0, 1.0))))
 
     def coarse_data(self, fine: Level, coarse: Level) -> Data:
         data, values = fine.data, np.zeros(fine.size)
         values[fine.fixed] = data.boundary_values
         return Data(self.restrict(data.target), data.target_squared, self.restrict(data.load),
                     self.inject(values)[coarse.fixed], self.inject(data.lower), self.inject(data.upper))
-
-
-def _mask(level: Level) -> np.ndarray:
-    mask = np.zeros(level.size)
-    mask[level.fixed] = 1
-    return mask

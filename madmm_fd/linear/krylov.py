@@ -17,7 +17,7 @@ COARSE_VERTICES = 1500
 _HEALTHY_CHECK, _HEALTHY_CONTRAST = 8, 1e3
 _PATIENT = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": 1000}
 _DIRECT = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-# The most vertices for a direct solver that the user did not ask for, by dimension: about 4 GB of factors.
+# The most vertices for a direct solver that the user did not ask for, by dimension.
 _DIRECT_VERTICES = {1: 10_000_000, 2: 1_100_000, 3: 100_000}
 
 _Reason = PETSc.KSP.ConvergedReason

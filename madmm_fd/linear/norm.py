@@ -29,9 +29,8 @@ def _first_to_resolve_jumps(discretisation: Discretisation) -> int:
 def solution_operator_norm(discretisation: Discretisation, options: Options) -> float:
     """Power iteration on the coarsest mesh that resolves the diffusion and both regions."""
     for level in discretisation.levels[_first_to_resolve_jumps(discretisation):]:
-        free = np.ones(level.size)
-        free[level.fixed] = 0
-        seen = total(level.comm, [free @ level.controlled, free @ (level.lumped_observation > 0)])
+        seen = total(level.comm, [(level.free & level.controlled).sum(),
+                                  (level.free & (level.lumped_observation > 0)).sum()])
         if level.dofs >= _ENOUGH_DOFS and seen.min() >= 4:
             break
     ksp = PETSc.KSP().create(level.comm)
@@ -41,8 +40,8 @@ def solution_operator_norm(discretisation: Discretisation, options: Options) -> 
     solution, rhs = matrix.createVecs()
 
     def solve(load: np.ndarray) -> np.ndarray:
-        size = largest(level.comm, np.abs(load * free)) or 1.0
-        rhs.array_w[:] = load * free / size
+        size = largest(level.comm, np.abs(load * level.free)) or 1.0
+        rhs.array_w[:] = load * level.free / size
         ksp.solve(rhs, solution)
         return size * solution.array_r
 

@@ -14,6 +14,7 @@ from firedrake.petsc import PETSc
 
 from ..discrete.level import Level
 from ..discrete.transfer import Transfer
+from ..parallel import largest
 
 Response = Callable[[np.ndarray], np.ndarray]
 
@@ -118,9 +119,7 @@ class ScalarAssembler:
 
     def __init__(self, level: Level) -> None:
         self.level, cells = level, level.cells
-        free = np.ones(level.size, dtype=bool)
-        free[level.fixed] = False
-        free = cells.at_vertices(free)
+        free = cells.at_vertices(level.free)
         self._kept = (free[:, :, None] & free[:, None, :]).ravel()
         numbers, vertices = cells.global_numbers[cells.nodes], cells.kernels.vertices
         rows, columns = np.repeat(numbers, vertices, axis=1).ravel(), np.tile(numbers, vertices).ravel()
@@ -136,5 +135,5 @@ class ScalarAssembler:
 
     def stiffness(self) -> PETSc.Mat:
         # Of the size of the other entries, so that no pivot looks small.
-        diagonal = max(self.level.comm.allgather(self.level.stiffness_diagonals[:, 0].max(initial=0)))
+        diagonal = largest(self.level.comm, self.level.stiffness_diagonals[:, 0])
         return self.assemble(self.level.stiffness.dense(self.level.cells.kernels.vertices), diagonal)
