@@ -6,9 +6,11 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from FIAT import ufc_cell
-from firedrake.mesh import plex_from_cell_list
+from FIAT import create_quadrature, ufc_cell
+from finat.point_set import PointSet
+from firedrake.mesh import coordinates_from_topology, plex_from_cell_list
 from firedrake.petsc import PETSc
+from gem.interpreter import evaluate
 from mpi4py import MPI
 from pyop2 import compilation
 
@@ -73,6 +75,50 @@ def closure_vertices(mesh: fd.MeshGeometry) -> list[tuple[int, ...]]:
 
 def reference_vertices(mesh: fd.MeshGeometry) -> np.ndarray:
     return np.array(ufc_cell(mesh.ufl_cell()).get_vertices())
+
+
+def plex_points(mesh: fd.MeshGeometry) -> np.ndarray | None:
+    """The coordinates that the mesh was built with, or None if it now has another element."""
+    plex, element = mesh.topology_dm, mesh.coordinates.ufl_element()
+    is_periodic = plex.getCoordinatesLocalized()
+    families = ("Discontinuous Lagrange", "DQ") if is_periodic else ("Lagrange", "Q")
+    if (element.family() not in families or element.degree() != 1
+            or mesh.geometric_dimension != plex.getCoordinateDim()):
+        return None
+    values = coordinates_from_topology(mesh.topology, element).dat.data_ro_with_halos
+    return values.reshape(-1, mesh.geometric_dimension)
+
+
+def sphere_radius(mesh: fd.MeshGeometry) -> float | None:
+    """The radius onto which MeshHierarchy projects one of Firedrake's spheres or circles."""
+    return getattr(mesh, "_radius", None)
+
+
+def _tabulated(space: fd.FunctionSpace, points: np.ndarray, orders: np.ndarray) -> np.ndarray:
+    """One derivative of the basis, of the given order in each direction."""
+    element = getattr(space.finat_element, "base_element", space.finat_element)
+    tables = element.basis_evaluation(int(orders.sum()), PointSet(np.asarray(points)))
+    (table,) = evaluate([tables[tuple(orders)]])
+    # A table that is the same at every point has one row.
+    nodes = element.space_dimension()
+    return np.broadcast_to(table.arr.reshape(-1, nodes), (len(points), nodes))
+
+
+def sample_points(space: fd.FunctionSpace) -> np.ndarray:
+    """Points inside the reference cell, enough to determine a function of the space."""
+    cell = ufc_cell(space.mesh().ufl_cell())
+    return create_quadrature(cell, 2 * space.ufl_element().embedded_superdegree).get_points()
+
+
+def basis_values(space: fd.FunctionSpace, points: np.ndarray) -> np.ndarray:
+    """The basis of one component at points of the reference cell, indexed [point, node]."""
+    return _tabulated(space, points, np.zeros(points.shape[1], dtype=int))
+
+
+def basis_gradients(space: fd.FunctionSpace, points: np.ndarray) -> np.ndarray:
+    """The derivatives of `basis_values`, indexed [direction, point, node]."""
+    directions = np.eye(points.shape[1], dtype=int)
+    return np.array([_tabulated(space, points, direction) for direction in directions])
 
 
 def marked_points(mesh: fd.MeshGeometry, label: str, height: int) -> dict[int, np.ndarray]:

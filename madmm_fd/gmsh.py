@@ -1,103 +1,105 @@
-"""Gmsh files as people save them. PETSc reads the mesh; this checks the file first, and finds the groups' names."""
-import codecs
-import json
-import os
-import re
-import struct
-import subprocess
-import sys
-import tempfile
+"""A Gmsh file as a DMPlex. Rank 0 reads and checks it, and Firedrake distributes it later."""
 import warnings
-from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from . import gmsh_trial
-from .gmsh_trial import no_cells, reader_options
-from .parallel import on_root
+from . import _internals
+from .gmsh_cells import FileMesh, file_mesh
+from .gmsh_format import Contents, parse
+from .markers import GroupNames
+from .parallel import shared_errors
+
+# Gmsh's corners in PETSc's order, where the two differ.
+_PETSC_ORDER = {"tetrahedra": [1, 0, 2, 3], "hexahedra": [0, 3, 2, 1, 4, 5, 6, 7]}
+_GLUED = ("has a $Periodic section, so its paired sides are joined and are no longer boundary. "
+          "Pass periodic=True to confirm that, or periodic=False to keep them apart")
 
 
-def read(path: Path, comm: MPI.Comm) -> tuple[PETSc.DMPlex, dict[str, dict[str, list[int]]]]:
+def read(path: Path, periodic: bool | None, comm: MPI.Comm) -> tuple[PETSc.DMPlex, GroupNames]:
     """The mesh, and the numbers behind the names of its cell and facet groups."""
-    with ExitStack() as cleanup:
-        copy, names, curved = on_root(comm, lambda: _checked_copy(path, cleanup))
-        if curved:
-            warnings.warn(f"{path} has higher-order cells; only their corner vertices are used", stacklevel=3)
-        with reader_options(copy, highorder=False):
-            plex = PETSc.DMPlex().createFromFile(copy, comm=comm)
-    dimension = plex.getDimension()
-    return plex, {"cell": names.get(dimension, {}), "facet": names.get(dimension - 1, {})}
+    mesh, summary = None, None
+    with shared_errors(comm):
+        if comm.rank == 0:
+            mesh, names = _load(path, glue=periodic is not False)
+            is_glued = mesh.glued_to is not None
+            if periodic and not is_glued:
+                raise ValueError(f"periodic: {path} pairs no nodes in a $Periodic section")
+            notes = mesh.warnings + ([_GLUED] if is_glued and periodic is None else [])
+            summary = names, notes, is_glued, mesh.points.shape[1], mesh.cells.shape[1]
+    names, notes, is_glued, dimension, corners = comm.bcast(summary)
+    for note in notes:
+        warnings.warn(f"{path} {note}", stacklevel=3)
+    if mesh is None:
+        mesh = FileMesh("", np.empty((0, dimension)), np.empty((0, corners), dtype=int), [], [],
+                        np.empty(0, dtype=int) if is_glued else None, [])
+    return _plex(mesh, comm), names
 
 
-def _checked_copy(path: Path, cleanup: ExitStack) -> tuple[str, dict[int, dict[str, list[int]]], bool]:
+def _load(path: Path, glue: bool) -> tuple[FileMesh, GroupNames]:
     try:
-        content, binary = _normalised(path.read_bytes())
-        version = content[:64].split()[1][:1].decode()
-        copy = Path(cleanup.enter_context(tempfile.TemporaryDirectory())) / f"format{version}.msh"
-        copy.write_bytes(content)
-        dimension, curved = _trial(str(copy))
-        if _model_dimension(content, binary) > dimension:
-            raise ValueError(no_cells(dimension + 1))
+        contents = parse(path.read_bytes())
+        mesh = file_mesh(contents, glue)
     except OSError as error:
         raise ValueError(f"path: cannot read {path}: {error.strerror}") from error
     except ValueError as error:
         raise ValueError(f"path: {path} {error}") from None
-    return str(copy), _names(content), curved
+    dimension = mesh.points.shape[1]
+    return mesh, {"cell": _numbers_by_name(contents, dimension),
+                  "facet": _numbers_by_name(contents, dimension - 1)}
 
 
-def _normalised(content: bytes) -> tuple[bytes, bool]:
-    """The file without what editors add, and whether it is binary."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        content = content.decode("utf-16", errors="replace").encode()
-    content = content.removeprefix(codecs.BOM_UTF8)
-    header = re.search(rb"\$MeshFormat\s+(\d(?:\.\d)?)\s+([01])\s", content[:65536])
-    if not header:
-        raise ValueError("is not a Gmsh mesh: it has no $MeshFormat section" if content.strip() else "is empty")
-    content, binary = content[header.start():], header[2] == b"1"
-    if not binary:
-        content = b"\n".join(filter(None, map(bytes.strip, content.splitlines()))) + b"\n"
-    for section in (b"Nodes", b"Elements"):
-        if b"$End" + section not in content and b"$EndParametric" + section not in content:
-            raise ValueError(f"is incomplete: it ends before $End{section.decode()}")
-    return content, binary
+def _numbers_by_name(contents: Contents, dimension: int) -> dict[str, list[int]]:
+    numbers: dict[str, list[int]] = {}
+    for (group_dimension, number), name in contents.names.items():
+        if group_dimension == dimension:
+            numbers.setdefault(name, []).append(number)
+    return numbers
 
 
-def _names(content: bytes) -> dict[int, dict[str, list[int]]]:
-    names: dict[int, dict[str, list[int]]] = {}
-    section = re.search(rb"\$PhysicalNames(.*?)\$EndPhysicalNames", content, re.DOTALL)
-    for dimension, number, name in re.findall(rb'(\d)[ \t]+(-?\d+)[ \t]+"(.*)"', section[1] if section else b""):
-        try:
-            text = name.decode()
-        except UnicodeDecodeError:
-            text = name.decode("cp1252", errors="replace")
-        names.setdefault(int(dimension), {}).setdefault(text, []).append(int(number))
-    return names
+def _plex(mesh: FileMesh, comm: MPI.Comm) -> PETSc.DMPlex:
+    cells = mesh.cells[:, _PETSC_ORDER.get(mesh.shape, slice(None))]
+    stands_for = np.arange(len(mesh.points)) if mesh.glued_to is None else mesh.glued_to
+    vertices = np.unique(stands_for[cells])
+    vertex_of = np.searchsorted(vertices, stands_for)
+    plex = PETSc.DMPlex().createFromCellList(
+        mesh.points.shape[1], vertex_of[cells].astype(PETSc.IntType), mesh.points[vertices],
+        comm=comm)
+
+    # A DMPlex numbers its cells first, and then its vertices.
+    vertex_points = (len(cells) + vertex_of).astype(PETSc.IntType)
+    facet_groups = [(group, [plex.getFullJoin(facet)[0] for facet in vertex_points[facets]])
+                    for group, facets in mesh.facet_groups]
+    for name, groups in ((_internals.CELL_LABEL, mesh.cell_groups),
+                         (_internals.FACET_LABEL, facet_groups)):
+        plex.createLabel(name)
+        label = plex.getLabel(name)
+        for group, points in groups:
+            for point in points:
+                label.setValue(point, group)
+    if mesh.glued_to is not None:
+        _set_cell_coordinates(plex, vertex_points[cells], mesh.points[cells])
+    return plex
 
 
-def _model_dimension(content: bytes, binary: bool) -> int:
-    """The dimension of the geometry, which format 4 records even for parts whose cells it leaves out."""
-    section = re.search(rb"\$Entities\r?\n(.{32})", content, re.DOTALL)
-    if not section:
-        return 0
-    counts = struct.unpack("4Q", section[1]) if binary else map(int, section[1].split(b"\n")[0].split()[:4])
-    return max((dimension for dimension, count in enumerate(counts) if count), default=0)
-
-
-def _trial(copy: str) -> tuple[int, bool]:
-    # A new process outside this MPI job. A fork would take messages that were meant for its parent.
-    environment = {name: value for name, value in os.environ.items()
-                   if not name.startswith(("OMPI_", "PMI_", "PMIX_", "SLURM_", "PETSC_OPTIONS"))}
-    lines = subprocess.run([sys.executable, "-P", gmsh_trial.__file__, copy], capture_output=True, text=True,
-                           errors="replace", stdin=subprocess.DEVNULL,
-                           env={**environment, "OMPI_MCA_ess_singleton_isolated": "1"}).stdout.splitlines()
-    if gmsh_trial.STARTED not in lines:
-        verdict = gmsh_trial.verdict(copy)  # Some clusters let no process start MPI by itself.
-    elif lines[-1].startswith(('"', "[")) and lines[-1].endswith(('"', "]")):
-        verdict = json.loads(lines[-1])
-    else:
-        verdict = "is damaged: its nodes and elements do not fit together"
-    if isinstance(verdict, str):
-        raise ValueError(verdict)
-    return verdict
+def _set_cell_coordinates(plex: PETSc.DMPlex, vertices: np.ndarray, corners: np.ndarray) -> None:
+    """Gives each cell its own corners, since a vertex of a periodic mesh has several places."""
+    count, width, dimension = corners.shape
+    section = PETSc.Section().create(comm=plex.comm)
+    section.setNumFields(1)
+    section.setFieldComponents(0, dimension)
+    section.setChart(0, count)
+    ordered = np.empty_like(corners)
+    for cell in range(count):
+        section.setDof(cell, width * dimension)
+        section.setFieldDof(cell, 0, width * dimension)
+        closure = plex.getTransitiveClosure(cell)[0][-width:]
+        ordered[cell] = corners[cell, (closure[:, None] == vertices[cell]).argmax(axis=1)]
+    section.setUp()
+    values = PETSc.Vec().createSeq(ordered.size, bsize=dimension, comm=PETSc.COMM_SELF)
+    values.array[:] = ordered.ravel()
+    plex.setCellCoordinateDM(plex.getCoordinateDM().clone())
+    plex.setCellCoordinateSection(dimension, section)
+    plex.setCellCoordinatesLocal(values)

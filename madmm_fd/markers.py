@@ -11,8 +11,10 @@ from .parallel import anywhere
 
 ON_BOUNDARY = "on_boundary"
 
-# For meshes read from a file: {"cell" or "facet": {name: numbers}}.
-group_names: WeakKeyDictionary[Any, dict[str, dict[str, list[int]]]] = WeakKeyDictionary()
+# {"cell" or "facet": {name: numbers}}
+GroupNames = dict[str, dict[str, list[int]]]
+# For meshes read from a file, by topology, so that a mesh with new coordinates keeps the names.
+group_names: WeakKeyDictionary[Any, GroupNames] = WeakKeyDictionary()
 
 
 class Markers:
@@ -23,7 +25,7 @@ class Markers:
         label, height = (_internals.CELL_LABEL, 0) if kind == "cell" else (_internals.FACET_LABEL, 1)
         self._points: dict[Any, np.ndarray] = dict(_internals.marked_points(mesh, label, height))
         self._known: list[Any] = sorted(set().union(*mesh.comm.allgather(set(self._points))))
-        self._names = group_names.get(mesh, {}).get(kind, {})
+        self._names = group_names.get(mesh.topology, {}).get(kind, {})
         if kind == "facet":
             self._points[ON_BOUNDARY] = _internals.exterior_facets(mesh)
             self._known.append(ON_BOUNDARY)

@@ -1,5 +1,5 @@
 """Mesh hierarchies: four standard domains, Gmsh files, and refinement that keeps curved boundaries curved."""
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
@@ -9,15 +9,10 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from . import _internals, gmsh, markers, memory
-from .discrete.cells import Cells
-from .discrete.discretisation import transfers_of
-from .discrete.kernels import Kernels
-from .parallel import anywhere, shared_errors
+from . import _internals, geometry, gmsh, markers, memory
+from .geometry import Snap
 
 __all__ = ["circle", "cube", "disc", "from_file", "lshape", "refine", "square"]
-
-Snap = Callable[[np.ndarray], np.ndarray]
 
 
 def square(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
@@ -59,13 +54,19 @@ def disc(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
 
 
 def from_file(path: str | PathLike[str], levels: int, *, curved: Mapping[Any, Snap] | None = None,
-              comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
-    """A Gmsh mesh, refined as `refine` does. The names of its physical groups can be used as markers."""
+              periodic: bool | None = None, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
+    """A Gmsh mesh, refined as `refine` does. The names of its physical groups serve as markers.
+
+    `periodic` says whether to join the sides that the file pairs. By default they are joined,
+    with a warning.
+    """
     if not isinstance(path, str | PathLike):
         raise TypeError(f"path must be a string or a path, not {type(path).__name__}")
-    plex, names = gmsh.read(Path(path), comm)
+    if not isinstance(periodic, bool | None):
+        raise TypeError(f"periodic must be True, False or None, not {type(periodic).__name__}")
+    plex, names = gmsh.read(Path(path), periodic, comm)
     mesh = fd.Mesh(plex, comm=comm)
-    markers.group_names[mesh] = names
+    markers.group_names[mesh.topology] = names
     return refine(mesh, levels, curved=curved)
 
 
@@ -85,6 +86,7 @@ def circle(centre: Sequence[float], radius: float) -> Snap:
 def refine(mesh: fd.MeshGeometry, levels: int, *, curved: Mapping[Any, Snap] | None = None) -> fd.HierarchyBase:
     """A MeshHierarchy of `levels` refinements, refused at once if it cannot fit in memory.
 
+    Unlike MeshHierarchy itself, this follows the mesh's present coordinates, of any degree.
     `curved` maps facet markers to functions that take an array of points, one a row, and return them
     moved onto the true boundary. They are applied to each refined mesh.
     """
@@ -94,46 +96,17 @@ def refine(mesh: fd.MeshGeometry, levels: int, *, curved: Mapping[Any, Snap] | N
         raise ValueError(f"levels must not be negative, not {levels}")
     if not _internals.is_mesh(mesh):
         raise TypeError(f"mesh must be a Firedrake mesh, not {type(mesh).__name__}")
+    if mesh.extruded or mesh.topological_dimension == 0:
+        raise ValueError("mesh: extruded and vertex-only meshes are not supported")
     if curved is not None and not (isinstance(curved, Mapping) and all(map(callable, curved.values()))):
         raise TypeError("curved must be a dictionary from facet markers to functions of an array of points")
     facets = markers.Markers(mesh, "facet")
-    snaps = [(facets.resolve(marker, "curved"), snap) for marker, snap in (curved or {}).items()]
+    curves = [(facets.resolve(marker, "curved"), snap) for marker, snap in (curved or {}).items()]
     memory.require_room(mesh, levels)
-    hierarchy = fd.MeshHierarchy(mesh, int(levels))
+    hierarchy = geometry.refined(mesh, int(levels), curves)
     for refined in hierarchy:
-        markers.group_names[refined] = markers.group_names.get(mesh, {})
-    if snaps and levels:
-        _bend(hierarchy, snaps)
+        markers.group_names[refined.topology] = markers.group_names.get(mesh.topology, {})
     return hierarchy
-
-
-def _bend(hierarchy: fd.HierarchyBase, snaps: list[tuple[tuple[Any, ...], Snap]]) -> None:
-    """Places each mesh's vertices between those of the bent mesh before it, and then snaps its boundary."""
-    for transfer in transfers_of(hierarchy, Cells(hierarchy[-1], Kernels(hierarchy[-1]))):
-        fine, coarse_points = transfer.fine, transfer.coarse.mesh.coordinates.dat.data_ro
-        points = np.column_stack([transfer.prolong(axis.copy()) for axis in coarse_points.reshape(
-            len(coarse_points), fine.mesh.geometric_dimension).T])
-        before = _orientations(fine, points)
-        for numbers, snap in snaps:
-            nodes = fine.nodes_on(numbers)
-            with shared_errors(fine.comm):
-                moved = np.asarray(snap(points[nodes]) if nodes.size else points[nodes], dtype=float)
-                if moved.shape != points[nodes].shape or not np.isfinite(moved).all():
-                    raise ValueError("curved: a function must return finite points, in the shape that it was given")
-            points[nodes] = moved
-        if anywhere(fine.comm, _orientations(fine, points) != before):
-            raise ValueError("curved: moving the boundary turns cells inside out; "
-                             "check the curve, or start from a finer mesh")
-        fine.mesh.coordinates.dat.data[:] = points.reshape(fine.mesh.coordinates.dat.data_ro.shape)
-
-
-def _orientations(cells: Cells, points: np.ndarray) -> np.ndarray:
-    """The sign of each cell's Jacobian at its first vertex."""
-    if points.shape[1] != cells.mesh.topological_dimension:
-        return np.ones(cells.count)
-    neighbours = np.flatnonzero(_internals.reference_vertices(cells.mesh).sum(axis=1) == 1)
-    corners = np.stack([cells.at_vertices(axis.copy()) for axis in points.T], axis=2)
-    return np.sign(np.linalg.det(corners[:, neighbours] - corners[:, :1]))
 
 
 def _from_triangles(cells: np.ndarray, vertices: np.ndarray, comm: MPI.Comm) -> fd.MeshGeometry:

@@ -1,4 +1,4 @@
-"""Standard meshes, Gmsh files, and unusual hierarchies."""
+"""Standard meshes, the plate as Gmsh saves it, and unusual hierarchies."""
 import firedrake as fd
 import numpy as np
 import pytest
