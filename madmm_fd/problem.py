@@ -7,7 +7,8 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from . import _internals
+from . import _internals, interrupts
+from .annotation import unannotated
 from .boundary import conditions
 from .discrete.discretisation import Discretisation
 from .fields import Field
@@ -19,6 +20,7 @@ QUADRATURE_DEGREE = 4
 
 
 def _expression(name: str) -> Any:
+    @unannotated
     def read(problem: "ControlProblem") -> Any:
         field = getattr(problem._model, name)
         if field is not None:
@@ -51,6 +53,7 @@ class ControlProblem:
     """
 
     @PETSc.Log.EventDecorator("ControlProblem")
+    @unannotated
     def __init__(self, hierarchy: Any, *, desired_state: Any, alpha: Any, lower: Any = None, upper: Any = None,
                  source: Any = 0, diffusion: Any = 1, reaction: Any = 0, dirichlet: Any = None, neumann: Any = None,
                  robin: Any = None, control_region: Any = None, observation_region: Any = None, beta: Any = 0,
@@ -82,7 +85,9 @@ class ControlProblem:
             exact_control=on_control_region("exact_control", exact_control),
             dirichlet=fixed, flux=flux, control_region=controlled, observation_region=observed,
             quadrature_degree=int(degree))
-        self._discretisation: Discretisation = Discretisation(self._model, hierarchy)
+        PETSc.garbage_cleanup(mesh.comm)  # On several ranks, this frees dropped problems.
+        with interrupts.held(mesh.comm):
+            self._discretisation: Discretisation = Discretisation(self._model, hierarchy)
         self._seconds: float = perf_counter() - start
 
     # For a method of one's own: the fields as UFL on the finest mesh, or None.

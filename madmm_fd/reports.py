@@ -1,13 +1,15 @@
 """What a solve prints when asked to: control_monitor, control_converged_reason and control_view."""
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .methods.base import Method
-from .options import Settings
-from .parallel import on_root
+from .options import Options
+from .viewers import Destination, prepare
 
 PAPER_CAVEAT = "the paper's stopping rule promises no accuracy"
 
@@ -16,22 +18,32 @@ logger = logging.getLogger("madmm_fd")
 
 
 class Reports:
-    def __init__(self, settings: Settings, prefix: str, comm: MPI.Comm) -> None:
-        self._settings, self._name, self._comm = settings, f"{prefix} " if prefix else "", comm
-        self._viewers = {"": PETSc.Viewer.STDOUT(comm)}
-        for option in ("monitor", "converged_reason", "view"):
-            path = getattr(settings, option)
-            if path and path not in self._viewers:
-                try:
-                    on_root(comm, lambda: open(path, "a").close())  # noqa: B023
-                except OSError as error:
-                    raise ValueError(f"control_{option}: {error}") from error
-                self._viewers[path] = PETSc.Viewer().createASCII(path, comm=comm)
+    def __init__(self, options: Options, comm: MPI.Comm) -> None:
+        self._settings, self._comm = options.settings, comm
+        self._name = f"{options.prefix} " if options.prefix else ""
+        self._own = {f"control_{name}": destination
+                     for name in ("monitor", "converged_reason", "view")
+                     if (destination := getattr(self._settings, name))}
+        self._destinations = {**self._own, **options.petsc_files}
+        self._viewers: dict[str, PETSc.Viewer] = {}
+        prepare(self._destinations, comm, empty=True)
 
-    def _print(self, destination: str | None, line: str) -> None:
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        """Keeps the viewers open for one solve. Collective."""
+        prepare(self._destinations, self._comm, empty=False)
+        try:
+            for file in sorted({destination.file for destination in self._own.values()}):
+                self._viewers[file] = PETSc.Viewer().createASCII(file, "a", comm=self._comm)
+            yield
+        finally:
+            while self._viewers:
+                self._viewers.popitem()[1].destroy()
+
+    def _print(self, destination: Destination | None, line: str) -> None:
         if destination is not None:
-            self._viewers[destination].printfASCII(line + "\n")
-            self._viewers[destination].flush()
+            self._viewers[destination.file].printfASCII(line + "\n")
+            self._viewers[destination.file].flush()
 
     def iteration(self, record: dict[str, Any]) -> None:
         self._print(self._settings.monitor,
@@ -47,7 +59,10 @@ class Reports:
     def outcome(self, reason: str, iterations: int, fine_iterations: int, method: Method | None) -> None:
         settings = self._settings
         verdict = "converged" if reason.startswith("CONVERGED") else "did not converge"
-        self._print(settings.converged_reason,
+        destination = settings.converged_reason
+        if destination and destination.format == "failed" and verdict == "converged":
+            destination = None
+        self._print(destination,
                     f"{self._name}Control solve {verdict} due to {reason} iterations {iterations} "
                     f"({fine_iterations} on the finest mesh)" + (f"; {PAPER_CAVEAT}" * (settings.stop == "paper")))
         if settings.view is None or method is None:
@@ -61,8 +76,10 @@ class Reports:
         self._print(settings.view, f"ControlSolver Object: {self._name}{self._comm.size} MPI process(es)")
         for name, value in values.items():
             self._print(settings.view, f"  {name}: {value:.6g}" if isinstance(value, float) else f"  {name}: {value}")
-        viewer = self._viewers[settings.view]
+        viewer = self._viewers[settings.view.file]
         viewer.pushASCIITab()
+        viewer.pushFormat(getattr(PETSc.Viewer.Format, settings.view.format.upper()))
         method.linear.view(viewer)
+        viewer.popFormat()
         viewer.popASCIITab()
         viewer.flush()

@@ -8,6 +8,8 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from . import interrupts
+from .annotation import unannotated
 from .defaults import CONTROL
 from .discrete.discretisation import Discretisation
 from .discrete.iterate import Iterate
@@ -46,7 +48,8 @@ class ControlSolver:
         self._settings = self._options.settings
         if self._settings.stop == "mesh" and not self._has_coarser_mesh():
             raise ValueError("control_stop mesh needs a hierarchy with a coarser mesh, to estimate the error from")
-        self._reports = Reports(self._settings, self._options.prefix, self._comm)
+        self._configuration.warn_if_short_of_meshes(len(problem._discretisation.levels))
+        self._reports = Reports(self._options, self._comm)
         self._operators: _Operators | None = None
         self._solved: tuple[Any, ...] = ()
         self._answers: dict[int, Answer] = {}
@@ -55,34 +58,40 @@ class ControlSolver:
         return any(level.dofs for level in self._problem._discretisation.levels[:-1])
 
     @PETSc.Log.EventDecorator("ControlSolve")
+    @unannotated
     def solve(self, *, initial_guess: ControlResult | None = None) -> ControlResult:
         """Solves with the present values of the problem's Constants and Functions. Collective.
 
         `initial_guess` is a result on any mesh of the domain, such as a loaded one. Without convergence this
-        raises ConvergenceError, whose `result` is the last iterate.
+        raises ConvergenceError, whose `result` is the last iterate. firedrake.adjoint does not
+        record a solve, so it is not differentiated.
         """
-        discretisation = self._problem._discretisation
-        alpha, beta = self._problem._weights()
-        discretisation.refresh()
-        guess = None if initial_guess is None else self._guess(initial_guess, discretisation.levels[-1], alpha)
-        try:
-            with _naming_options(), np.errstate(all="ignore"):
-                walk, stage = self._walk(alpha, beta, guess)
-        except BaseException:
-            self._operators = None  # PETSc's objects may be half set up.
-            raise
-        walk.finish()
-        result = self._result(walk, stage)
+        PETSc.garbage_cleanup(self._comm)  # What an interrupted solve left, for one.
+        with interrupts.held(self._comm):
+            result, linear_failure = self._solve(initial_guess)
         if result.iterations:
             self._options.report_unused()
         PETSc.garbage_cleanup(self._comm)
         if not result.converged:
-            cause = result.converged_reason + (f" ({walk.linear_failure})" if walk.linear_failure else "")
-            error = fd.ConvergenceError(f"the control solve did not converge: {cause} after {result.fine_iterations} "
-                                        f"iterations on the finest mesh, with residual {result.residual:.1e}")
-            error.result = result
-            raise error
+            raise _convergence_error(result, linear_failure)
         return result
+
+    def _solve(self, initial_guess: ControlResult | None) -> tuple[ControlResult, str]:
+        discretisation = self._problem._discretisation
+        alpha, beta = self._problem._weights()
+        discretisation.refresh()
+        guess = None
+        if initial_guess is not None:
+            guess = self._guess(initial_guess, discretisation.levels[-1], alpha)
+        with self._reports.opened():
+            try:
+                with _naming_options(self._options), np.errstate(all="ignore"):
+                    walk, stage = self._walk(alpha, beta, guess)
+            except BaseException:
+                self._operators = None  # PETSc's objects may be half set up.
+                raise
+            walk.finish()
+        return self._result(walk, stage), walk.linear_failure
 
     def _walk(self, alpha: float, beta: float, guess: Iterate | None) -> tuple[Walk, Stage]:
         discretisation = self._problem._discretisation
@@ -176,8 +185,17 @@ def _objective(stage: Stage, iterate: Iterate) -> float:
     return max(total(level.comm, local) + level.data.target_squared / 2, 0.0)
 
 
+def _convergence_error(result: ControlResult, linear_failure: str) -> fd.ConvergenceError:
+    cause = result.converged_reason + (f" ({linear_failure})" if linear_failure else "")
+    error = fd.ConvergenceError(
+        f"the control solve did not converge: {cause} after {result.fine_iterations} "
+        f"iterations on the finest mesh, with residual {result.residual:.1e}")
+    error.result = result
+    return error
+
+
 @contextmanager
-def _naming_options() -> Iterator[None]:
+def _naming_options(options: Options) -> Iterator[None]:
     """PETSc refuses only what the options ask of it, so its errors are bad input."""
     try:
         yield
@@ -186,4 +204,6 @@ def _naming_options() -> Iterator[None]:
             raise error.__cause__ from None
         lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:] if "() at " not in line]
         cause = " ".join(filter(None, lines)) or str(error.__cause__ or error)
-        raise ValueError(f"solver_parameters: PETSc cannot solve with these options: {cause}") from error
+        names = ", ".join(name for name in options.chosen if name not in CONTROL)
+        raise ValueError(f"solver_parameters: PETSc cannot solve with these options ({names}): "
+                         f"{cause}") from error

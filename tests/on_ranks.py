@@ -52,6 +52,8 @@ if __name__ == "__main__":
     results["plate"].save("plate.h5")
     results["plate"].save("plate.pvd")
     plot(results["plate"]).savefig("plate.png")
+    logs = {name: ":shared log" for name in ("control_converged_reason", "ksp_converged_reason")}
+    results["logged"] = solve(unit(), logs, desired_state=1, alpha=1e-2)
     report = {"results": {name: summary(result) for name, result in results.items()},
               "errors": fd.COMM_WORLD.gather(list(errors_seen_by_one_rank()))}
     if fd.COMM_WORLD.rank == 0:

@@ -27,6 +27,12 @@ def test_files_from_two_ranks(parallel):
     assert (folder / "plate.png").stat().st_size > 10_000 and (folder / "plate" / "plate_0_1.vtu").exists()
 
 
+def test_two_ranks_write_each_line_of_a_report_once(parallel):
+    *linear, last = (parallel[1] / "shared log").read_text().splitlines()
+    assert last.startswith("Control solve converged") and len(linear) > 3
+    assert all(line.strip().startswith("Linear solve converged") for line in linear)
+
+
 def test_every_rank_gets_the_error(parallel):
     first, second = parallel[0]["errors"]
     assert first == second

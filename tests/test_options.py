@@ -1,4 +1,6 @@
 """PETSc options reach the solver, and none of them can make a wrong answer count as converged."""
+from contextlib import contextmanager
+
 import firedrake as fd
 import pytest
 from common import solve, solve_and_check, standard, step, unit
@@ -28,7 +30,28 @@ SOLVERS = {
     "AssembledPC": ASSEMBLED_PC,
     "gamg": {"pc_type": "gamg"},
     "fieldsplit": {"pc_type": "fieldsplit", "fieldsplit_0_pc_type": "lu", "fieldsplit_1_pc_type": "lu"},
+    "one step in the check": {"pc_type": "lu", "control_check_ksp_type": "preonly"},
+    "iterative norm": {"control_norm_ksp_type": "cg", "control_norm_pc_type": "icc"},
+    "the operator in the smoother": {"pc_use_amat": True, "pc_mg_galerkin": "both"},
+    "left preconditioning": {"ksp_pc_side": "left"},
+    "many steps": {"ksp_min_it": 31},
 }
+
+
+@contextmanager
+def command_line(options):
+    """Puts options in PETSc's database, and checks that the block leaves it as it was."""
+    database = PETSc.Options()
+    for name, value in options.items():
+        database[name] = value
+    try:
+        before = database.getAll()
+        yield
+        assert database.getAll() == before
+        assert all(database.getString(name) == str(value or "") for name, value in options.items())
+    finally:
+        for name in options:
+            del database[name]
 
 
 @pytest.mark.filterwarnings("error:options not used")
@@ -38,10 +61,15 @@ def test_linear_solvers(name, newton):
     solve_and_check(unit(), {**SOLVERS[name], "control_newton": newton}, **standard(unit()[-1], step))
 
 
+POOR_CHECKS = [{"ksp_type": "preonly", "pc_type": "jacobi", f"control_check_ksp_{name}": value}
+               for name, value in [("rtol", 0.999), ("atol", 1e3), ("type", "preonly")]]
+
+
 @pytest.mark.parametrize("options", [{"ksp_type": "preonly", "pc_type": "jacobi"}, {"ksp_max_it": 0},
                                      {"pc_type": "none", "ksp_max_it": 1}, {"ksp_rtol": 0.999},
                                      {"ksp_atol": 1e3}, {"mg_coarse_pc_type": "none", "mg_levels_ksp_max_it": 1},
-                                     {"mg_levels_ksp_chebyshev_eigenvalues": "0.01,0.1"}], ids=str)
+                                     {"mg_levels_ksp_chebyshev_eigenvalues": "0.01,0.1"},
+                                     *POOR_CHECKS], ids=str)
 def test_a_poor_linear_solver_is_right_or_raises(options):
     arguments = standard(unit()[-1], step)
     try:
@@ -64,6 +92,52 @@ def test_the_view_shows_matrix_free_multigrid(capfd):
     view = capfd.readouterr().out
     for text in ("type: mg", "maximum iterations=4", "matrix-free state-adjoint", "(mg_coarse_)", "sigma:"):
         assert text in view
+
+
+@pytest.mark.filterwarnings("error:options not used")
+@pytest.mark.parametrize("on_command_line", [False, True])
+@pytest.mark.parametrize("options, shown", [
+    ({"mg_fine_ksp_max_it": 7}, "maximum iterations=7,"),
+    ({"pc_mg_distinct_smoothup": None, "mg_levels_up_ksp_max_it": 7}, "maximum iterations=7,"),
+    ({"pc_mg_distinct_smoothup": None, "mg_fine_up_ksp_max_it": 7}, "maximum iterations=7,"),
+    ({"mg_levels_esteig_ksp_max_it": 7}, "maximum iterations=7,"),
+    ({"ksp_initial_guess_nonzero": None}, "maximum iterations=30, nonzero initial guess"),
+    ({"ksp_gmres_restart": 7}, "restart=7,"),
+    ({"mat_type": "aij", "pmat_type": "matfree"}, "rows=2178, cols=2178, bs=2\n      total: nonz"),
+    ({"control_check_ksp_rtol": 1e-11, "control_check_ksp_view": None}, "relative=1e-11"),
+    ({"control_norm_pc_type": "jacobi", "control_norm_ksp_view": None}, "type: jacobi"),
+    ({"ksp_gmres_modifiedgramschmidt": None}, "odified Gram-Schmidt")], ids=str)
+def test_an_option_is_in_force(capfd, options, shown, on_command_line):
+    options = {**options, "control_view": None}
+    with command_line(options if on_command_line else {}):
+        solve_and_check(unit(), {} if on_command_line else options, **standard(unit()[-1]))
+    assert shown in capfd.readouterr().out
+
+
+def test_an_iterative_coarse_solver_converges_on_a_lone_mesh():
+    options = {"mg_coarse": {"ksp_type": "gmres", "pc_type": "ilu", "ksp_rtol": 1e-10},
+               "ksp_rtol": 1e-6}
+    result = solve_and_check(unit()[-1], options, **standard(unit()[-1]))
+    assert result.history[0]["linear_iterations"] == 1
+
+
+def test_options_that_come_later_are_for_other_solvers():
+    arguments = standard(unit()[-1])
+    solver = ControlSolver(ControlProblem(unit(), **arguments))
+    with command_line({"ksp_type": "nonsense", "mg_levels_1_pc_type": "nonsense"}):
+        Reference(unit()[-1], **arguments).check(solver.solve())
+
+
+def test_a_misspelt_option_on_the_command_line_stays_unused():
+    with command_line({"ksp_rtoll": 1}):
+        with pytest.warns(UserWarning, match="not used.*: ksp_rtoll$"):
+            solve(unit(), desired_state=1, alpha=1)
+        assert not PETSc.Options().used("ksp_rtoll")
+
+
+def test_more_levels_than_meshes_are_reported():
+    with pytest.warns(UserWarning, match="pc_mg_levels is 5.* only 3"):
+        solve(unit(), {"pc_mg_levels": 5}, desired_state=1, alpha=1)
 
 
 def test_monitors(capfd, tmp_path):
@@ -104,7 +178,14 @@ def test_a_misspelt_petsc_option_is_reported():
     ({"control_type": "admm", "control_stop": "mesh"}, "control_stop"), ({"mat_type": "dense"}, "mat_type"),
     ({"ksp_type": "nonsense"}, "solver_parameters.*nonsense"), ({"pc_type": "nonsense"}, "solver_parameters.*nonsense"),
     ({"mat_type": "matfree", "pmat_type": "matfree", "pc_type": "ilu"}, "solver_parameters"),
-    ({"pc_type": "python", "pc_python_type": "firedrake.PatchPC"}, "needs a UFL form")])
+    ({"pc_type": "python", "pc_python_type": "firedrake.PatchPC"}, "needs a UFL form"),
+    ({"ksp_type": "bicg"}, "ksp_type"), ({"pc_mg_galerkin": "all"}, "pc_mg_galerkin"),
+    ({"ksp_constant_null_space": None}, "ksp_constant_null_space cannot"),
+    ({"pc_type": "ilu", "pc_factor_in_place": True}, "pc_factor_in_place cannot"),
+    ({"pc_mg_adapt_cr": None}, "pc_mg_adapt_cr cannot"),
+    ({"control_check_pc_type": "lu"}, "control_check_pc_type cannot"),
+    ({"control_norm": {"ksp_type": "preonly", "pc_type": "none"}}, "control_norm_pc_type.*inexact"),
+    ({"mg_levels_pc_type": "sor", "mat_type": "matfree", "pmat_type": "matfree"}, "mg_levels_pc")])
 def test_bad_options(options, message):
     before = PETSc.Options().getAll()
     with pytest.raises(ValueError, match=message):

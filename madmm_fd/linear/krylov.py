@@ -8,8 +8,10 @@ from firedrake.petsc import PETSc
 
 from ..discrete.discretisation import Discretisation
 from ..discrete.iterate import Iterate
+from .callbacks import run
 from .configuration import Configuration
 from .operators import Prolongation, Response, System
+from .verification import CHECK_RTOL, make_sure
 
 # Multigrid's coarsest mesh is the finest with at most this many vertices: below it, a cycle is all overhead.
 COARSE_VERTICES = 1500
@@ -54,9 +56,13 @@ class StateAdjointSolver:
         first = self._coarsest(discretisation, index)
         self._systems = [System(level) for level in discretisation.levels[first:index + 1]]
         self._transfers = discretisation.transfers[first:index]
+        self._prolongations = [Prolongation(transfer, coarse.level, fine.level)
+                               for transfer, coarse, fine
+                               in zip(self._transfers, self._systems, self._systems[1:])]
         self._exact = System(self.level)
         self._matrices: list[PETSc.Mat] = []
         self._operator = self._exact.shell()
+        self._assembled_operator: PETSc.Mat | None = None
         self._solution, self._rhs = self._operator.createVecs()
         self._ksp = PETSc.KSP().create(self.level.comm)
         self._check: PETSc.KSP | None = None
@@ -91,9 +97,13 @@ class StateAdjointSolver:
             for system, matrix in zip(self._systems, self._matrices):
                 # Either call tells PETSc that the matrix has changed.
                 matrix.assemble() if matrix.getType() == PETSc.Mat.Type.PYTHON else system.assembled(matrix)
-        finest = self._matrices[-1]
-        shared = response is None and (self._configuration.operator_assembled or finest.getType() == "python")
-        self._ksp.setOperators(finest if shared else self._operator, finest)
+        operator, finest = self._operator, self._matrices[-1]
+        wants_entries = self._configuration.operator_assembled
+        if response is None and wants_entries == (finest.getType() != PETSc.Mat.Type.PYTHON):
+            operator = finest
+        elif response is None and wants_entries:
+            operator = self._assembled_operator = self._exact.assembled(self._assembled_operator)
+        self._ksp.setOperators(operator, finest)
         if first_time:
             self._configure()
 
@@ -109,21 +119,22 @@ class StateAdjointSolver:
             if self._configuration.mesh_count:
                 options.replaced["pc_mg_levels"] = len(self._matrices)
             pc.setType(PETSc.PC.Type.MG)
-            pc.setMGLevels(len(self._matrices))
+            with options.lent({}):  # PETSc looks for mg_fine_ options here.
+                pc.setMGLevels(len(self._matrices))
             pc.setUseAmat(False)
             for offset, matrix in enumerate(self._matrices):
                 pc.getMGSmoother(offset).setOperators(matrix, matrix)
                 if offset:
-                    coarser, finer = (system.level for system in self._systems[offset - 1:offset + 1])
-                    pc.setMGInterpolation(offset, Prolongation(self._transfers[offset - 1], coarser, finer).shell())
+                    pc.setMGInterpolation(offset, self._prolongations[offset - 1].shell())
             if len(self._matrices) == 1:
                 # PETSc would treat a lone mesh as one to smooth on.
                 coarse = pc.getMGCoarseSolve()
                 coarse.setOptionsPrefix(f"{options.prefix}mg_coarse_")
                 coarse.setNormType(PETSc.KSP.NormType.DEFAULT)
+                coarse.setConvergenceTest(None)
+                coarse.setTolerances(max_it=PETSc.DETERMINE)
         with options.lent(self._defaults):
             self._ksp.setFromOptions()
-        self._ksp.setInitialGuessNonzero(False)
         self._rtol = self._ksp.getTolerances()[0]
 
     @PETSc.Log.EventDecorator("ControlLinearSolve")
@@ -131,8 +142,8 @@ class StateAdjointSolver:
         """An inexact solve, to `ksp_rtol`, or else to a hundredth of the residual and below a given norm."""
         if self._response and self._ksp.getType() == PETSc.KSP.Type.PREONLY:
             # The preconditioner only approximates a response, so even a direct one needs a Krylov method.
-            return self._solve(self._checker(), iterate, 1e-6)
-        if below is None or "ksp_rtol" in self._configuration.options.chosen:
+            return self._solve(self._checker(), iterate, CHECK_RTOL)
+        if below is None:
             correction = self._solve(self._ksp, iterate, self._rtol)
         else:
             correction = self._solve(self._ksp, iterate, 1e-2, below)
@@ -147,12 +158,12 @@ class StateAdjointSolver:
 
         While the default cycle converges fast, a small residual means a small error. Otherwise it may not.
         """
-        if self.is_healthy:
+        if self.is_healthy and not self._configuration.has_own_check:
             correction = self._solve(self._ksp, iterate, 1e-2)
             if correction.converged and self._ksp.getIterationNumber() <= _HEALTHY_CHECK:
                 return correction
             self.is_healthy = False
-        correction = self._solve(self._checker(), iterate, 1e-6)
+        correction = self._solve(self._checker(), iterate, CHECK_RTOL)
         if not correction.converged and self._configuration.is_default and not self._rescued:
             self._rescue()
             return self.check(iterate)
@@ -173,7 +184,7 @@ class StateAdjointSolver:
                           + ("an assembled direct solver" if direct else "a longer Krylov method, which may be slow"),
                           stacklevel=2)
         ksp = self._auxiliary("control_rescue_", {**_PATIENT, **(_DIRECT if direct else {})})
-        if direct:
+        if direct or "control_rescue_pc_type" in self._configuration.options.chosen:
             self._systems, self._transfers, self._check = self._systems[-1:], [], None
             self._matrices = [self._systems[0].assembled()]
             ksp.setOperators(self._operator, self._matrices[0])
@@ -201,24 +212,28 @@ class StateAdjointSolver:
             return Correction(u, y, p, True)
         # Of norm one, so that PETSc's absolute thresholds mean nothing.
         self._rhs.scale(1 / size)
-        ksp.setTolerances(rtol=rtol if below is None else min(rtol, max(below / size, 1e-12)))
-        with self._configuration.options.lent(self._defaults):
-            try:
-                ksp.solve(self._rhs, self._solution)
-            except PETSc.Error:
-                # Destroying a multigrid that stopped in mid-cycle, as on Ctrl-C, crashes PETSc. So it is kept for ever.
-                ksp.incRef()
-                raise
+        configuration = self._configuration
+        if not configuration.options.is_chosen_for(ksp, "ksp_rtol"):
+            ksp.setTolerances(rtol=rtol if below is None else min(rtol, max(below / size, 1e-12)))
+        if ksp.getInitialGuessNonzero():
+            self._solution.zeroEntries()  # The last answer, since this solves for a correction.
+        with configuration.options.lent(self._defaults):
+            run(ksp, self._rhs, self._solution, level.comm)
         self.iterations += ksp.getIterationNumber()
         reason = ksp.getConvergedReason()
         if reason < 0 and reason not in _UNFINISHED:
             raise LinearSolveError(next(name for name, value in vars(_Reason).items() if value == reason))
+        # GCR calls running out of iterations convergence.
+        converged = reason > 0 and reason != _Reason.CONVERGED_ITS
+        is_configured = configuration.has_own_check or not configuration.is_default
+        if ksp is self._check and reason > 0 and is_configured:
+            converged, iterations = make_sure(ksp, self._rhs, self._solution, level.comm)
+            self.iterations += iterations
         level.kernels("separate", level.size, self._solution.array_r, size, y, size * scale, p)
         y[level.fixed] = p[level.fixed] = 0
         np.multiply(self._response(p) if self._response else p, 1 / self._gamma, out=u)
         u[level.uncontrolled] = 0
-        # GCR calls running out of iterations convergence.
-        return Correction(u, y, p, reason > 0 and reason != _Reason.CONVERGED_ITS)
+        return Correction(u, y, p, converged)
 
     def view(self, viewer: PETSc.Viewer) -> None:
         if self._matrices:

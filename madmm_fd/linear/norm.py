@@ -3,13 +3,18 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discrete.discretisation import Discretisation
-from ..options import Options
+from ..options import Options, is_report
 from ..parallel import anywhere, largest, total
+from .callbacks import run
 from .operators import ScalarAssembler
+from .verification import is_solved
 
 _ENOUGH_DOFS, _DIRECT_DOFS, _POWER_STEPS, _JUMP = 200, 20_000, 4, 30
 _DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 _ITERATIVE = {"ksp_type": "cg", "ksp_rtol": 1e-4, "ksp_max_it": 500, "pc_type": "gamg"}
+# Under the user's own options: tight enough for any preconditioner to reach _ACCURACY.
+_CAUTIOUS = {**_ITERATIVE, "ksp_rtol": 1e-8, "ksp_max_it": 10_000}
+_ACCURACY = 1e-2
 
 
 def _first_to_resolve_jumps(discretisation: Discretisation) -> int:
@@ -39,18 +44,29 @@ def solution_operator_norm(discretisation: Discretisation, options: Options) -> 
     ksp.setOperators(matrix)
     solution, rhs = matrix.createVecs()
 
+    chosen = [name for name in options.under("control_norm_") if not is_report(name)]
+
     def solve(load: np.ndarray) -> np.ndarray:
         size = largest(level.comm, np.abs(load * level.free)) or 1.0
         rhs.array_w[:] = load * level.free / size
-        ksp.solve(rhs, solution)
+        run(ksp, rhs, solution, level.comm)
+        if chosen and not is_solved(matrix, rhs, solution, _ACCURACY):
+            raise ValueError(f"{', '.join(chosen)}: this solver leaves more than {_ACCURACY:g} of "
+                             "the residual, and the stopping rule rests on it; either it is too "
+                             "inexact, or the problem is singular")
         return size * solution.array_r
 
     defaults = _DIRECT if level.dofs <= _DIRECT_DOFS else _ITERATIVE
+    if chosen:
+        defaults = {**_CAUTIOUS, "pc_type": defaults["pc_type"]}
+        if defaults["pc_type"] == "cholesky":
+            defaults["pc_factor_mat_solver_type"] = "mumps"
     with options.lent({f"control_norm_{name}": value for name, value in defaults.items()}):
         ksp.setFromOptions()
         # The largest entry of K⁻¹ diag(K) is about the condition number.
         condition = np.abs(solve(level.stiffness_diagonals[:, 0]))
-        if ksp.getConvergedReason() < 0 or not largest(level.comm, np.nan_to_num(condition, nan=np.inf)) < 1e14:
+        failed = not chosen and ksp.getConvergedReason() < 0
+        if failed or not largest(level.comm, np.nan_to_num(condition, nan=np.inf)) < 1e14:
             raise ValueError("the problem is singular: some connected part of the mesh has no dirichlet or robin "
                              "condition and no reaction, or too little of them to determine the state")
         control, norm = level.controlled.astype(float), 0.0

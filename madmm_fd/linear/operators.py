@@ -7,6 +7,7 @@ With γ the weight of the control, the unknowns at each node are (y, p/√γ), i
 
 This scaling balances the blocks, whatever the units. Fixed nodes have rows of the identity.
 """
+import weakref
 from collections.abc import Callable
 
 import numpy as np
@@ -15,6 +16,7 @@ from firedrake.petsc import PETSc
 from ..discrete.level import Level
 from ..discrete.transfer import Transfer
 from ..parallel import largest
+from .callbacks import MatrixContext
 
 Response = Callable[[np.ndarray], np.ndarray]
 
@@ -73,7 +75,7 @@ class System:
         if matrix is None:
             matrix = PETSc.Mat().createAIJ([(2 * cells.size, 2 * cells.global_size)] * 2, bsize=2, csr=csr,
                                            comm=cells.comm)
-            matrix.setAttr("system", self)
+            matrix.setAttr("system", weakref.ref(self))  # MatrixContext says why it is weak.
         else:
             matrix.setValuesCSR(*csr)
         matrix.assemble()
@@ -102,16 +104,20 @@ class Prolongation:
         return _shell(self, self._fine, self._coarse)
 
 
-def _shell(context: object, rows: Level, columns: Level) -> PETSc.Mat:
+def _shell(worker: object, rows: Level, columns: Level) -> PETSc.Mat:
+    """A matrix-free Mat, which works for as long as the caller keeps the worker."""
     sizes = [(2 * level.size, 2 * level.cells.global_size) for level in (rows, columns)]
-    matrix = PETSc.Mat().createPython(sizes, context, comm=rows.comm)
+    matrix = PETSc.Mat().createPython(sizes, MatrixContext(worker), comm=rows.comm)
     matrix.setBlockSize(2)
     matrix.setUp()
     return matrix
 
 
 def system_of(matrix: PETSc.Mat) -> System | None:
-    return matrix.getPythonContext() if matrix.getType() == PETSc.Mat.Type.PYTHON else matrix.getAttr("system")
+    if matrix.getType() == PETSc.Mat.Type.PYTHON:
+        return matrix.getPythonContext().worker()
+    reference = matrix.getAttr("system")
+    return reference and reference()
 
 
 class ScalarAssembler:

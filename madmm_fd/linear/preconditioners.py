@@ -2,6 +2,7 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
+from .. import interrupts
 from .operators import system_of
 
 
@@ -24,7 +25,8 @@ class BlockJacobi:
         self._inverse[level.fixed] = 1, 0, 0
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._kernels("solve_blocks", len(self._inverse), self._inverse, x.array_r, y.array_w)
+        with interrupts.caught():
+            self._kernels("solve_blocks", len(self._inverse), self._inverse, x.array_r, y.array_w)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
@@ -38,8 +40,8 @@ class Assembled:
 
     def setUp(self, pc: PETSc.PC) -> None:
         matrix = pc.getOperators()[1]
-        if matrix.getType() == PETSc.Mat.Type.PYTHON:
-            matrix = matrix.getPythonContext().assembled()
+        if matrix.getType() == PETSc.Mat.Type.PYTHON and (system := system_of(matrix)):
+            matrix = system.assembled()
         if self._inner is None:
             self._inner = PETSc.PC().create(pc.comm)
             self._inner.incrementTabLevel(1, parent=pc)
@@ -52,6 +54,11 @@ class Assembled:
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         assert self._inner is not None
         self._inner.apply(x, y)
+
+    def destroy(self, pc: PETSc.PC) -> None:
+        # Merely dropped here, it would be lost; see MatrixContext.
+        if self._inner is not None:
+            self._inner.destroy()
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if self._inner is not None:
