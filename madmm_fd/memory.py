@@ -10,7 +10,7 @@ from . import _internals
 from .parallel import total
 
 # Peak bytes for each cell of the finest mesh, hierarchy and solve together, by dimension and whether it is a simplex.
-_BYTES_PER_CELL = {(1, True): 2000, (2, True): 1400, (2, False): 2400, (3, True): 1600, (3, False): 4500}
+_BYTES_PER_CELL = {(1, True): 2000, (2, True): 1400, (2, False): 2600, (3, True): 1600, (3, False): 4500}
 
 
 def _limit_on_this_machine() -> float:

@@ -51,3 +51,21 @@ def test_transfers_and_operators_on_every_mesh(shape):
             product = matrix * PETSc.Vec().createWithArray(np.column_stack([y, p]).ravel())
             np.testing.assert_allclose(product.array_r, expected.ravel(), atol=1e-11)
         np.testing.assert_allclose(level.data.target, reference.target, atol=1e-15)
+
+
+def test_the_coordinates_that_a_mesh_was_built_with():
+    mesh = fd.UnitIcosahedralSphereMesh(0)
+    built = mesh.coordinates.dat.data_ro.copy()
+    mesh.coordinates.dat.data[:] *= 2
+    assert (_internals.plex_points(mesh) == built).all()
+    assert _internals.sphere_radius(mesh) == 1
+    assert _internals.sphere_radius(fd.UnitSquareMesh(1, 1)) is None
+
+
+def test_the_tabulated_basis_reproduces_the_reference_cell():
+    for mesh in (fd.UnitSquareMesh(1, 1), fd.UnitCubeMesh(1, 1, 1, hexahedral=True)):
+        space, corners = mesh.coordinates.function_space(), _internals.reference_vertices(mesh)
+        points = _internals.sample_points(space)
+        np.testing.assert_allclose(_internals.basis_values(space, points) @ corners, points)
+        jacobians = (_internals.basis_gradients(space, points) @ corners).swapaxes(0, 1)
+        assert np.abs(jacobians - np.eye(corners.shape[1])).max() < 1e-13
