@@ -86,7 +86,8 @@ def test_a_curved_hierarchy_can_be_refined_further():
     hole = {"hole": meshes.circle((1.4, 0.5), 0.2)}
     once, twice = (meshes.from_file(MESHES / "plate.msh", n, curved=hole)[-1] for n in (1, 2))
     assert volume(meshes.refine(once, 1)[-1]) == pytest.approx(volume(once), rel=1e-12)
-    assert volume(meshes.refine(once, 1, curved=hole)[-1]) == pytest.approx(volume(twice), rel=1e-12)
+    further = meshes.refine(once, 1, curved=hole)[-1]
+    assert volume(further) == pytest.approx(volume(twice), rel=1e-12)
 
 
 def test_quadratic_cells_follow_a_curve_to_fourth_order():

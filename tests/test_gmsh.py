@@ -82,7 +82,8 @@ def test_a_reversed_entity_is_in_its_group(version, order, saved):
 
 @pytest.mark.parametrize("version", ["2.2", "4", "4.1"])
 def test_petsc_agrees_on_the_binary_layouts(version, saved):
-    assert size(fd.Mesh(str(saved(two_triangles(PLAIN, version, "<")))), fd.ds(5)) == pytest.approx(4)
+    mesh = fd.Mesh(str(saved(two_triangles(PLAIN, version, "<"))))
+    assert size(mesh, fd.ds(5)) == pytest.approx(4)
 
 
 def test_a_condition_holds_on_reversed_walls(saved):
@@ -128,7 +129,8 @@ def test_spacing_and_other_sections(old, new, saved):
 
 def test_intervals_with_marked_ends(saved):
     content = (b"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n90 3 0 0\n7 0 0 0\n8 1 0 0\n"
-               b"$EndNodes\n$Elements\n3\n1 15 2 4 1 90\n2 1 2 6 1 7 8\n3 1 2 9 1 90 8\n$EndElements")
+               b"$EndNodes\n$Elements\n3\n1 15 2 4 1 90\n2 1 2 6 1 7 8\n3 1 2 9 1 90 8\n"
+               b"$EndElements")
     mesh = meshes.from_file(saved(content), 1)[-1]
     assert size(mesh, fd.dx(9)) == pytest.approx(2)
     assert fd.assemble(fd.SpatialCoordinate(mesh)[0] * fd.ds(4)) == pytest.approx(3)
