@@ -1,6 +1,8 @@
 """Users' data in all its forms, as UFL on the finest mesh."""
-import hashlib
-from collections.abc import Iterable, Mapping
+import traceback
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
@@ -11,13 +13,14 @@ from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from . import _internals
+from . import _internals, infinities
+from .imported import Imported
 from .markers import Markers, cell_function
 from .parallel import anywhere, shared_errors
+from .watch import Live, Watch, live_terminals
 
-# Stands for infinity inside kernels, which are compiled to assume finite numbers.
-HUGE = 1e300
-
+# Elements with values only at quadrature points, or only on facets.
+_PARTIAL_FAMILIES = ("Quadrature", "Boundary Quadrature", "HDiv Trace")
 _COMPARISONS = (classes.MinValue, classes.MaxValue, classes.Condition)
 _POLYNOMIAL = (classes.Sum, classes.Product, classes.Indexed, classes.IndexSum, classes.ComponentTensor,
                classes.ListTensor, classes.MultiIndex, classes.CompoundTensorOperator, classes.Grad,
@@ -34,20 +37,20 @@ class Field:
                  needed_on: np.ndarray | None = None, absent: float | None = None) -> None:
         self.name, self.mesh = name, mesh
         self._shapes, self._absent, self._needed_on = list(shapes), absent, needed_on
-        self._imports: dict[fd.Function, _Import] = {}
+        self._imports: dict[fd.Function, Imported] = {}
         self.parts = self._split(value, None)
         self.expression = self._join()
-        self._watched = Watch(mesh, [*self._imports, *(terminal for _, part in self.parts for terminal in _live(part))],
-                              skip=[imported.copy for imported in self._imports.values()])
-        self._version = 0
+        self._watched = Watch(
+            mesh, [terminal for _, part in self.parts for terminal in live_terminals(part)])
 
     def version(self) -> int:
-        """A number that grows whenever a Constant or Function in the field has changed. Collective."""
-        if self._watched.changed():
-            self._version += 1
-            for imported in self._imports.values():
-                imported.update()
-        return self._version
+        """Brings `expression` up to date, and gives a number that grows when it changes.
+
+        A move of the finest mesh counts only where it changes data from another mesh. Collective.
+        """
+        for imported in self._imports.values():
+            imported.refresh()
+        return self._watched.version()
 
     def degree(self, fallback: int, *, times: int = 1, plus: int = 0) -> int:
         """The quadrature degree for this field to the power `times`, times a polynomial of degree `plus`."""
@@ -56,22 +59,26 @@ class Field:
             if _is_polynomial(part):
                 degrees.append(times * estimate_total_polynomial_degree(part) + plus)
             else:
-                elements = [estimate_total_polynomial_degree(f) + plus for f in _live(part) if _is_function(f)]
+                elements = [estimate_total_polynomial_degree(f) + plus
+                            for f in live_terminals(part) if _is_function(f)]
                 degrees.append(max([fallback, *elements]))
         return max(degrees)
 
     def snapshot(self) -> Any:
-        """The expression with today's values, which later assignments leave alone."""
-        copies = {}
-        for terminal in _live(self.expression):
-            if _is_function(terminal):
-                # Not terminal.copy, which fails on a component of a vector Function.
-                copies[terminal] = fd.Function(fd.FunctionSpace(self.mesh, terminal.ufl_element()))
-                for copy, part in zip(copies[terminal].subfunctions, terminal.subfunctions):
-                    copy.dat.data[...] = np.clip(part.dat.data_ro, -HUGE, HUGE)
-            else:
-                copies[terminal] = fd.Constant(np.clip(terminal.values(), -HUGE, HUGE).reshape(terminal.ufl_shape))
-        return ufl.replace(self.expression, copies)
+        """The expression with today's values, which assignments and a moved mesh leave alone.
+
+        It has a huge number for infinity. Collective.
+        """
+        huge, copies = infinities.HUGE, {}
+        for terminal in traverse_unique_terminals(self.expression):
+            if isinstance(terminal, classes.SpatialCoordinate):
+                copies[terminal] = infinities.copy_of(self.mesh.coordinates)
+            elif _is_function(terminal):
+                copies[terminal] = infinities.copy_of(terminal)
+            elif isinstance(terminal, fd.Constant):
+                values = np.clip(terminal.values(), -huge, huge)
+                copies[terminal] = fd.Constant(values.reshape(terminal.ufl_shape))
+        return infinities.guarded(ufl.replace(self.expression, copies), huge)
 
     def require_finite(self, values: np.ndarray, *, infinity_allowed: bool = False) -> None:
         """Raises, naming the cause, unless these values that came from the field are numbers. Collective."""
@@ -87,7 +94,8 @@ class Field:
         found = False
         for cells, part in self.parts:
             comparisons = [node for node in unique_pre_traversal(part) if isinstance(node, _COMPARISONS)]
-            for terminal in dict.fromkeys(terminal for node in comparisons for terminal in _live(node)):
+            compared = [terminal for node in comparisons for terminal in live_terminals(node)]
+            for terminal in dict.fromkeys(compared):
                 for piece in terminal.subfunctions if _is_function(terminal) else [terminal]:
                     if _is_function(piece) and piece.ufl_element().family() != "Real":
                         nodes = _internals.cell_nodes(piece.function_space())
@@ -134,17 +142,32 @@ class Field:
         elif isinstance(value, Real) and not isinstance(value, bool):
             # A Constant, so that another number needs no new kernel.
             value = self._constant(float(value))
+        if isinstance(value, fd.Cofunction):
+            raise TypeError(f"{self.name} is a Cofunction, which holds integrals and not values; "
+                            "pass its riesz_representation()")
         if not isinstance(value, classes.Expr) or isinstance(value, classes.Condition):
             raise TypeError(f"{self.name} must be a real number, Constant, Function, UFL expression, callable or "
                             f"dictionary by cell marker, not {type(value).__name__}")
+        self._refuse_point_data(value)
         if value.ufl_shape not in self._shapes or value.ufl_free_indices:
             raise ValueError(f"{self.name} must {self._wanted()}, but has shape {value.ufl_shape}")
         for terminal in traverse_unique_terminals(value):
             if isinstance(terminal, classes.Argument | classes.ComplexValue):
                 raise TypeError(f"{self.name} must not contain a test or trial function, or a complex number")
+            is_symbol = isinstance(terminal, classes.Coefficient | classes.Constant)
+            if is_symbol and not isinstance(terminal, Live):
+                raise TypeError(f"{self.name} contains a {type(terminal).__name__} that is not "
+                                "Firedrake's Function or Constant")
             if isinstance(terminal, classes.RealValue) and not np.isfinite(float(terminal)):
                 value = ufl.replace(value, {terminal: self._constant(float(terminal))})
         return value
+
+    def _refuse_point_data(self, expression: classes.Expr) -> None:
+        for node in unique_pre_traversal(expression):
+            if isinstance(node, fd.Function | fd.Interpolate):
+                if node.function_space().mesh().topological_dimension == 0:
+                    raise ValueError(f"{self.name} is on a VertexOnlyMesh, so it has values only "
+                                     "at points; a field needs them on cells")
 
     def _constant(self, number: float) -> fd.Constant:
         if np.isnan(number) or (np.isinf(number) and self._absent is None):
@@ -159,7 +182,11 @@ class Field:
             raise ValueError(f"{self.name} must {self._wanted()}, but is an array of shape {value.shape}; "
                              "put nodal values in a Function")
         try:
-            return fd.Constant(np.array(value, dtype=float))
+            with warnings.catch_warnings():
+                warnings.simplefilter("error", np.exceptions.ComplexWarning)
+                return fd.Constant(np.array(value, dtype=float))
+        except np.exceptions.ComplexWarning as error:
+            raise TypeError(f"{self.name} must not contain a complex number") from error
         except (TypeError, ValueError):
             try:
                 return ufl.as_tensor(value)
@@ -172,7 +199,7 @@ class Field:
             if not isinstance(terminal, fd.Function | classes.GeometricQuantity):
                 continue
             domain = ufl.domain.extract_unique_domain(terminal)
-            if domain is self.mesh:
+            if domain is self.mesh and _holds_doubles(terminal):
                 continue
             if domain.geometric_dimension != self.mesh.geometric_dimension:
                 raise ValueError(f"{self.name} is defined on a mesh in {domain.geometric_dimension} dimensions, "
@@ -182,8 +209,11 @@ class Field:
             elif _is_function(terminal):
                 if domain.comm.size != self.mesh.comm.size:
                     raise ValueError(f"{self.name} is a Function on another MPI communicator")
+                if (family := terminal.ufl_element().family()) in _PARTIAL_FAMILIES:
+                    raise ValueError(f"{self.name} has a {family} element, which cannot be "
+                                     "interpolated; project it into a DG space")
                 if terminal not in self._imports:
-                    self._imports[terminal] = _Import(terminal, self.mesh)
+                    self._imports[terminal] = Imported(terminal, self.mesh, is_continuous(terminal))
                 replacements[terminal] = self._imports[terminal].copy
             else:
                 raise ValueError(f"{self.name} uses the {type(terminal).__name__} of a mesh other than the finest")
@@ -205,42 +235,31 @@ class Field:
         return choose(0, len(parts) - 1)
 
 
-class Watch:
-    """Notices new values in Constants and Functions, however they were written."""
+@contextmanager
+def naming_culprits(fields: Iterable[Field | None]) -> Iterator[None]:
+    """Names the argument if Firedrake fails on a field that has values only in some places."""
+    try:
+        yield
+    except Exception as error:
+        *_, (origin, _) = traceback.walk_tb(error.__traceback__)
+        if origin.f_globals.get("__name__", "").startswith("madmm_fd"):
+            raise
+        for field in filter(None, fields):
+            for node in unique_pre_traversal(field.expression):
+                if what := _partial_thing(node, field.mesh):
+                    raise ValueError(f"{field.name} contains {what}, which has no value at some "
+                                     f"points where one is needed: {error!r}") from error
+        raise
 
-    def __init__(self, mesh: fd.MeshGeometry, terminals: list[Any], skip: Iterable[Any] = ()) -> None:
-        skipped = set(skip)
-        self._comm, self._terminals = mesh.comm, [terminal for terminal in terminals if terminal not in skipped]
-        self._digest = b""
 
-    def changed(self) -> bool:
-        digest = hashlib.sha1(usedforsecurity=False)
-        for terminal in self._terminals:
-            for part in terminal.subfunctions if _is_function(terminal) else [terminal]:
-                digest.update(np.ascontiguousarray(part.dat.data_ro).data)
-        previous, self._digest = self._digest, digest.digest()
-        return anywhere(self._comm, previous != self._digest)
-
-
-class _Import:
-    """A Function from another mesh, interpolated at its own degree. It is NaN where that mesh does not reach."""
-
-    def __init__(self, source: fd.Function, mesh: fd.MeshGeometry) -> None:
-        self._source = source
-        degree = estimate_total_polynomial_degree(source)
-        family = "CG" if degree and is_continuous(source) else "DG"
-        space = (fd.TensorFunctionSpace(mesh, family, degree, shape=source.ufl_shape) if source.ufl_shape
-                 else fd.FunctionSpace(mesh, family, degree))
-        self.copy = fd.Function(space)
-        self._interpolation = fd.interpolate(source, space, allow_missing_dofs=True, default_missing_val=np.nan)
-
-    def update(self) -> None:
-        self.copy.assign(fd.assemble(self._interpolation))
-
-    def misses_points(self) -> bool:
-        comm = self.copy.function_space().mesh().comm
-        source_is_finite = not anywhere(comm, [not np.isfinite(f.dat.data_ro).all() for f in self._source.subfunctions])
-        return anywhere(comm, np.isnan(self.copy.dat.data_ro)) and source_is_finite
+def _partial_thing(node: classes.Expr, mesh: fd.MeshGeometry) -> str | None:
+    if isinstance(node, classes.GeometricFacetQuantity):
+        return f"a {type(node).__name__}"
+    if isinstance(node, fd.Function) and node.ufl_element().family() in _PARTIAL_FAMILIES:
+        return f"a Function with a {node.ufl_element().family()} element"
+    if isinstance(node, fd.Interpolate) and node.function_space().mesh() is not mesh:
+        return "an unassembled interpolation to another mesh"
+    return None
 
 
 def is_continuous(expression: Any) -> bool:
@@ -258,8 +277,8 @@ def _is_function(terminal: Any) -> bool:
     return isinstance(terminal, fd.Function)
 
 
-def _live(expression: Any) -> list[Any]:
-    return [t for t in traverse_unique_terminals(expression) if isinstance(t, fd.Function | fd.Constant)]
+def _holds_doubles(terminal: Any) -> bool:
+    return not _is_function(terminal) or terminal.dat.dtype == np.float64
 
 
 def _is_uniform(expression: Any) -> bool:

@@ -2,6 +2,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+import ufl
 from common import CORNER, LEFT, RIGHT, nodal, solve, unit
 
 from madmm_fd import ControlProblem, _internals
@@ -16,7 +17,30 @@ def elsewhere(mesh):
     return nodal(mesh, 1.0)
 
 
+def at_points():
+    sensors = fd.VertexOnlyMesh(unit()[-1], [[0.2, 0.3], [0.6, 0.6]])
+    return fd.Function(fd.FunctionSpace(sensors, "DG", 0)).assign(1)
+
+
 CASES = [
+    ({"desired_state": lambda: at_points()}, "desired_state is on a VertexOnlyMesh"),
+    ({"upper": lambda: {LEFT: 1, RIGHT: 2 * at_points()}}, "upper is on a VertexOnlyMesh"),
+    ({"dirichlet": lambda: {1: at_points()}}, r"dirichlet\[1\] is on a VertexOnlyMesh"),
+    ({"diffusion": lambda: [[at_points(), 0], [0, 1]]}, "diffusion is on a VertexOnlyMesh"),
+    ({"source": lambda: fd.interpolate(with_one(1), at_points().function_space())},
+     "source is on a VertexOnlyMesh"),
+    ({"alpha": lambda: at_points()}, "alpha must be one number"),
+    ({"control_region": lambda: at_points()}, "control_region: a cell marker is"),
+    ({"source": lambda: fd.Cofunction(with_one(1).function_space().dual())},
+     "source is a Cofunction.*riesz_representation"),
+    ({"source": np.array(1 + 1j)}, "source must not contain a complex number"),
+    ({"source": lambda: ufl.Coefficient(with_one(1).function_space())}, "source contains a Coeff"),
+    ({"upper": lambda: fd.FacetNormal(unit()[-1])[0]}, "upper contains a FacetNormal"),
+    ({"source": lambda: fd.Function(fd.FunctionSpace(unit()[-1], "Quadrature", 2))},
+     "source contains a Function with a Quadrature element"),
+    ({"source": lambda: fd.Function(fd.FunctionSpace(unit()[0], "HDiv Trace", 0))},
+     "source has a HDiv Trace element"),
+    ({"source": lambda: with_one(1) * fd.dx}, "source must be .* not Form"),
     ({"alpha": 0}, "alpha must be finite and positive"), ({"alpha": fd.Constant(-1)}, "alpha must be"),
     ({"alpha": np.nan}, "alpha"), ({"alpha": np.inf}, "alpha"), ({"alpha": "1"}, "alpha must be a number"),
     ({"alpha": lambda: with_one(1)}, "alpha must be one number"), ({"alpha": fd.Constant([1, 2])}, "alpha"),

@@ -7,9 +7,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from .. import _internals
-from ..fields import Field, Watch
+from ..fields import Field, naming_culprits
 from ..model import Model
 from ..parallel import anywhere
+from ..watch import Watch
 from . import forms, nodal
 from .cells import Cells
 from .kernels import Kernels
@@ -55,7 +56,7 @@ class Discretisation:
         self.transfers = transfers_of(hierarchy, self.cells)
         self.labels = _labels(hierarchy, len(self.transfers) + 1)
         self._dirichlet_nodes = [self.cells.nodes_on(condition.markers) for condition in model.dirichlet]
-        self._coordinates, self._geometry = Watch(model.mesh, [model.mesh.coordinates]), 0
+        self._coordinates = Watch(model.mesh, [model.mesh.coordinates])
         self._kept: dict[str, tuple[Any, Any]] = {}
         self.refresh()
 
@@ -63,7 +64,7 @@ class Discretisation:
     def refresh(self) -> None:
         """Recomputes what depends on changed data, and checks it. Collective."""
         model = self.model
-        self._geometry += self._coordinates.changed()
+        self._geometry = self._coordinates.version()
         coefficients = [model.diffusion, model.reaction, *(condition.coefficient for condition in model.flux)]
         levels = self._reuse("levels", coefficients, self._levels)
         finest = levels[-1]
@@ -83,7 +84,8 @@ class Discretisation:
     def _reuse(self, name: str, fields: list[Field | None], compute: Callable[[], Any]) -> Any:
         versions = [self._geometry, *(field.version() for field in fields if field is not None)]
         if name not in self._kept or self._kept[name][0] != versions:
-            self._kept[name] = versions, compute()
+            with naming_culprits(fields):
+                self._kept[name] = versions, compute()
         return self._kept[name][1]
 
     def _levels(self) -> list[Level]:

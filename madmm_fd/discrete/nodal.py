@@ -6,6 +6,7 @@ import numpy as np
 
 from .. import _internals
 from ..fields import Field, is_continuous
+from ..infinities import guarded
 from ..model import Model
 from ..parallel import anywhere, largest
 from .cells import Cells
@@ -23,24 +24,39 @@ def interpolate_on(space: fd.FunctionSpace, expression: Any) -> np.ndarray:
         return np.full(_internals.node_numbering(space)[0], float(expression))
     if isinstance(expression, fd.Function) and expression.function_space() == space:
         return expression.dat.data_ro.copy()
-    return fd.Function(space).interpolate(expression).dat.data_ro.copy()
+    return fd.Function(space).interpolate(guarded(expression)).dat.data_ro.copy()
 
 
-def _at_vertices(expression: Any, cells: Cells) -> np.ndarray:
-    if is_continuous(expression):
-        return cells.at_vertices(interpolate_on(cells.space, expression))
+def _at_nodes(expression: Any, cells: Cells, everywhere: bool) -> np.ndarray | None:
+    """The values at the owned nodes, or None if they may depend on the cell that sees them.
+
+    `everywhere` tells whether the expression is needed on all cells.
+    """
+    if not is_continuous(expression):
+        return None
+    values = interpolate_on(cells.space, expression)
+    # A NaN spreads to all vertices of its cell, which may be one where the field is not needed.
+    return values if everywhere or not anywhere(cells.comm, np.isnan(values)) else None
+
+
+def _at_vertices(expression: Any, cells: Cells, everywhere: bool) -> np.ndarray:
+    if (values := _at_nodes(expression, cells, everywhere)) is not None:
+        return cells.at_vertices(values)
     space = vertex_space(cells.mesh)
-    return fd.Function(space).interpolate(expression).dat.data_ro[_internals.cell_nodes(space)]
+    return interpolate_on(space, expression)[_internals.cell_nodes(space)]
 
 
 def _highest(field: Field, sign: int, cells: Cells, region: np.ndarray | None) -> np.ndarray:
     """At each node, the largest value of sign × field that a cell of the region sees, or NaN if one sees that."""
-    if field.parts[0][0] is None and is_continuous(field.expression):
-        return sign * interpolate_on(cells.space, field.expression)
+    if field.parts[0][0] is None:
+        nodal = _at_nodes(field.expression, cells, everywhere=region is None)
+        if nodal is not None:
+            return sign * nodal
     values = np.full(cells.nodes.shape, -np.inf)
     for mask, part in field.parts:
         chosen = slice(None) if mask is None else mask
-        values[chosen] = sign * _at_vertices(part, cells)[chosen]
+        everywhere = mask is None and region is None
+        values[chosen] = sign * _at_vertices(part, cells, everywhere)[chosen]
     if region is not None:
         values[~region] = -np.inf
     undefined = np.isnan(values)
