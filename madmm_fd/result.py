@@ -1,11 +1,15 @@
 """ControlResult: what a solve returns, and what `load` reads back."""
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 from .markers import inside
+from .parallel import anywhere
 
 
 @dataclass(repr=False, eq=False)
@@ -40,10 +44,13 @@ class ControlResult:
     _indicator: fd.Function | None = None
     #: adjoint − α control.
     control_multiplier: fd.Function = field(init=False)
+    # The mesh's coordinates at the time of the solve.
+    _coordinates: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
         self.control_multiplier = fd.Function(self.control.function_space(), name="control_multiplier")
         self.control_multiplier.dat.data[:] = self.adjoint.dat.data_ro - self.alpha * self.control.dat.data_ro
+        self._coordinates = self.mesh.coordinates.dat.data_ro.copy()
 
     @property
     def converged(self) -> bool:
@@ -83,3 +90,18 @@ class ControlResult:
     def __repr__(self) -> str:
         return (f"ControlResult({self.converged_reason}, objective={self.objective:.6g}, "
                 f"residual={self.residual:.1e}, iterations={self.iterations})")
+
+
+@contextmanager
+def mesh_as_solved(result: ControlResult) -> Iterator[None]:
+    """For the block, puts a mesh that has moved back where the result was solved. Collective."""
+    coordinates = result.mesh.coordinates.dat
+    if not anywhere(result.mesh.comm, coordinates.data_ro != result._coordinates):
+        yield
+        return
+    present = coordinates.data_ro.copy()
+    try:
+        coordinates.data[...] = result._coordinates
+        yield
+    finally:
+        coordinates.data[...] = present
