@@ -1,5 +1,4 @@
 """What `madmm-fd solve` and `madmm-fd table` do."""
-import json
 import runpy
 import sys
 import traceback
@@ -13,7 +12,7 @@ from typing import Any
 import firedrake as fd
 from firedrake.petsc import PETSc
 
-from . import examples, measurement, memory, storage, tables
+from . import examples, measurement, memory, storage, strict_json, tables
 from .cli import BUILT_IN
 from .console import Console, interruptible, one_line
 from .files import replacing, writable
@@ -61,7 +60,7 @@ def _solve(arguments: Namespace, console: Console) -> int:
     row, result = measurement.measure(None, partial(measurement.solve, parameters={}), problem, arguments.levels,
                                       mesh_seconds)
     del row["eoc"], row["recovered_eoc"]
-    console.write(json.dumps(row) + "\n" if arguments.json else _summary(row))
+    console.write(strict_json.dumps(row) + "\n" if arguments.json else _summary(row))
     if result.options["control_stop"] == "paper":
         console.say(PAPER_CAVEAT)
     if arguments.output is not None:

@@ -7,7 +7,12 @@ import os
 from collections.abc import Iterator
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from . import escapes, strict_json
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 Row = dict[str, Any]
 
@@ -43,14 +48,20 @@ def header(style: str) -> str:
 
 def line(row: Row, style: str, first: bool) -> str:
     if style == "json":
-        return ("\n" if first else ",\n") + json.dumps(row)
+        return ("\n" if first else ",\n") + strict_json.dumps(row)
     if style == "csv":
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerow(
-            json.dumps(row[key]) if isinstance(row[key], bool) else row[key] for key in KEYS)
-        return text.getvalue()
+        # With its own line ending, the writer quotes a cell that has either kind.
+        csv.writer(text).writerow(_csv_cell(row[key]) for key in KEYS)
+        return text.getvalue().removesuffix("\r\n") + "\n"
     cells = ["-" if row[key] is None else format(row[key], spec) for key, _, spec, _ in _COLUMNS]
     return _join(cells, _REMARKS.get(row["converged_reason"], "" if row["converged"] else "not converged"), style)
+
+
+def _csv_cell(value: Any) -> Any:
+    if isinstance(value, bool):
+        return json.dumps(value)
+    return escapes.spreadsheet(value) if isinstance(value, str) else value
 
 
 def footer(style: str) -> str:
@@ -59,20 +70,32 @@ def footer(style: str) -> str:
 
 def _join(cells: list[str], remark: str, style: str) -> str:
     if style == "markdown":
-        return "| " + " | ".join([*cells, remark]) + " |\n"
+        return "| " + " | ".join(map(escapes.markdown, [*cells, remark])) + " |\n"
     if style == "latex":
-        escapes = str.maketrans({character: "\\" + character for character in "_&%#$"})
-        return " & ".join(cell.translate(escapes) for cell in [*cells, remark]) + " \\\\\n"
-    padded = [cell.ljust(width) if key == "type" else cell.rjust(width)
+        return " & ".join(map(escapes.latex, [*cells, remark])) + " \\\\\n"
+    padded = [escapes.single_line(cell).ljust(width) if key == "type" else cell.rjust(width)
               for cell, (key, _, _, width) in zip(cells, _COLUMNS)]
     return "  ".join([*padded, remark]).rstrip() + "\n"
 
 
 class Table:
-    """`rows` has a dictionary for each mesh and method, with the keys that docs/tables.md lists."""
+    """`rows` has a dictionary for each mesh and method, with the keys that docs/tables.md lists.
 
-    def __init__(self, rows: list[Row]) -> None:
-        self.rows = rows
+    `comm` has the ranks that hold the table; by default all.
+    """
+
+    _comm: "MPI.Comm | None" = None
+
+    def __init__(self, rows: list[Row], *, comm: "MPI.Comm | None" = None) -> None:
+        self.rows, self._comm = rows, comm
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A communicator cannot be pickled.
+        return {**vars(self), "_comm": None}
+
+    def _communicator(self) -> "MPI.Comm":
+        from mpi4py import MPI  # Not at the top, since that would start MPI for `madmm-fd --help`.
+        return MPI.COMM_WORLD if self._comm is None else self._comm
 
     def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)
@@ -88,21 +111,17 @@ class Table:
 
     def plot(self) -> Any:
         """A matplotlib figure of error against h, and time against dofs."""
-        from mpi4py import MPI
-
         from .plots import plot_rows
-        return plot_rows(self.rows, MPI.COMM_WORLD)
+        return plot_rows(self.rows, self._communicator())
 
     def assert_matches(self, path: str | os.PathLike[str], *, rtol: float = 1e-3) -> None:
         """Raises AssertionError unless dofs, objectives and errors are those in a JSON file. Collective.
 
         With MADMM_FD_RENEW_TABLES=1 in the environment, writes the file instead.
         """
-        from mpi4py import MPI
-
         from .files import replacing
         from .parallel import on_root
-        comm, actual = MPI.COMM_WORLD, [{key: row[key] for key in _COMPARED} for row in self.rows]
+        comm, actual = self._communicator(), _compared(self.rows)
         if os.environ.get(RENEW_VARIABLE) == "1":
             on_root(comm, lambda: Path(path).parent.mkdir(parents=True, exist_ok=True))
             with replacing(Path(path), comm) as draft:
@@ -121,11 +140,16 @@ class Table:
             raise AssertionError("\n".join([f"The table differs from {path} (rtol {rtol:g}):", *lines, advice]))
 
 
+def _compared(rows: list[Row]) -> list[Row]:
+    """The part of the rows that is stored, as JSON holds it."""
+    return strict_json.nulled([{key: row[key] for key in _COMPARED} for row in rows])[0]
+
+
 def _stored_rows(path: Path) -> list[Row] | None:
     if not path.exists():
         return None
     try:
-        return [{key: row[key] for key in _COMPARED} for row in json.loads(path.read_bytes())]
+        return _compared(json.loads(path.read_bytes()))
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"path: {path} is not a stored table: {type(error).__name__}: {error}") from error
 

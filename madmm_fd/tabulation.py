@@ -55,7 +55,7 @@ def table(problem: Callable[[int], ControlProblem], levels: int, *,
             rows.append(row)
             if on_row:
                 on_row(row)
-    return Table(rows)
+    return Table(rows, comm=trial.mesh.comm)
 
 
 def _methods(types: Any, parameters: dict[str, Any] | None) -> dict[str, Callable[[ControlProblem], Any]]:

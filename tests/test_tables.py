@@ -1,12 +1,15 @@
 """The table's Python interface."""
 import csv
+import io
 import json
+import pickle
 
 import firedrake as fd
+import numpy as np
 import pytest
 from common import distance, unit
 
-from madmm_fd import ControlProblem, ControlSolver, table
+from madmm_fd import ControlProblem, ControlSolver, Table, table
 
 
 def known(levels):
@@ -41,6 +44,43 @@ def test_formats(mixed):
     assert r"cut\_short" in latex and latex.endswith("\\bottomrule\n\\end{tabular}\n")
     assert str(mixed).count("not converged: iteration limit") == 2
     assert [axes.get_xscale() for axes in mixed.plot().axes] == ["log", "log"]
+
+
+@pytest.mark.parametrize("style, name, written", [
+    ("markdown", "|u| *a* <b>", r"| \|u\| \*a\* \<b\> |"),
+    ("markdown", "_a_\nmadmm_plain", r"| \_a\_ madmm_plain |"),
+    ("latex", " [12] L^2", r"{}[12] L\textasciicircum{}2 &"),
+    ("latex", r"*\{~}<", r"{}*\textbackslash{}\{\textasciitilde{}\}\textless{} &"),
+    ("latex", "--fast 5%", r"-{}-fast 5\% &"),
+    ("text", "two\nlines", "two lines ")])
+def test_names_stay_text(mixed, style, name, written):
+    lines = Table([{**mixed.rows[0], "type": name}]).format(style).splitlines()
+    assert any(line.startswith(written) for line in lines)
+
+
+def test_names_stay_text_in_csv(mixed):
+    names = {"=1+1": "'=1+1", "-pc_type lu": "'-pc_type lu", " @a": "' @a", 'a,"b"\rc': 'a,"b"\rc'}
+    text = Table([{**mixed.rows[0], "type": name, "eoc": -1.5} for name in names]).format("csv")
+    rows = list(csv.DictReader(io.StringIO(text, newline="")))
+    assert [row["type"] for row in rows] == list(names.values()) and rows[0]["eoc"] == "-1.5"
+
+
+def test_names_stay_text_in_a_legend(mixed):
+    figure = Table([{**mixed.rows[0], "type": name} for name in ("_mine", r"$\nonsense$")]).plot()
+    figure.canvas.draw()
+    assert len(figure.axes[1].get_legend().get_texts()) == 2
+
+
+def test_json_is_strict(mixed):
+    row = {**mixed.rows[0], "error": np.nan, "residual": np.float32("inf"), "dofs": np.int64(3)}
+    (read,) = json.loads(Table([row]).format("json"), parse_constant=pytest.fail)
+    assert (read["error"], read["residual"], read["dofs"]) == (None, None, 3)
+
+
+def test_a_table_can_be_pickled(mixed):
+    comm = fd.COMM_WORLD.Dup()
+    assert pickle.loads(pickle.dumps(Table(mixed.rows, comm=comm))).rows == mixed.rows
+    comm.Free()
 
 
 @pytest.mark.parametrize("hierarchy", [lambda n: fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), n),
