@@ -4,7 +4,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 import traceback
 import warnings
 from collections.abc import Iterator
@@ -13,6 +12,7 @@ from typing import Any, TextIO
 
 from mpi4py import MPI
 
+from .files import all_arrive
 from .reports import logger
 
 # How long a failed rank waits for the others to fail too, before it ends them.
@@ -61,12 +61,10 @@ class Console:
 
     def fail(self, message: str) -> None:
         """Reports an error once. If only some ranks have it, ends the others, which would wait for ever."""
-        everyone, deadline = self._comm.Ibarrier(), time.monotonic() + _PATIENCE_SECONDS
-        while not everyone.Test():
-            if time.monotonic() > deadline:
-                print(f"madmm-fd: error on rank {self._comm.rank}: {message}", file=sys.stderr, flush=True)
-                self._comm.Abort(2)
-            time.sleep(0.01)
+        if not all_arrive(self._comm, _PATIENCE_SECONDS):
+            print(f"madmm-fd: error on rank {self._comm.rank}: {message}", file=sys.stderr,
+                  flush=True)
+            self._comm.Abort(2)
         self.say(f"error: {message}")
 
 

@@ -1,6 +1,7 @@
 """Results on disk. docs/results.md describes the format."""
 import hashlib
 import json
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from . import infinities, paraview, strict_json
 from .discrete.nodal import vertex_space
-from .files import replacing, writable
-from .parallel import on_root, shared_errors
-from .result import ControlResult
+from .files import failing_together, replacing, require_space, writable
+from .parallel import on_root, shared_errors, total
+from .result import ControlResult, mesh_as_solved
 
 FORMAT_VERSION = 1
 SUFFIXES = (".h5", ".pvd")
@@ -25,39 +27,82 @@ _VALUES = ("objective", "residual", "converged_reason", "iterations", "fine_iter
 # Names in the file, and the result's attributes.
 _FUNCTIONS = {"control": "control", "state": "state", "adjoint": "adjoint", "active_set": "_active",
               "lower": "_lower", "upper": "_upper", "control_region": "_indicator"}
+_BOUNDS = ("lower", "upper")
+# A stored bound of this size stands for infinity: it is infinities.HUGE, or a formula of that.
+_INFINITE_FROM = 1e100
 
 
 def save(result: ControlResult, path: str | PathLike[str]) -> None:
     comm = result.mesh.comm
     target = writable(path, SUFFIXES, "path", comm)
-    with replacing(target, comm) as draft:
+    with mesh_as_solved(result), replacing(target, comm) as draft:
         if draft.suffix == ".h5":
             _write_checkpoint(result, draft)
         else:
-            fd.VTKFile(str(draft), comm=comm).write(result.control, result.state, result.adjoint,
-                                                    result.control_multiplier, result._active)
+            functions = [result.control, result.state, result.adjoint, result.control_multiplier,
+                         result._active]
+            paraview.write(draft, functions, comm)
+
+
+def _stored_bound(bound: Any, mesh: fd.MeshGeometry) -> fd.Function:
+    stored = fd.Function(vertex_space(mesh)).interpolate(bound)
+    stored.dat.data[:] = np.clip(stored.dat.data_ro, -infinities.HUGE, infinities.HUGE)
+    return stored
+
+
+def _loaded_bound(stored: fd.Function) -> Any:
+    values = stored.dat.data
+    values[values >= _INFINITE_FROM] = np.inf
+    values[values <= -_INFINITE_FROM] = -np.inf
+    return infinities.guarded(stored, infinities.HUGE)
+
+
+def _most_bytes(mesh: fd.MeshGeometry, functions: Iterable[fd.Function]) -> int:
+    """A bound on a checkpoint's size, which is usually over half of it. Collective."""
+    entities = sum(mesh.num_entities(d) for d in range(mesh.topological_dimension + 1))
+    # Measured: up to 27 integers for each entity, in the topology and the spaces' layouts.
+    layout = 32 * np.dtype(PETSc.IntType).itemsize * entities
+    # The coordinates are stored twice, for Firedrake and for PETSc.
+    values = sum(f.dat.data_ro.nbytes for f in (*functions, mesh.coordinates, mesh.coordinates))
+    return 200_000 + round(total(mesh.comm, layout + values))
+
+
+def _write_functions(mesh: fd.MeshGeometry, functions: dict[str, fd.Function], path: Path) -> None:
+    try:
+        with failing_together(path, mesh.comm):
+            file = fd.CheckpointFile(str(path), "w", comm=mesh.comm)
+        try:
+            with failing_together(path, mesh.comm):
+                file.save_mesh(mesh)
+                for name, function in functions.items():
+                    file.save_function(function, name=name)
+        finally:
+            with failing_together(path, mesh.comm):
+                file.close()
+    except RuntimeError as error:  # From PETSc or from h5py.
+        cause = str(error).strip().rpartition("\n")[2]
+        raise OSError(f"cannot write {path.name}: {cause}") from error
 
 
 def _write_checkpoint(result: ControlResult, path: Path) -> None:
-    mesh, saved = result.mesh, []
-    with fd.CheckpointFile(str(path), "w", comm=mesh.comm) as file:
-        file.save_mesh(mesh)
-        for name, attribute in _FUNCTIONS.items():
-            value = getattr(result, attribute)
-            if value is not None:
-                if name in ("lower", "upper"):
-                    value = fd.Function(vertex_space(mesh)).interpolate(value)
-                file.save_function(value, name=name)
-                saved.append(name)
-    record = {**{name: getattr(result, name) for name in _VALUES}, "mesh": mesh.name, "functions": saved,
-              "control_markers": result._markers}
+    mesh, functions = result.mesh, {}
+    for name, attribute in _FUNCTIONS.items():
+        if (value := getattr(result, attribute)) is not None:
+            functions[name] = _stored_bound(value, mesh) if name in _BOUNDS else value
+    record = {**{name: getattr(result, name) for name in _VALUES}, "mesh": mesh.name,
+              "functions": list(functions), "control_markers": result._markers}
+    record, omissions = strict_json.nulled(record)
+    text = strict_json.dumps({**record, "not_finite": omissions})
+    # Parallel HDF5 does not recover from a full disk: it hangs, or cannot close the file.
+    require_space(path, _most_bytes(mesh, functions.values()) + len(text), mesh.comm)
+    _write_functions(mesh, functions, path)
 
     def finish() -> None:
         with h5py.File(path, "r+") as file:
             group = file.create_group(_GROUP)
             group.attrs["format_version"] = FORMAT_VERSION
             # A dataset, since a long history would not fit in an attribute.
-            group["record"] = np.frombuffer(json.dumps(record).encode(), dtype=np.uint8)
+            group["record"] = np.frombuffer(text.encode(), dtype=np.uint8)
         digest = _digest(path, path.stat().st_size)
         with path.open("ab") as file:
             file.write(_SEAL + digest)
@@ -89,8 +134,11 @@ def _read_record(path: Path) -> dict[str, Any]:
         with h5py.File(path, "r") as file:
             version = int(file[_GROUP].attrs["format_version"]) if _GROUP in file else None
             if version == FORMAT_VERSION:
-                return json.loads(file[_GROUP]["record"][:].tobytes())
-    except (OSError, KeyError, ValueError, RuntimeError) as error:
+                # Some files have a bare Infinity or NaN, which Python's reader takes.
+                record = json.loads(file[_GROUP]["record"][:].tobytes())
+                strict_json.restore(record, record.get("not_finite", []))
+                return record
+    except (OSError, LookupError, ValueError, RuntimeError) as error:
         raise ValueError(f"path: {path} is damaged, incomplete or not an HDF5 file: {error}") from error
     if version is None:
         raise ValueError(f"path: {path} is an HDF5 file, but not a result saved by madmm-fd")
@@ -107,6 +155,9 @@ def load(path: str | PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> Contro
             with fd.CheckpointFile(str(path), "r", comm=comm) as file:
                 mesh = file.load_mesh(record["mesh"])
                 functions = {_FUNCTIONS[name]: file.load_function(mesh, name) for name in record["functions"]}
+            for name in _BOUNDS:
+                if name in record["functions"]:
+                    functions[_FUNCTIONS[name]] = _loaded_bound(functions[_FUNCTIONS[name]])
             return ControlResult(**functions, **{name: record[name] for name in _VALUES},
                                  _markers=tuple(record["control_markers"]))
         except (PETSc.Error, OSError, KeyError, RuntimeError, TypeError, AssertionError) as error:

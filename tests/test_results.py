@@ -1,4 +1,10 @@
 """Saving, loading and plotting."""
+import errno
+import json
+import os
+import sys
+from xml.etree import ElementTree
+
 import firedrake as fd
 import h5py
 import matplotlib.pyplot as plt
@@ -58,6 +64,33 @@ def test_paraview_files(result, tmp_path):
     assert b'Name="control"' in content and result.control.dat.data_ro.tobytes() in content
 
 
+@pytest.mark.parametrize("stem", ["résultat", "R&D", 'a "b" <c>', "结果.1", "x" * 251])
+def test_paraview_files_of_any_name(result, tmp_path, stem):
+    result.save(tmp_path / f"{stem}.pvd")
+    data = ElementTree.parse(tmp_path / f"{stem}.pvd").find("Collection/DataSet").get("file")
+    assert result.control.dat.data_ro.tobytes() in (tmp_path / data).read_bytes()
+    assert sorted(path.name for path in tmp_path.iterdir()) == [stem, f"{stem}.pvd"]
+
+
+def test_paraview_files_without_vtk(result, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "vtkmodules.vtkCommonDataModel", None)
+    with pytest.raises(ValueError, match="pip install vtk"):
+        result.save(tmp_path / "out.pvd")
+
+
+def test_numbers_that_json_lacks(tmp_path):
+    """The stored file has them as a bare Infinity."""
+    old = load(TESTS / "results" / "format-1-infinity.h5")
+    old.history.append({"residual": np.nan, "R": -np.inf})
+    old.save(tmp_path / "new.h5")
+    with h5py.File(tmp_path / "new.h5") as file:
+        record = json.loads(file["madmm_fd/record"][:].tobytes(), parse_constant=pytest.fail)
+    assert record["residual"] is None
+    new = load(tmp_path / "new.h5")
+    assert old.residual == new.residual == np.inf and new.error_estimate is None
+    np.testing.assert_equal(new.history, old.history)
+
+
 @pytest.mark.parametrize("failure", [KeyboardInterrupt, OSError])
 def test_a_failed_write_leaves_the_old_file(result, tmp_path, monkeypatch, failure):
     def fail(*arguments, **options):
@@ -70,7 +103,9 @@ def test_a_failed_write_leaves_the_old_file(result, tmp_path, monkeypatch, failu
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"precious"]
 
 
-@pytest.mark.parametrize("name, message", [("x.txt", "must end in .h5 or .pvd"), ("absent/x.h5", "cannot write")])
+@pytest.mark.parametrize("name, message", [
+    ("x.txt", "must end in .h5 or .pvd"), ("absent/x.h5", "cannot write"),
+    ("a\nb.pvd", "XML cannot hold"), ("...pvd", "only dots"), ("${HOME}.h5", "a variable")])
 def test_bad_paths(result, tmp_path, name, message):
     with pytest.raises(ValueError, match=message):
         result.save(tmp_path / name)
@@ -117,3 +152,16 @@ def test_a_slice_covers_its_plane_and_interpolates():
 def test_a_guess_for_a_problem_without_data(result):
     solver = ControlSolver(ControlProblem(unit(), desired_state=0, alpha=1e-3))
     assert not solver.solve(initial_guess=result).control.dat.data_ro.any()
+
+
+def test_a_full_disk_is_found_before_hdf5_meets_it(result, tmp_path, monkeypatch):
+    def full(descriptor, offset, length):
+        asked.append(length)
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    asked = []
+    result.save(tmp_path / "old.h5")
+    monkeypatch.setattr(os, "posix_fallocate", full)
+    with pytest.raises(OSError, match="no room for old.h5.*No space left"):
+        result.save(tmp_path / "old.h5")
+    assert 1 < asked[0] / (tmp_path / "old.h5").stat().st_size < 2

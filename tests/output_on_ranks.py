@@ -1,0 +1,77 @@
+"""Run by test_output_mpi.py on two ranks. Rank 0 prints what each rank saw."""
+import json
+import os
+import resource
+import sys
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from common import nodal, solve
+from test_infinite_bounds import five_on_the_left
+
+from madmm_fd import ControlProblem, ControlSolver, load, plot, table
+
+WORLD = fd.COMM_WORLD
+
+
+def failed_writes(result):
+    """The errors when one rank may write only a few bytes, as on a full disk."""
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    for name, rank, limit in (("a.pvd", 0, 50), ("a.pvd", 1, 500), ("a.h5", 0, 50_000),
+                              ("a.h5", 1, 50_000)):
+        result.save(name)
+        before = Path(name).read_bytes()
+        if WORLD.rank == rank:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (limit, usual[1]))
+        try:
+            result.save(name)
+        except OSError:
+            yield Path(name).read_bytes() == before
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+
+
+def moved_data(comm):
+    """The objective with data from a mesh that moves, and a bound that is infinite in places."""
+    hierarchy = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4, comm=comm), 1)
+    other = fd.RectangleMesh(8, 8, 3, 3, originX=-1, originY=-1, comm=comm)
+    points = other.coordinates.dat.data
+    solver = ControlSolver(ControlProblem(
+        hierarchy, desired_state=nodal(other, lambda x, y: x + 2), alpha=1e-3,
+        upper=five_on_the_left(hierarchy[0], "DG", 1)))
+    solver.solve()
+    points += 0.8
+    return solver.solve().objective
+
+
+def on_the_last_rank_alone():
+    """Everything that writes, while rank 0 takes no part."""
+    def problem(levels):
+        mesh = fd.UnitSquareMesh(4, 4, comm=fd.COMM_SELF)
+        return ControlProblem(fd.MeshHierarchy(mesh, levels), desired_state=1, alpha=1e-3)
+
+    rows = table(problem, 1)
+    os.environ["MADMM_FD_RENEW_TABLES"] = "1"
+    rows.assert_matches("alone.json")
+    rows.plot().savefig("alone-table.png")
+    result = ControlSolver(problem(1)).solve()
+    result.save("alone.pvd")
+    result.save("alone.h5")
+    plot(load("alone.h5", comm=fd.COMM_SELF)).savefig("alone.png")
+    return moved_data(fd.COMM_SELF)
+
+
+def drawn_on_a_periodic_line():
+    result = solve(fd.PeriodicUnitIntervalMesh(8), desired_state=1, alpha=1, reaction=1)
+    return [np.asarray(axes.lines[0].get_xdata()).tolist() for axes in plot(result).axes[:1]]
+
+
+if __name__ == "__main__":
+    result = solve(fd.UnitSquareMesh(8, 8), desired_state=1, alpha=1e-3)
+    result.save("R&D é.pvd")
+    seen = WORLD.gather({"kept": list(failed_writes(result)), "objective": moved_data(WORLD),
+                         "line": drawn_on_a_periodic_line(),
+                         "alone": on_the_last_rank_alone() if WORLD.rank else None})
+    if WORLD.rank == 0:
+        json.dump(seen, sys.stdout)
