@@ -1,10 +1,10 @@
 """A Function from another mesh, or of another number type, as a copy that is kept up to date."""
 import firedrake as fd
 import numpy as np
-from pyadjoint import stop_annotating
 from ufl.algorithms import estimate_total_polynomial_degree
 
 from . import infinities
+from .annotation import unannotated
 from .parallel import anywhere
 from .watch import Watch
 
@@ -33,16 +33,16 @@ class Imported:
         self._located_at = self._copied_at = 0
         self._evaluator: fd.PointEvaluator
 
+    @unannotated
     def refresh(self) -> None:
         """Follows the source's values, and the coordinates of both meshes. Collective."""
         geometry, values = self._geometry.version(), self._values.version()
-        with stop_annotating():
-            if geometry != self._located_at:
-                self._locate_nodes()
-                self._located_at, self._copied_at = geometry, 0
-            if values != self._copied_at:
-                self._copy_values()
-                self._copied_at = values
+        if geometry != self._located_at:
+            self._locate_nodes()
+            self._located_at, self._copied_at = geometry, 0
+        if values != self._copied_at:
+            self._copy_values()
+            self._copied_at = values
 
     def misses_points(self) -> bool:
         """Whether the source's mesh leaves some nodes uncovered. Collective."""

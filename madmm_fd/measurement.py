@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 
 from . import _internals
+from .annotation import unannotated
 from .fields import Field
 from .markers import inside
 from .parallel import largest
@@ -73,6 +74,7 @@ def measure(name: str | None, method: Callable[[ControlProblem], Any], problem: 
             for key, value in plain.items()}, outcome
 
 
+@unannotated
 def _distance(problem: ControlProblem, first: Any, second: Any) -> float:
     square = inside(problem._model.control_region.indicator, (first - second) ** 2)
     return math.sqrt(abs(fd.assemble(square * fd.dx(problem.mesh, degree=_ERROR_DEGREE))))
@@ -91,6 +93,7 @@ class Reference:
     def __init__(self, problem: ControlProblem, result: ControlResult) -> None:
         self.problem, self._result = problem, result
 
+    @unannotated
     def errors(self, control: Any, outcome: Any) -> tuple[float, float | None]:
         error = _distance(self.problem, self._lifted(control), self._result.control)
         if not isinstance(outcome, ControlResult):

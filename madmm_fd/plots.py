@@ -13,6 +13,7 @@ from matplotlib.tri import Triangulation
 from mpi4py import MPI
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
+from .annotation import unannotated
 from .parallel import shared_errors
 from .result import ControlResult, mesh_as_solved
 from .sections import Section, gather
@@ -39,6 +40,7 @@ def new_figure(comm: MPI.Comm, width: float, height: float) -> Figure:
     return plt.figure(figsize=(width, height), layout="constrained", dpi=120)
 
 
+@unannotated
 def plot(result: ControlResult) -> Figure:
     """The control with its active sets, the state, and the convergence; in 3D, slices through the control.
 

@@ -8,6 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from .annotation import unannotated
 from .markers import inside
 from .parallel import anywhere
 
@@ -62,6 +63,7 @@ class ControlResult:
         return self.control.function_space().mesh()
 
     @property
+    @unannotated
     def control_measure(self) -> Any:
         """The measure over which the control acts."""
         if self._indicator is not None and not self._markers:

@@ -13,6 +13,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from . import infinities, paraview, strict_json
+from .annotation import unannotated
 from .discrete.nodal import vertex_space
 from .files import failing_together, replacing, require_space, writable
 from .parallel import on_root, shared_errors, total
@@ -32,6 +33,7 @@ _BOUNDS = ("lower", "upper")
 _INFINITE_FROM = 1e100
 
 
+@unannotated
 def save(result: ControlResult, path: str | PathLike[str]) -> None:
     comm = result.mesh.comm
     target = writable(path, SUFFIXES, "path", comm)
@@ -145,6 +147,7 @@ def _read_record(path: Path) -> dict[str, Any]:
     raise ValueError(f"path: {path} has format version {version}, and this madmm-fd reads {FORMAT_VERSION}; upgrade it")
 
 
+@unannotated
 def load(path: str | PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> ControlResult:
     """Reads a result that was saved as .h5, on any number of ranks. Collective."""
     if not isinstance(path, str | PathLike):

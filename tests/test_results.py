@@ -10,9 +10,10 @@ import h5py
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from common import LEFT, RIGHT, TESTS, nodal, solve, standard, step, unit
+from common import CORNER, LEFT, RIGHT, TESTS, nodal, solve, standard, step, unit
+from pyadjoint import continue_annotation, pause_annotation, set_working_tape
 
-from madmm_fd import ControlProblem, ControlSolver, load, plot, sections
+from madmm_fd import ControlProblem, ControlSolver, load, plot, sections, table
 
 
 def problem():
@@ -165,3 +166,24 @@ def test_a_full_disk_is_found_before_hdf5_meets_it(result, tmp_path, monkeypatch
     with pytest.raises(OSError, match="no room for old.h5.*No space left"):
         result.save(tmp_path / "old.h5")
     assert 1 < asked[0] / (tmp_path / "old.h5").stat().st_size < 2
+
+
+def test_output_stays_off_the_adjoint_tape(tmp_path):
+    def overlapping(levels):
+        return ControlProblem(meshes[levels], desired_state=1, alpha=1e-3, upper=9,
+                              control_region=(LEFT, CORNER))
+
+    meshes = [unit(levels=1)[0], unit(levels=1)[1]]
+    with set_working_tape() as tape:
+        continue_annotation()
+        try:
+            result = ControlSolver(overlapping(1)).solve()
+            measure = result.control_measure
+            result.save(tmp_path / "a.h5")
+            result.save(tmp_path / "a.pvd")
+            plt.close(plot(load(tmp_path / "a.h5")))
+            rows = table(overlapping, 1).rows
+        finally:
+            pause_annotation()
+    assert not tape.get_blocks()
+    assert rows[0]["error"] > 0 and fd.assemble(1 * measure) == pytest.approx(0.5)
