@@ -2,9 +2,11 @@
 import firedrake as fd
 
 from . import meshes
+from .annotation import unannotated
 from .problem import ControlProblem
 
 
+@unannotated
 def disc(levels: int) -> ControlProblem:
     """Example 1, which has no known solution."""
     hierarchy = meshes.disc(levels)
@@ -12,6 +14,7 @@ def disc(levels: int) -> ControlProblem:
     return ControlProblem(hierarchy, desired_state=(1 - x**2 - y**2) * x, alpha=0.1, lower=-0.2, upper=0.2)
 
 
+@unannotated
 def square(levels: int) -> ControlProblem:
     """Example 2, with the sign of the target corrected. The target contains the state of the exact control."""
     hierarchy, alpha, lower, upper = meshes.square(levels), 1e-3, 0.3, 1.0

@@ -10,21 +10,25 @@ import numpy as np
 from mpi4py import MPI
 
 from . import _internals, geometry, gmsh, markers, memory
+from .annotation import unannotated
 from .geometry import Snap
 
 __all__ = ["circle", "cube", "disc", "from_file", "lshape", "refine", "square"]
 
 
+@unannotated
 def square(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
     """The unit square, from 16 × 16 squares cut in two. Markers 1 to 4 are x = 0, x = 1, y = 0 and y = 1."""
     return refine(fd.UnitSquareMesh(16, 16, comm=comm), levels)
 
 
+@unannotated
 def cube(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
     """The unit cube, from 4 × 4 × 4 cubes cut in six. Markers 1 to 6 are x = 0, x = 1, y = 0, y = 1, z = 0, z = 1."""
     return refine(fd.UnitCubeMesh(4, 4, 4, comm=comm), levels)
 
 
+@unannotated
 def lshape(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
     """(−1, 1)² without the quadrant x > 0, y < 0, from squares of side 1/8. The boundary has marker 1."""
     corners = np.array([(i, j) for i in range(-8, 8) for j in range(-8, 8) if i < 0 or j >= 0])
@@ -33,6 +37,7 @@ def lshape(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
     return refine(_from_triangles(cells.reshape(-1, 3), vertices / 8, comm), levels)
 
 
+@unannotated
 def disc(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
     """The unit disc with the paper's node counts, from 635 interior vertices. The boundary has marker 1."""
     from matplotlib.tri import Triangulation
@@ -53,6 +58,7 @@ def disc(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
     return refine(mesh, levels, curved={1: circle((0, 0), 1)})
 
 
+@unannotated
 def from_file(path: str | PathLike[str], levels: int, *, curved: Mapping[Any, Snap] | None = None,
               periodic: bool | None = None, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
     """A Gmsh mesh, refined as `refine` does. The names of its physical groups serve as markers.
@@ -83,6 +89,7 @@ def circle(centre: Sequence[float], radius: float) -> Snap:
     return snap
 
 
+@unannotated
 def refine(mesh: fd.MeshGeometry, levels: int, *, curved: Mapping[Any, Snap] | None = None) -> fd.HierarchyBase:
     """A MeshHierarchy of `levels` refinements, refused at once if it cannot fit in memory.
 

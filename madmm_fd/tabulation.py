@@ -14,8 +14,10 @@ from .options import Options
 from .problem import ControlProblem
 from .reports import logger
 from .tables import Row, Table
+from .viewers import one_run
 
 
+@one_run()
 def table(problem: Callable[[int], ControlProblem], levels: int, *,
           types: Iterable[str] | Mapping[str, Any] | None = None, solver_parameters: dict[str, Any] | None = None,
           on_row: Callable[[Row], None] | None = None) -> Table:

@@ -6,7 +6,7 @@ import pytest
 from common import unit
 from test_options import command_line
 
-from madmm_fd import ControlProblem, ControlSolver
+from madmm_fd import ControlProblem, ControlSolver, examples, table
 
 REASON, EARLIER = "control_converged_reason", "earlier run"
 
@@ -55,6 +55,12 @@ def test_options_meshes_and_solves_share_a_file(log, capfd):
     printed = lines([None] * 3)
     assert lines([":log", ":./log", f":{log}"]) == []
     assert log.read_text().splitlines() == printed
+
+
+def test_a_table_starts_its_file_once(log):
+    for _ in range(2):
+        table(examples.square, 1, types=["madmm", "ihadmm"], solver_parameters={REASON: ":log"})
+        assert len(log.read_text().splitlines()) == 4
 
 
 def test_a_file_is_closed_after_a_solve_and_stays_where_it_was_named(log):
