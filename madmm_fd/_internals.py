@@ -12,7 +12,7 @@ from firedrake.mesh import coordinates_from_topology, plex_from_cell_list
 from firedrake.petsc import PETSc
 from gem.interpreter import evaluate
 from mpi4py import MPI
-from pyop2 import compilation
+from pyop2 import compilation, op2
 
 CELL_LABEL, FACET_LABEL = "Cell Sets", "Face Sets"
 
@@ -144,3 +144,15 @@ def cell_points(mesh: fd.MeshGeometry) -> np.ndarray:
 
 def triangle_plex(cells: np.ndarray, vertices: np.ndarray, comm: MPI.Comm) -> PETSc.DMPlex:
     return plex_from_cell_list(2, cells, vertices, comm)
+
+
+class _UnsharedDat(op2.Dat):
+    def local_to_global_begin(self, insert_mode: int) -> None:
+        """No rank adds to another's entries."""
+
+    local_to_global_end = local_to_global_begin
+
+
+def unshared_cofunction(space: fd.FunctionSpace) -> fd.Cofunction:
+    """To assemble cell integrals into. A halo for them would take longer to build than they do."""
+    return fd.Cofunction(space.dual(), val=_UnsharedDat(space.dof_dset, dtype=PETSc.ScalarType))

@@ -48,7 +48,7 @@ def warn_if_coordinates_were_dropped(hierarchy: Any) -> None:
     if not _is_as_built(coarsest) and _is_as_built(hierarchy[-1]):
         warnings.warn("hierarchy: the coarsest mesh's coordinates were changed, but the finest "
                       "mesh, which is the one solved on, does not follow them. Use "
-                      "madmm_fd.meshes.refine in place of MeshHierarchy", stacklevel=4)
+                      "madmm_fd.meshes.refine in place of MeshHierarchy", stacklevel=5)
 
 
 def _points(mesh: fd.MeshGeometry) -> np.ndarray:

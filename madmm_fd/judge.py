@@ -2,6 +2,7 @@
 import numpy as np
 
 from .discrete.iterate import Iterate
+from .linear.krylov import StateAdjointSolver
 from .methods.base import Method, Stage
 from .methods.newton import Newton
 from .stopping import Distance, MeshError, distance
@@ -20,13 +21,19 @@ class Judge:
         self._stage, self._settings, self._mesh_error = stage, stage.settings, mesh_error
         self._loose = self._trusted = not finest or (stage.settings.stop == "mesh" and mesh_error is not None)
         self._smallest, self._stalled = np.inf, 0
-        self._count = self._next_check = 0
+        self._count = self._next_check = self._gaps_passed = 0
+        self._method: Method | None = None
 
     def consider(self, method: Method, iterate: Iterate, found: Distance, linear_iterations: int) -> Verdict:
         """After a step. A check that fails improves y and p, and puts off the next one."""
         self._count += 1
+        if method is not self._method:
+            self._method, self._smallest = method, np.inf
         self._stalled = 0 if found.bound < self._smallest / 2 else self._stalled + 1
         self._smallest = found.bound if self._stalled == 0 else self._smallest
+        if method.solves_exactly:
+            return found, self._exact_reason(found, iterate)
+        assert isinstance(method.linear, StateAdjointSolver)
         # Default multigrid that converges at once is evidence enough for the mesh's own accuracy.
         self._trusted &= method.linear.is_healthy and linear_iterations <= 2
         if self._trusted:
@@ -41,17 +48,24 @@ class Judge:
             return verdict or (found, None)
         return found, None
 
-    def reconsider(self, method: Method, iterate: Iterate) -> Verdict:
-        """An earlier solve's answer, before any step."""
-        if isinstance(method, Newton):
-            method.couple(iterate.z)
-        return self._checked(method, iterate)
+    def _exact_reason(self, found: Distance, iterate: Iterate) -> str | None:
+        """The objective alone decides if there is no cost, or if rounding errors hide it."""
+        stage, gap = self._stage, found.gap
+        if stage.alpha and (reason := self._reason(found, iterate, stalled=False)):
+            return reason
+        is_hidden = stage.alpha == 0 or (stage.alpha_is_negligible and self._stalled >= 10)
+        if is_hidden and gap is not None and gap.is_within(self._settings.rtol):
+            self._gaps_passed += 1
+            if gap.is_settled(self._settings.rtol) or self._gaps_passed > 3:
+                return "CONVERGED_GAP"
+        return self._reason(found, iterate, self._stalled >= 10) if not stage.alpha_is_negligible else None
 
-    def _reason(self, found: Distance, iterate: Iterate) -> str | None:
+    def _reason(self, found: Distance, iterate: Iterate, stalled: bool | None = None) -> str | None:
+        stalled = self._stalled >= 5 if stalled is None else stalled
         atol = self._settings.atol
         if atol is None:
             # Rounding is an excuse only for an answer of zero, or once more iterations have stopped helping.
-            atol = found.rounding if found.size <= found.rounding or self._stalled >= 5 else 0.0
+            atol = found.rounding if found.size <= found.rounding or stalled else 0.0
         if found.size and found.bound <= self._settings.rtol * found.size:
             return "CONVERGED_RTOL"
         if found.bound <= atol:
@@ -62,6 +76,7 @@ class Judge:
 
     def _checked(self, method: Method, iterate: Iterate) -> Verdict:
         """The verdict after an accurate solve for y and p."""
+        assert isinstance(method.linear, StateAdjointSolver)
         correction = method.linear.check(iterate)
         correction.add_to(iterate)
         method.adopt(iterate)

@@ -19,7 +19,7 @@ GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _CHOICES = {"control_type": ("madmm", "madmm_plain", "ihadmm", "admm"), "control_stop": ("residual", "mesh", "paper"),
             "control_newton": ("auto", "always", "never")}
 _FLAGS = ("control_monitor", "control_converged_reason", "control_view")
-_AUXILIARY = ("control_norm_", "control_check_", "control_rescue_")
+_AUXILIARY = ("control_norm_", "control_check_", "control_rescue_", "control_direct_")
 # The command line is shared with the rest of the program. These options in it are ours.
 _FAMILIES = ("control_", "ksp_", "pc_", "mg_", "mat_type", "pmat_type", "fieldsplit_", "assembled_",
              "sub_", "redundant_", "telescope_", "deflation_", "esteig_", "mat_mumps_",

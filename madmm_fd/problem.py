@@ -12,6 +12,7 @@ from .annotation import unannotated
 from .boundary import conditions
 from .discrete.discretisation import Discretisation
 from .fields import Field
+from .geometry import warn_if_coordinates_were_dropped
 from .markers import Region
 from .model import Model, weight
 from .parallel import anywhere
@@ -41,7 +42,7 @@ class ControlProblem:
     ----------
     hierarchy : a MeshHierarchy, or one mesh.
     desired_state : field y_d.
-    alpha, beta : numbers or Constants, α > 0 and β ≥ 0.
+    alpha, beta : numbers or Constants, not negative. α = 0 needs both bounds.
     lower, upper : fields; None or ±inf for no bound.
     source, diffusion, reaction : fields f, A (scalar or symmetric matrix) and c ≥ 0.
     dirichlet : {marker: g} for y = g; by default {"on_boundary": 0}. Other facets are insulated.
@@ -59,6 +60,7 @@ class ControlProblem:
                  robin: Any = None, control_region: Any = None, observation_region: Any = None, beta: Any = 0,
                  quadrature_degree: int | None = None, exact_control: Any = None) -> None:
         start, mesh = perf_counter(), _finest_mesh(hierarchy)
+        warn_if_coordinates_were_dropped(hierarchy)
         self._hierarchy, self._mesh, self._alpha, self._beta = hierarchy, mesh, alpha, beta
         self._weights()
         degree = QUADRATURE_DEGREE if quadrature_degree is None else quadrature_degree
@@ -88,6 +90,7 @@ class ControlProblem:
         PETSc.garbage_cleanup(mesh.comm)  # On several ranks, this frees dropped problems.
         with interrupts.held(mesh.comm):
             self._discretisation: Discretisation = Discretisation(self._model, hierarchy)
+        self._require_cost_or_bounds(self._weights()[0])
         self._seconds: float = perf_counter() - start
 
     # For a method of one's own: the fields as UFL on the finest mesh, or None.
@@ -117,8 +120,14 @@ class ControlProblem:
         """The finest mesh."""
         return self._mesh
 
+    def _require_cost_or_bounds(self, alpha: float) -> None:
+        data = self._discretisation.levels[-1].data
+        if alpha == 0 and anywhere(self._mesh.comm, np.isinf([data.lower, data.upper])):
+            raise ValueError("alpha must be finite and positive unless lower and upper are both finite "
+                             "everywhere: nothing else limits the control")
+
     def _weights(self) -> tuple[float, float]:
-        return (weight("alpha", self._alpha, self._mesh, zero_allowed=False),
+        return (weight("alpha", self._alpha, self._mesh, zero_allowed=True),
                 weight("beta", self._beta, self._mesh, zero_allowed=True))
 
 

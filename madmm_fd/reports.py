@@ -48,11 +48,11 @@ class Reports:
     def iteration(self, record: dict[str, Any]) -> None:
         self._print(self._settings.monitor,
                     f"{record['iteration']:4d} {self._name}control residual {record['residual']:.6e}  "
-                    f"level {record['level']}  {record['phase']}  {record['linear_iterations']} linear")
+                    f"level {record['level']}  {record['method']}  {record['linear_iterations']} linear")
 
     def mesh(self, level: Any, dofs: int, records: list[dict[str, Any]]) -> None:
         if self._comm.rank == 0 and records:
-            phases = " and ".join(dict.fromkeys(record["phase"] for record in records))
+            phases = " and ".join(dict.fromkeys(record["method"] for record in records))
             logger.info("level %s: %s dofs, %d iterations of %s, residual %.1e, %.2f s", level, f"{dofs:,}",
                         len(records), phases, records[-1]["residual"], sum(record["seconds"] for record in records))
 
@@ -72,7 +72,7 @@ class Reports:
                   "newton": settings.newton, "rtol": settings.rtol,
                   "atol": "scaled to the data" if settings.atol is None else settings.atol, "max_it": settings.max_it,
                   "alpha": stage.alpha, "beta": stage.beta, "norm of S": stage.operator_norm,
-                  "last phase": method.phase, **method.parameters(), "dofs": stage.level.dofs}
+                  "last phase": method.name, **method.parameters(), "dofs": stage.level.dofs}
         self._print(settings.view, f"ControlSolver Object: {self._name}{self._comm.size} MPI process(es)")
         for name, value in values.items():
             self._print(settings.view, f"  {name}: {value:.6g}" if isinstance(value, float) else f"  {name}: {value}")

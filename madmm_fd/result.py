@@ -43,6 +43,8 @@ class ControlResult:
     _upper: Any = None
     _markers: tuple[int, ...] = ()
     _indicator: fd.Function | None = None
+    #: With α = 0, a bound on how far `objective` is above the minimum.
+    optimality_gap: float | None = None
     #: adjoint − α control.
     control_multiplier: fd.Function = field(init=False)
     # The mesh's coordinates at the time of the solve.
@@ -73,6 +75,8 @@ class ControlResult:
     @property
     def recovered_control(self) -> Any:
         """The pointwise projection of adjoint/α, as UFL. It converges at second order."""
+        if self.alpha == 0 or self.optimality_gap is not None:
+            return inside(self._indicator, self.control)
         control = self.adjoint
         if self.beta:
             beta = fd.Constant(self.beta)

@@ -1,4 +1,5 @@
 """ControlSolver: options in, result out."""
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -18,10 +19,11 @@ from .discrete.nodal import interpolate_on
 from .fields import Field
 from .linear.configuration import Configuration
 from .linear.krylov import StateAdjointSolver
+from .linear.multigrid import COARSE_VERTICES, Strength
 from .linear.norm import solution_operator_norm
 from .methods.base import Stage
 from .options import Options
-from .parallel import anywhere, shared_errors, total
+from .parallel import anywhere, shared_errors
 from .problem import ControlProblem
 from .reports import Reports
 from .result import ControlResult
@@ -69,6 +71,9 @@ class ControlSolver:
         PETSc.garbage_cleanup(self._comm)  # What an interrupted solve left, for one.
         with interrupts.held(self._comm):
             result, linear_failure = self._solve(initial_guess)
+        if result.converged_reason == "CONVERGED_GAP" and result.alpha:
+            warnings.warn(f"alpha = {result.alpha:g} is lost in rounding errors, so the objective is minimal "
+                          "but the control is not determined; see optimality_gap", stacklevel=4)
         if result.iterations:
             self._options.report_unused()
         PETSc.garbage_cleanup(self._comm)
@@ -80,6 +85,9 @@ class ControlSolver:
         discretisation = self._problem._discretisation
         alpha, beta = self._problem._weights()
         discretisation.refresh()
+        self._problem._require_cost_or_bounds(alpha)
+        if alpha == 0:
+            self._require_interior_point()
         guess = None
         if initial_guess is not None:
             guess = self._guess(initial_guess, discretisation.levels[-1], alpha)
@@ -93,6 +101,14 @@ class ControlSolver:
             walk.finish()
         return self._result(walk, stage), walk.linear_failure
 
+    def _require_interior_point(self) -> None:
+        settings = self._settings
+        for name, is_allowed in (("type", settings.type == "madmm"), ("newton", settings.newton != "never"),
+                                 ("stop", settings.stop != "paper")):
+            if not is_allowed:
+                raise ValueError(f"control_{name} {getattr(settings, name)} cannot apply with alpha = 0, "
+                                 "which needs the interior point finish of madmm")
+
     def _walk(self, alpha: float, beta: float, guess: Iterate | None) -> tuple[Walk, Stage]:
         discretisation = self._problem._discretisation
         levels = discretisation.levels
@@ -100,7 +116,7 @@ class ControlSolver:
         if self._operators is None or self._operators.levels is not levels:
             self._operators = None  # Freed before its successor is made.
             self._operators = _Operators(discretisation, self._configuration)
-        stages = [Stage(level, alpha, beta, self._operators.norm, self._settings,
+        stages = [Stage(level, alpha, beta, self._operators.norm, self._options,
                         partial(self._operators.linear, index)) for index, level in enumerate(levels)]
         walk = Walk(stages, discretisation.transfers, discretisation.labels, self._reports)
         last, state = earlier.get(walk.finest), (levels[-1].data.version, alpha, beta)
@@ -144,13 +160,13 @@ class ControlSolver:
         options = {**self._configuration.defaults, **self._options.chosen, **settings}
         lower, upper = (None if bound is None else bound.snapshot() for bound in (model.lower, model.upper))
         return ControlResult(
-            control, state, adjoint, _objective(stage, iterate), float(answer.residual), answer.reason,
+            control, state, adjoint, stage.objective(iterate), float(answer.residual), answer.reason,
             len(walk.history), walk.fine_iterations,
             answer.mesh_error.estimate(iterate.z) if answer.mesh_error and answer.converged else None, walk.history,
             {name: value if isinstance(value, int | float | str | None) else str(value)
              for name, value in options.items()},
             stage.alpha, stage.beta, active_set, lower, upper, model.control_region.numbers,
-            model.control_region.indicator)
+            model.control_region.indicator, answer.gap)
 
 
 class _Operators:
@@ -163,10 +179,15 @@ class _Operators:
 
     def linear(self, index: int, newton: bool) -> StateAdjointSolver:
         if (index, newton) not in self._solvers:
+            # Meshes that share multigrid's coarsest one have the same trouble with it.
+            strength = max((solver.strength for (other, _), solver in self._solvers.items()
+                            if other == index or (other < index and solver.level.cells.global_size > COARSE_VERTICES)),
+                           default=Strength.CONFIGURED)
             # A large solver is quick to set up beside its work, and its vectors are most of a solve's memory.
             self._solvers = {key: solver for key, solver in self._solvers.items()
                              if key[0] >= index or solver.level.cells.global_size <= _KEPT_VERTICES}
-            self._solvers[index, newton] = StateAdjointSolver(self._discretisation, index, self._configuration, newton)
+            self._solvers[index, newton] = StateAdjointSolver(self._discretisation, index, self._configuration, newton,
+                                                              strength)
         return self._solvers[index, newton]
 
 
@@ -174,15 +195,6 @@ def _function(level: Level, name: str, values: np.ndarray) -> fd.Function:
     function = fd.Function(level.cells.space, name=name)
     function.dat.data[:] = values
     return function
-
-
-def _objective(stage: Stage, iterate: Iterate) -> float:
-    level, z, y = stage.level, iterate.z, iterate.y
-    mass_z = level.mass(z)
-    # y is the state of u, so the last term carries the tracking term over to z.
-    local = (y @ (level.mass(y, level.observation) / 2 - level.data.target) + stage.alpha / 2 * z @ mass_z
-             + stage.beta * level.lumped @ np.abs(z) + iterate.p @ (level.mass(iterate.u) - mass_z))
-    return max(total(level.comm, local) + level.data.target_squared / 2, 0.0)
 
 
 def _convergence_error(result: ControlResult, linear_failure: str) -> fd.ConvergenceError:

@@ -24,7 +24,7 @@ SUFFIXES = (".h5", ".pvd")
 _GROUP, _SEAL = "madmm_fd", b"madmm-fd sha256 "
 _SEAL_LENGTH = len(_SEAL) + hashlib.sha256().digest_size
 _VALUES = ("objective", "residual", "converged_reason", "iterations", "fine_iterations", "error_estimate", "history",
-           "options", "alpha", "beta")
+           "options", "alpha", "beta", "optimality_gap")
 # Names in the file, and the result's attributes.
 _FUNCTIONS = {"control": "control", "state": "state", "adjoint": "adjoint", "active_set": "_active",
               "lower": "_lower", "upper": "_upper", "control_region": "_indicator"}
@@ -139,7 +139,7 @@ def _read_record(path: Path) -> dict[str, Any]:
                 # Some files have a bare Infinity or NaN, which Python's reader takes.
                 record = json.loads(file[_GROUP]["record"][:].tobytes())
                 strict_json.restore(record, record.get("not_finite", []))
-                return record
+                return {"optimality_gap": None, **record}
     except (OSError, LookupError, ValueError, RuntimeError) as error:
         raise ValueError(f"path: {path} is damaged, incomplete or not an HDF5 file: {error}") from error
     if version is None:

@@ -6,6 +6,7 @@ from functools import partial
 from numbers import Integral
 from typing import Any
 
+import firedrake as fd
 from petsctools import flatten_parameters
 
 from . import measurement, memory
@@ -34,7 +35,7 @@ def table(problem: Callable[[int], ControlProblem], levels: int, *,
     methods = _methods(types, solver_parameters)
     # This one pays for compiling the kernels, so that the first row does not.
     trial, _ = measurement.build(problem, 0)
-    memory.require_room(trial.mesh, levels)
+    _require_room(problem, trial, levels)
     reference, finest = None, None
     if trial.exact_control is None and levels:
         if trial.mesh.comm.rank == 0:
@@ -58,6 +59,16 @@ def table(problem: Callable[[int], ControlProblem], levels: int, *,
             if on_row:
                 on_row(row)
     return Table(rows, comm=trial.mesh.comm)
+
+
+def _require_room(problem: Callable[[int], ControlProblem], coarsest: ControlProblem, levels: int) -> None:
+    try:
+        memory.require_room(coarsest.mesh, levels)
+    except ValueError:
+        # That estimate is for uniform refinement, and local refinement grows more slowly.
+        cells = [fd.FunctionSpace(built.mesh, "DG", 0).dim() for built in (coarsest, problem(1))]
+        if cells[1] >= cells[0] * 2**coarsest.mesh.topological_dimension:
+            raise
 
 
 def _methods(types: Any, parameters: dict[str, Any] | None) -> dict[str, Callable[[ControlProblem], Any]]:

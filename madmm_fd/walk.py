@@ -15,7 +15,7 @@ from .methods.base import Method, Stage
 from .methods.phases import Phases
 from .parallel import anywhere
 from .reports import Reports
-from .stopping import Distance, MeshError, distance, paper_residuals
+from .stopping import Distance, MeshError, paper_residuals
 
 # The most iterations on a coarser mesh. It only supplies a start, so it need not converge.
 COARSE_MAX_IT = 100
@@ -28,6 +28,7 @@ class Answer:
     reason: str = "DIVERGED_MAX_IT"
     residual: float = np.inf
     mesh_error: MeshError | None = None
+    gap: float | None = None
 
     @property
     def converged(self) -> bool:
@@ -84,9 +85,10 @@ class Walk:
         stage, transfer, coarse = self._stages[index], self._transfers[index - 1], self.answers[index - 1]
         answer = Answer(coarse.iterate.prolonged(transfer))
         # The paper's η says nothing of the error, so it cannot vouch for an estimate of the mesh's.
-        if solved and coarse.converged and self._settings.stop != "paper":
-            change = coarse.mesh_error.change(coarse.iterate.z) if coarse.mesh_error else None
-            answer.mesh_error = MeshError(stage, answer.iterate.z.copy(), change)
+        if solved and coarse.converged and self._settings.stop != "paper" and transfer.halvings:
+            before = coarse.mesh_error
+            change = before.change(coarse.iterate.z) if before and before.halvings == 1 else None
+            answer.mesh_error = MeshError(stage, answer.iterate.z.copy(), change, transfer.halvings)
         old, old_coarse = earlier.get(index), earlier.get(index - 1)
         if solved and old and old_coarse and old.converged and old.mesh_error:
             # What this mesh added last time still fits if the answer has moved by little more than that.
@@ -116,22 +118,19 @@ class Walk:
         stage, iterate = self._stages[index], answer.iterate
         judge, by_paper = Judge(stage, answer.mesh_error, index == self.finest), self._settings.stop == "paper"
         if answer.converged:
-            if self._settings.stop != "residual":
-                return answer.reason
-            found, reason = judge.reconsider(self._phases.method(stage, answer.residual), iterate)
-            answer.residual = found.relative(found.bound)
-            if reason:
-                return reason
+            return answer.reason
         for _ in range(most):
             if self._out_of_time(stage):
                 return "DIVERGED_TIME_LIMIT"
             method = self._phases.method(stage, answer.residual)
             dual_before = method.dual(iterate) if by_paper else None
             linear_before = method.linear.iterations
-            found = distance(stage, iterate, method.step(iterate, len(self.history) + 1))
+            found = method.distance(iterate, method.step(iterate, len(self.history) + 1))
             if dual_before is None:
                 found, reason = judge.consider(method, iterate, found, method.linear.iterations - linear_before)
                 answer.residual, extras = found.relative(found.bound), {}
+                if found.gap is not None and (stage.alpha == 0 or reason == "CONVERGED_GAP"):
+                    answer.gap, answer.residual = found.gap.bound, found.gap.relative(self._settings.rtol)
             else:
                 extras = paper_residuals(stage, iterate, method.dual(iterate), dual_before)
                 answer.residual = max(extras[f"eta{i}"] for i in range(1, 6))
@@ -150,6 +149,7 @@ class Walk:
         now = perf_counter()
         self.history.append({
             "level": self._labels[index], "iteration": len(self.history) + 1, "phase": method.phase,
+            "method": method.name,
             "residual": answer.residual, "primal_residual": found.relative(found.primal),
             "dual_residual": found.relative(found.dual), "linear_residual": found.relative(found.linear),
             "linear_iterations": linear_iterations, "seconds": now - self._last_record, **extras})

@@ -122,3 +122,37 @@ class Reference:
         for ours, theirs in zip((result.state, result.adjoint), self.state_and_adjoint(self.solve(control))):
             assert np.abs(ours.dat.data_ro - theirs).max() <= 1e-4 * np.abs(theirs).max()
         np.testing.assert_allclose(result.objective, self.objective(control), rtol=1e-6)
+
+    def solve_by_exchanges(self, start):
+        """The answer for any α > 0, where `solve` would drown in the rounding error of p/α.
+
+        Nodes change sets until every free one is feasible and every held one is pushed outward.
+        """
+        pattern, fewest = np.clip(start, self.lower, self.upper), np.inf
+        for _ in range(300):
+            control, p = self._solve_with_pattern(pattern)
+            free = (pattern > self.lower) & (pattern < self.upper) & ((pattern != 0) | (self.beta == 0))
+            push = self.mass @ (p - self.alpha * control)
+            noise = 1e-13 * (self.mass @ (np.abs(p) + self.alpha * np.abs(control)))
+            cost = self.beta * self.lumped
+            rises = ~free & (control < self.upper) & (push - np.where(control < 0, -cost, cost) > noise)
+            falls = ~free & (control > self.lower) & (push - np.where(control > 0, cost, -cost) < -noise)
+            held = np.clip(control, self.lower, self.upper)
+            if self.beta:
+                held[held * pattern < 0] = 0
+            strays = np.abs(held - control) > 1e-10 * np.abs(control).max()
+            wrong = np.flatnonzero(rises | falls | strays)
+            if not wrong.size:
+                return control
+            # Changing all at once can cycle, and changing the last one cannot.
+            chosen, fewest = (wrong, wrong.size) if wrong.size < fewest else (wrong[-1:], fewest)
+            toward = np.where(rises, np.inf, np.where(falls, -np.inf, held))
+            pattern[chosen] = np.nextafter(held, toward)[chosen]
+        raise AssertionError("the reference's exchanges did not settle")
+
+    def duality_gap(self, control):
+        """How far the objective's tangent plane at a control falls within the bounds, if α = 0."""
+        slope, cost = -self.mass @ self.state_and_adjoint(control)[1], self.beta * self.lumped
+        corners = (self.lower, self.upper, np.clip(0, self.lower, self.upper))
+        lowest = np.min([slope * corner + cost * np.abs(corner) for corner in corners], axis=0)
+        return (slope * control + cost * np.abs(control) - lowest).sum()

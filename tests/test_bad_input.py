@@ -46,6 +46,7 @@ CASES = [
     ({"alpha": lambda: with_one(1)}, "alpha must be one number"), ({"alpha": fd.Constant([1, 2])}, "alpha"),
     ({"beta": -1e-3}, "beta must be finite and not negative"),
     ({"lower": 1, "upper": 0}, "lower exceeds upper"), ({"lower": lambda: with_one(3), "upper": 2}, "lower exceeds"),
+    ({"lower": 1.5, "upper": {LEFT: 1e20, RIGHT: 1}}, "lower exceeds upper at"),
     ({"lower": np.inf}, "lower is inf"), ({"upper": -np.inf}, "upper is -inf"), ({"upper": np.nan}, "upper has NaN"),
     ({"lower": lambda: with_one(np.nan)}, "lower has NaN"), ({"lower": {LEFT: np.nan, RIGHT: 0}}, "lower has NaN"),
     ({"desired_state": np.nan}, "desired_state has NaN"), ({"source": np.inf}, "source has NaN or infinite"),

@@ -88,19 +88,24 @@ void diagonals(int64_t first, int64_t last, const Index *restrict nodes, const v
     }
 }
 
-/* Prolongation and its transpose. Coarse nodes from `owned` on are in `ghosts`. */
+/* Prolongation and its transpose. A fine node is the mean of NP `corners`, or, if there are `shares`,
+ * a weighted sum of NV. Coarse nodes from `owned` on are in `ghosts`. */
 #define COARSE(k) (*(corners[k] < owned ? coarse + corners[k] : ghosts + (corners[k] - owned)))
 #define TRANSFERS(Type, width) \
-void prolong##width(int64_t count, const Index *corners, int64_t owned, const Type *coarse, const Type *ghosts, \
-                    Type *restrict fine) \
+void prolong##width(int64_t count, const Index *corners, const double *shares, int64_t owned, \
+                    const Type *coarse, const Type *ghosts, Type *restrict fine) \
 { \
-    for (int64_t n = 0; n < count; n++, corners += NP) \
+    if (shares) for (int64_t n = 0; n < count; n++, corners += NV) \
+        EACH(k) fine[n] += COARSE(k) * shares[n * NV + k]; \
+    else for (int64_t n = 0; n < count; n++, corners += NP) \
         UNROLL for (int k = 0; k < NP; k++) fine[n] += COARSE(k) * (1.0 / NP); \
 } \
-void restrict##width(int64_t count, const Index *corners, int64_t owned, Type *coarse, Type *ghosts, \
-                     const Type *restrict fine) \
+void restrict##width(int64_t count, const Index *corners, const double *shares, int64_t owned, \
+                     Type *coarse, Type *ghosts, const Type *restrict fine) \
 { \
-    for (int64_t n = 0; n < count; n++, corners += NP) \
+    if (shares) for (int64_t n = 0; n < count; n++, corners += NV) \
+        EACH(k) COARSE(k) += fine[n] * shares[n * NV + k]; \
+    else for (int64_t n = 0; n < count; n++, corners += NP) \
         UNROLL for (int k = 0; k < NP; k++) COARSE(k) += fine[n] * (1.0 / NP); \
 }
 TRANSFERS(double, 1)
@@ -121,7 +126,8 @@ void find_origins(int64_t count, const Index *parent_cells, const Index *parent_
     }
 }
 
-/* Adds P' A P of each fine cell to its parent. Row e of `weights` interpolates to the centre of entity e. */
+/* Adds P' A P of each fine cell to its parent. Row e of `weights` interpolates to the centre of entity e.
+ * Without `origins`, `weights` has a row for each vertex of each fine cell. */
 void coarsen(int64_t count, const Index *parent_cells, const int8_t *origins, const double *restrict weights,
              const double *restrict edges, const double *restrict sums, double *restrict coarse_edges,
              double *restrict coarse_sums)
@@ -130,7 +136,7 @@ void coarsen(int64_t count, const Index *parent_cells, const int8_t *origins, co
         int64_t parent = parent_cells[c];
         double a[NV][NV], p[NV][NV], ap[NV][NV] = {0};
         unpack(a, edges, sums, c);
-        EACH(i) EACH(j) p[i][j] = weights[origins[c * NV + i] * NV + j];
+        EACH(i) EACH(j) p[i][j] = weights[(origins ? origins[c * NV + i] : c * NV + i) * NV + j];
         EACH(i) EACH(k) EACH(j) ap[i][j] += a[i][k] * p[k][j];
         EACH_EDGE(i, j) {
             double entry = 0;

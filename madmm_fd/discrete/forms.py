@@ -35,7 +35,8 @@ def _cell_integrals(mesh: fd.MeshGeometry, integrands: list[Any], measure: Any) 
     """A row of integrals for each owned cell."""
     space = fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(integrands))
     test = fd.TestFunction(space)
-    values = fd.assemble(sum(f * test[i] for i, f in enumerate(integrands)) * measure).dat.data_ro
+    form = sum(f * test[i] for i, f in enumerate(integrands)) * measure
+    values = fd.assemble(form, tensor=_internals.unshared_cofunction(space)).dat.data_ro
     order = _internals.cell_nodes(space)[:, 0]
     return values if np.array_equal(order, np.arange(order.size)) else values[order]
 

@@ -78,8 +78,11 @@ def bounds(model: Model, level: Level) -> tuple[np.ndarray, np.ndarray]:
         found.append(sign * values + 0.0)
     lower, upper = found
     # Bounds that meet, such as sin(pi x) and 0, may cross by a rounding error.
-    sizes = [np.abs(values[np.isfinite(values)]).max(initial=0) for values in found]
-    if anywhere(level.comm, lower - upper > 1e-15 * largest(level.comm, sizes)):
+    # Their usual size is a median, since a few nodes may have 1e20 for no bound.
+    finite = [np.abs(values[np.isfinite(values) & level.controlled]) for values in found]
+    usual = [largest(level.comm, np.median(values) if values.size else 0.0) for values in finite]
+    size = min(max(usual), 1e6 * min(usual) or np.inf)
+    if anywhere(level.comm, lower - upper > 1e-14 * np.maximum(size, np.abs(upper))):
         excess = largest(level.comm, lower - upper)
         raise ValueError(f"lower exceeds upper at some nodes, by up to {excess:.3g}")
     return np.minimum(lower, upper), upper

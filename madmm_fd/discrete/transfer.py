@@ -1,10 +1,13 @@
-"""Prolongation and coarsening between a mesh and its refinement, from topology alone: no cell is searched for."""
+"""Prolongation and coarsening between a mesh and its refinement. No cell is searched for."""
 
+from math import log
+
+import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
 from .. import _internals
-from ..parallel import anywhere
+from ..parallel import anywhere, largest
 from .cells import CellMatrices, Cells, Halo, width
 from .level import Data, Level
 
@@ -17,8 +20,18 @@ def _indices(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values, dtype=PETSc.IntType)
 
 
+def _corner_points(cells: Cells) -> np.ndarray:
+    """The coordinates of each simplex's vertices. Each cell has its own, for periodic meshes."""
+    space = fd.VectorFunctionSpace(cells.mesh, "DG", 1, variant="equispaced")
+    points = fd.Function(space).interpolate(cells.mesh.coordinates).dat.data_ro
+    return points.reshape(-1, cells.mesh.geometric_dimension)[_internals.cell_nodes(space)]
+
+
 class Transfer:
-    """Each fine vertex is the centre of a coarse vertex, edge, face or cell, and takes the mean of its corners."""
+    """Each fine vertex lies in a coarse vertex, edge, face or cell, and takes a mean of its corners.
+
+    After one refinement it is the centre. Where cells were refined repeatedly, coordinates tell.
+    """
 
     def __init__(self, coarse: Cells, fine: Cells, refinement: _internals.Refinement | None) -> None:
         self.coarse, self.fine = coarse, fine
@@ -40,20 +53,43 @@ class Transfer:
         if anywhere(fine.comm, (place < 0).any() or (self._origins < 0).any()):
             raise NotNestedError
         origins, parents = self._origins.ravel()[place], self.parents[place // vertices]
-        # Corners repeat to fill a row, so that every node is the mean of equally many.
-        corners = np.array([np.resize(entity, fine.kernels.corners) for entity in entities])
-        self._corners = coarse.nodes.ravel()[parents[:, None] * np.int64(vertices) + corners[origins]]
         self._kept = origins < vertices
+        self.children = np.bincount(self.parents, minlength=coarse.count)
+        fewest, most = -largest(fine.comm, -1.0 * self.children), largest(fine.comm, 1.0 * self.children)
+        split = 2**fine.mesh.topological_dimension
+        #: How often the step halved every cell, or None if it refined some more than others.
+        self.halvings = round(log(fewest, split)) if split <= fewest and most < 2 * fewest else None
+        self._shares: np.ndarray | None = None
+        if most > split:
+            if not fine.mesh.ufl_cell().is_simplex:
+                raise NotNestedError
+            self._weights = self._barycentric(self._weights[self._origins] > 0)
+            self._corners = coarse.nodes[parents]
+            self._shares = self._weights.reshape(-1, vertices)[place]
+        else:
+            # Corners repeat to fill a row, so that every node is the mean of equally many.
+            corners = np.array([np.resize(entity, fine.kernels.corners) for entity in entities])
+            self._corners = coarse.nodes.ravel()[parents[:, None] * np.int64(vertices) + corners[origins]]
         ghosts = np.arange(coarse.size, coarse.global_numbers.size)
         self._halos = {width: Halo(coarse, ghosts, width) for width in (1, 2)} if fine.comm.size > 1 else {}
+
+    def _barycentric(self, involved: np.ndarray) -> np.ndarray:
+        """Where each fine cell's vertices lie in its parent, as shares of the `involved` corners."""
+        parent, child = _corner_points(self.coarse)[self.parents], _corner_points(self.fine)
+        edges = parent[:, 1:] - parent[:, :1]
+        along = (child - parent[:, :1]) @ np.linalg.pinv(edges)
+        shares = np.concatenate([1 - along.sum(axis=2, keepdims=True), along], axis=2)
+        # A vertex that was moved, as onto a curved boundary, may lie a little outside.
+        shares = np.clip(shares, 1e-6, 1) * involved
+        return shares / shares.sum(axis=2, keepdims=True)
 
     def add_prolonged(self, values: np.ndarray, out: np.ndarray) -> np.ndarray:
         halo = self._halos.get(width(values))
         if halo:
             halo.begin_fetch(values)
             halo.end_fetch()
-        self.fine.kernels(f"prolong{width(values)}", self.fine.size, self._corners, self.coarse.size, values,
-                          halo and halo.incoming, out)
+        self.fine.kernels(f"prolong{width(values)}", self.fine.size, self._corners, self._shares,
+                          self.coarse.size, values, halo and halo.incoming, out)
         return out
 
     def prolong(self, values: np.ndarray) -> np.ndarray:
@@ -65,8 +101,8 @@ class Transfer:
         halo = self._halos.get(width(dual))
         if halo:
             halo.outgoing.fill(0)
-        self.fine.kernels(f"restrict{width(dual)}", self.fine.size, self._corners, self.coarse.size, out,
-                          halo and halo.outgoing, dual)
+        self.fine.kernels(f"restrict{width(dual)}", self.fine.size, self._corners, self._shares,
+                          self.coarse.size, out, halo and halo.outgoing, dual)
         if halo:
             halo.send(out, PETSc.InsertMode.ADD_VALUES)
         return out
@@ -87,7 +123,8 @@ class Transfer:
         count = self.coarse.count
         out = CellMatrices(np.zeros((count, matrices.edges.shape[1])),
                            None if matrices.sums is None else np.zeros((count, matrices.sums.shape[1])))
-        self.fine.kernels("coarsen", self.fine.count, self.parents, self._origins, self._weights, matrices.edges,
+        origins = self._origins if self._shares is None else None
+        self.fine.kernels("coarsen", self.fine.count, self.parents, origins, self._weights, matrices.edges,
                           matrices.sums, out.edges, out.sums)
         return out
 

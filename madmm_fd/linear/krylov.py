@@ -1,7 +1,9 @@
-"""The state-adjoint solve on one mesh: a KSP with geometric multigrid over the meshes below it."""
+"""The state-adjoint solve on one mesh. It watches the default multigrid, and strengthens it."""
+
+import logging
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from math import log
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -10,17 +12,16 @@ from ..discrete.discretisation import Discretisation
 from ..discrete.iterate import Iterate
 from .callbacks import run
 from .configuration import Configuration
-from .operators import Prolongation, Response, System
+from .multigrid import COARSE_VERTICES, PATIENT, Coupling, Multigrid, Strength
+from .operators import Response
 from .verification import CHECK_RTOL, make_sure
 
-# Multigrid's coarsest mesh is the finest with at most this many vertices: below it, a cycle is all overhead.
-COARSE_VERTICES = 1500
-
+# Multigrid is poor if it leaves more than this share of the residual in each of so many cycles.
+POOR_CONTRACTION, _EVIDENCE = 0.3, 5
+# One solve is given at least this many.
+_FEWEST = 3
+_PROBE_RTOL = 1e-4
 _HEALTHY_CHECK, _HEALTHY_CONTRAST = 8, 1e3
-_PATIENT = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": 1000}
-_DIRECT = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-# The most vertices for a direct solver that the user did not ask for, by dimension.
-_DIRECT_VERTICES = {1: 10_000_000, 2: 1_100_000, 3: 100_000}
 
 _Reason = PETSc.KSP.ConvergedReason
 # An inexact solve may stop short of its tolerance. The stopping rule judges what it left.
@@ -34,6 +35,7 @@ class LinearSolveError(Exception):
 @dataclass
 class Correction:
     """What to add to u, y and p so that both equations hold. The solver's next solve overwrites it."""
+
     u: np.ndarray
     y: np.ndarray
     p: np.ndarray
@@ -44,111 +46,75 @@ class Correction:
             values += change if length == 1 else length * change
 
 
+@dataclass
+class Trial:
+    """The record of one multigrid, for as long as a stronger one may replace it."""
+
+    cycles: int = 0
+    log_reduction: float = 0.0
+    #: Whether a probe has shown it to be good, so that slow solves are not its fault.
+    acquitted: bool = False
+
+    @property
+    def is_poor(self) -> bool:
+        return self.cycles >= _EVIDENCE and self.log_reduction > self.cycles * log(POOR_CONTRACTION)
+
+    def watch(self, ksp: PETSc.KSP) -> None:
+        """Ends each solve that falls behind, so that few cycles are wasted. Residuals start at 1."""
+
+        def test(ksp: PETSc.KSP, cycles: int, residual: float) -> int:
+            is_behind = cycles >= _FEWEST and residual > POOR_CONTRACTION ** (cycles - 1)
+            return _Reason.DIVERGED_MAX_IT if is_behind and not self.acquitted else _Reason.ITERATING
+
+        ksp.addConvergenceTest(test, prepend=True)
+
+
 class StateAdjointSolver:
-    """Solves K y = M u + f and K p = M (y_d − y), where a change δp moves u by δp/γ, or by response(δp)/γ."""
+    """Solves K y = M u + f and K p = M (y_d − y), where u follows p as `couple` last said."""
 
-    def __init__(self, discretisation: Discretisation, index: int, configuration: Configuration, newton: bool) -> None:
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        index: int,
+        configuration: Configuration,
+        newton: bool,
+        strength: Strength = Strength.CONFIGURED,
+    ) -> None:
         self.level, self.iterations = discretisation.levels[index], 0
-        #: Whether the default cycle is in use, and nothing speaks against it. Jumps can hide errors from a residual.
+        #: Whether the default cycle is in use, and nothing speaks against it. Jumps can hide errors
+        #: from a residual.
         self.is_healthy = configuration.is_default and self.level.contrast < _HEALTHY_CONTRAST
-        self._rescued, self._is_finest = False, index == len(discretisation.levels) - 1
-        self._configuration, self._defaults = configuration, configuration.values(newton)
-        first = self._coarsest(discretisation, index)
-        self._systems = [System(level) for level in discretisation.levels[first:index + 1]]
-        self._transfers = discretisation.transfers[first:index]
-        self._prolongations = [Prolongation(transfer, coarse.level, fine.level)
-                               for transfer, coarse, fine
-                               in zip(self._transfers, self._systems, self._systems[1:])]
-        self._exact = System(self.level)
-        self._matrices: list[PETSc.Mat] = []
-        self._operator = self._exact.shell()
-        self._assembled_operator: PETSc.Mat | None = None
-        self._solution, self._rhs = self._operator.createVecs()
-        self._ksp = PETSc.KSP().create(self.level.comm)
-        self._check: PETSc.KSP | None = None
-        self._gamma, self._correction = 0.0, np.empty((3, self.level.size))
-        self._response: Response | None = None
+        self._discretisation, self._index = discretisation, index
+        self._configuration, self._newton = configuration, newton
+        self._coupling = Coupling(0.0)
+        self._correction = np.empty((3, self.level.size))
+        self._use(strength)
+        self._solution, self._rhs = self._multigrid.vectors()
 
-    def _coarsest(self, discretisation: Discretisation, index: int) -> int:
-        if not self._configuration.multigrid:
-            return index
-        if self._configuration.mesh_count:
-            return max(index + 1 - self._configuration.mesh_count, 0)
-        small = [i for i in range(index) if discretisation.levels[i].cells.global_size <= COARSE_VERTICES]
-        return max(small, default=0)
+    @property
+    def strength(self) -> Strength:
+        return self._multigrid.strength
 
-    @PETSc.Log.EventDecorator("ControlCouple")
-    def couple(self, gamma: float, response: Response | None = None, fractions: np.ndarray | None = None) -> None:
-        """Sets how u follows p. The preconditioner takes a response for a fraction of each cell's mass."""
-        if gamma == self._gamma and response is None and self._response is None:
-            return
-        self._gamma, self._response = gamma, response
-        weights = None if fractions is None else self.level.control * fractions
-        for offset, system in reversed(list(enumerate(self._systems))):
-            system.couple(gamma, system.level.control if weights is None else weights)
-            if weights is not None and offset:
-                weights = self._transfers[offset - 1].sum_cells(weights)
-        self._exact.couple(gamma, self.level.control, response)
-        first_time = not self._matrices
-        if first_time:
-            self._matrices = [system.assembled() if self._is_assembled(offset) else system.shell()
-                              for offset, system in enumerate(self._systems)]
-        else:
-            for system, matrix in zip(self._systems, self._matrices):
-                # Either call tells PETSc that the matrix has changed.
-                matrix.assemble() if matrix.getType() == PETSc.Mat.Type.PYTHON else system.assembled(matrix)
-        operator, finest = self._operator, self._matrices[-1]
-        wants_entries = self._configuration.operator_assembled
-        if response is None and wants_entries == (finest.getType() != PETSc.Mat.Type.PYTHON):
-            operator = finest
-        elif response is None and wants_entries:
-            operator = self._assembled_operator = self._exact.assembled(self._assembled_operator)
-        self._ksp.setOperators(operator, finest)
-        if first_time:
-            self._configure()
-
-    def _is_assembled(self, offset: int) -> bool:
-        if offset == 0 and self._configuration.multigrid:
-            return self._configuration.coarse_assembled
-        return self._configuration.smoothers_assembled
-
-    def _configure(self) -> None:
-        options, pc = self._configuration.options, self._ksp.getPC()
-        self._ksp.setOptionsPrefix(options.prefix)
-        if self._configuration.multigrid:
-            if self._configuration.mesh_count:
-                options.replaced["pc_mg_levels"] = len(self._matrices)
-            pc.setType(PETSc.PC.Type.MG)
-            with options.lent({}):  # PETSc looks for mg_fine_ options here.
-                pc.setMGLevels(len(self._matrices))
-            pc.setUseAmat(False)
-            for offset, matrix in enumerate(self._matrices):
-                pc.getMGSmoother(offset).setOperators(matrix, matrix)
-                if offset:
-                    pc.setMGInterpolation(offset, self._prolongations[offset - 1].shell())
-            if len(self._matrices) == 1:
-                # PETSc would treat a lone mesh as one to smooth on.
-                coarse = pc.getMGCoarseSolve()
-                coarse.setOptionsPrefix(f"{options.prefix}mg_coarse_")
-                coarse.setNormType(PETSc.KSP.NormType.DEFAULT)
-                coarse.setConvergenceTest(None)
-                coarse.setTolerances(max_it=PETSc.DETERMINE)
-        with options.lent(self._defaults):
-            self._ksp.setFromOptions()
-        self._rtol = self._ksp.getTolerances()[0]
+    def couple(
+        self, gamma: float, response: Response | None = None, fractions: np.ndarray | None = None
+    ) -> None:
+        """Sets how u follows p; see `Coupling`."""
+        if gamma != self._coupling.gamma or response or self._coupling.response:
+            self._coupling = Coupling(gamma, response, fractions)
+            self._multigrid.couple(self._coupling)
 
     @PETSc.Log.EventDecorator("ControlLinearSolve")
     def solve(self, iterate: Iterate, *, below: float | None = None) -> Correction:
-        """An inexact solve, to `ksp_rtol`, or else to a hundredth of the residual and below a given norm."""
-        if self._response and self._ksp.getType() == PETSc.KSP.Type.PREONLY:
-            # The preconditioner only approximates a response, so even a direct one needs a Krylov method.
+        """An inexact solve: to `ksp_rtol`, or to a hundredth of the residual and below a norm."""
+        if self._trial is not None and self._trial.is_poor:
+            self._strengthen()
+        ksp = self._multigrid.ksp
+        if self._coupling.response and ksp.getType() == PETSc.KSP.Type.PREONLY:
+            # The preconditioner only approximates a response, so even a direct one needs Krylov.
             return self._solve(self._checker(), iterate, CHECK_RTOL)
-        if below is None:
-            correction = self._solve(self._ksp, iterate, self._rtol)
-        else:
-            correction = self._solve(self._ksp, iterate, 1e-2, below)
-        if not correction.converged and self._configuration.is_default and not self._rescued:
-            self._rescue()
+        rtol = self._multigrid.rtol if below is None else 1e-2
+        correction = self._solve(ksp, iterate, rtol, below)
+        if not correction.converged and self._mend():
             return self.solve(iterate, below=below)
         return correction
 
@@ -156,53 +122,91 @@ class StateAdjointSolver:
     def check(self, iterate: Iterate) -> Correction:
         """A solve that can be trusted whatever the KSP and the coefficients.
 
-        While the default cycle converges fast, a small residual means a small error. Otherwise it may not.
+        While the default cycle converges fast, a small residual means a small error. Otherwise it
+        may not.
         """
         if self.is_healthy and not self._configuration.has_own_check:
-            correction = self._solve(self._ksp, iterate, 1e-2)
-            if correction.converged and self._ksp.getIterationNumber() <= _HEALTHY_CHECK:
+            correction = self._solve(self._multigrid.ksp, iterate, 1e-2)
+            if correction.converged and self._multigrid.ksp.getIterationNumber() <= _HEALTHY_CHECK:
                 return correction
             self.is_healthy = False
         correction = self._solve(self._checker(), iterate, CHECK_RTOL)
-        if not correction.converged and self._configuration.is_default and not self._rescued:
-            self._rescue()
+        if not correction.converged and self._mend():
             return self.check(iterate)
         return correction
 
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self._multigrid.view(viewer)
+
+    def _use(self, strength: Strength) -> None:
+        self._multigrid = Multigrid(
+            self._discretisation, self._index, self._configuration, self._newton, strength
+        )
+        self._check: PETSc.KSP | None = None
+        is_replaceable = self._configuration.is_default and strength is not Strength.RESCUE
+        self._trial = Trial() if is_replaceable else None
+        if self._trial is not None:
+            self._trial.watch(self._multigrid.ksp)
+        self.is_healthy &= strength is Strength.CONFIGURED
+        is_finest = self._index == len(self._discretisation.levels) - 1
+        if strength is Strength.RESCUE and not self._multigrid.is_direct and is_finest:
+            warnings.warn(
+                "geometric multigrid stalls on this problem, which is too large to factorise; "
+                "going on with a longer Krylov method, which may be slow",
+                stacklevel=2,
+            )
+
+    def _strengthen(self) -> None:
+        is_small = self.level.cells.global_size <= COARSE_VERTICES
+        self._use(Strength.RESCUE if is_small else Strength(self.strength + 1))
+        self._multigrid.couple(self._coupling)
+        if self.level.comm.rank == 0:
+            logging.getLogger("madmm_fd").info(
+                "multigrid contracts poorly; going on with %s",
+                self.strength.name.lower().replace("_", " "),
+            )
+
+    def _mend(self) -> bool:
+        """After a solve that did not finish. Returns whether another is worth trying."""
+        if self._trial is None:
+            return False
+        if self._coupling.response and not self._trial.acquitted and self._passes_probe():
+            self._trial.acquitted = True
+        else:
+            self._strengthen()
+        return True
+
+    def _passes_probe(self) -> bool:
+        """Tries the cycle on K alone, since a response slows the KSP however good the cycle is."""
+        self._multigrid.couple(Coupling(np.inf))
+        load = self.level.mass(np.ones(self.level.size), self.level.volumes) * self.level.free
+        self._rhs.array_w[:] = np.repeat(load, 2)
+        self._rhs.normalize()
+        converged = self._run(self._multigrid.ksp, _PROBE_RTOL)
+        self._multigrid.couple(self._coupling)
+        return converged
+
     def _checker(self) -> PETSc.KSP:
         if self._check is None:
-            self._check = self._auxiliary("control_check_", _PATIENT)
-            self._check.setPC(self._ksp.getPC())
+            options, prefix = self._configuration.options, "control_check_"
+            self._check = PETSc.KSP().create(self.level.comm)
+            self._check.setOptionsPrefix(options.prefix + prefix)
+            with options.lent({prefix + name: value for name, value in PATIENT.items()}):
+                self._check.setFromOptions()
+            self._check.setPC(self._multigrid.ksp.getPC())
+            if self._trial is not None and not self._is_check_configured:
+                self._trial.watch(self._check)
         return self._check
 
-    def _rescue(self) -> None:
-        """Replaces the default solver once it has stalled, as on jumps that no coarser mesh resolves."""
-        cells, self._rescued, self.is_healthy = self.level.cells, True, False
-        direct = cells.global_size <= _DIRECT_VERTICES[cells.mesh.topological_dimension]
-        if self._is_finest:
-            warnings.warn("geometric multigrid stalls on this problem; going on with "
-                          + ("an assembled direct solver" if direct else "a longer Krylov method, which may be slow"),
-                          stacklevel=2)
-        ksp = self._auxiliary("control_rescue_", {**_PATIENT, **(_DIRECT if direct else {})})
-        if direct or "control_rescue_pc_type" in self._configuration.options.chosen:
-            self._systems, self._transfers, self._check = self._systems[-1:], [], None
-            self._matrices = [self._systems[0].assembled()]
-            ksp.setOperators(self._operator, self._matrices[0])
-        else:
-            ksp.setPC(self._ksp.getPC())
-        self._ksp, self._rtol = ksp, min(self._rtol, 1e-3)
-
-    def _auxiliary(self, prefix: str, defaults: dict[str, Any]) -> PETSc.KSP:
-        options, ksp = self._configuration.options, PETSc.KSP().create(self.level.comm)
-        ksp.setOptionsPrefix(options.prefix + prefix)
-        with options.lent({prefix + name: value for name, value in defaults.items()}):
-            ksp.setFromOptions()
-        return ksp
-
-    def _solve(self, ksp: PETSc.KSP, iterate: Iterate, rtol: float, below: float | None = None) -> Correction:
-        level, scale = self.level, np.sqrt(self._gamma)
-        level.residuals(iterate.u, iterate.y, iterate.p, self._rhs.array_w.reshape(-1, 2),
-                        self._solution.array_w.reshape(-1, 2), 1 / scale)
+    def _solve(
+        self, ksp: PETSc.KSP, iterate: Iterate, rtol: float, below: float | None = None
+    ) -> Correction:
+        level, gamma, response = self.level, self._coupling.gamma, self._coupling.response
+        scale = np.sqrt(gamma)
+        # PETSc forgets a vector's norm only once its array has been given back.
+        with self._rhs as rhs, self._solution as work:
+            pairs, spare = rhs.reshape(-1, 2), work.reshape(-1, 2)
+            level.residuals(iterate.u, iterate.y, iterate.p, pairs, spare, 1 / scale)
         size = self._rhs.norm()
         if not np.isfinite(size):
             raise FloatingPointError
@@ -212,29 +216,38 @@ class StateAdjointSolver:
             return Correction(u, y, p, True)
         # Of norm one, so that PETSc's absolute thresholds mean nothing.
         self._rhs.scale(1 / size)
-        configuration = self._configuration
-        if not configuration.options.is_chosen_for(ksp, "ksp_rtol"):
-            ksp.setTolerances(rtol=rtol if below is None else min(rtol, max(below / size, 1e-12)))
-        if ksp.getInitialGuessNonzero():
-            self._solution.zeroEntries()  # The last answer, since this solves for a correction.
-        with configuration.options.lent(self._defaults):
-            run(ksp, self._rhs, self._solution, level.comm)
-        self.iterations += ksp.getIterationNumber()
-        reason = ksp.getConvergedReason()
-        if reason < 0 and reason not in _UNFINISHED:
-            raise LinearSolveError(next(name for name, value in vars(_Reason).items() if value == reason))
-        # GCR calls running out of iterations convergence.
-        converged = reason > 0 and reason != _Reason.CONVERGED_ITS
-        is_configured = configuration.has_own_check or not configuration.is_default
-        if ksp is self._check and reason > 0 and is_configured:
-            converged, iterations = make_sure(ksp, self._rhs, self._solution, level.comm)
-            self.iterations += iterations
+        converged = self._run(ksp, rtol if below is None else min(rtol, max(below / size, 1e-12)))
         level.kernels("separate", level.size, self._solution.array_r, size, y, size * scale, p)
         y[level.fixed] = p[level.fixed] = 0
-        np.multiply(self._response(p) if self._response else p, 1 / self._gamma, out=u)
+        np.multiply(response(p) if response else p, 1 / gamma, out=u)
         u[level.uncontrolled] = 0
         return Correction(u, y, p, converged)
 
-    def view(self, viewer: PETSc.Viewer) -> None:
-        if self._matrices:
-            self._ksp.view(viewer)
+    def _run(self, ksp: PETSc.KSP, rtol: float) -> bool:
+        """Solves with the right-hand side in place, and returns whether that converged."""
+        configuration, comm = self._configuration, self.level.comm
+        if not configuration.options.is_chosen_for(ksp, "ksp_rtol"):
+            ksp.setTolerances(rtol=rtol)
+        if ksp.getInitialGuessNonzero():
+            self._solution.zeroEntries()  # The last answer, since this solves for a correction.
+        with configuration.options.lent(self._multigrid.defaults):
+            run(ksp, self._rhs, self._solution, comm)
+        self.iterations += ksp.getIterationNumber()
+        reason = ksp.getConvergedReason()
+        if reason < 0 and reason not in _UNFINISHED:
+            if self._trial is not None and self.strength is Strength.INCOMPLETE_FACTORS:
+                return False  # Incomplete factors can break down where complete ones do not.
+            raise LinearSolveError(next(n for n, value in vars(_Reason).items() if value == reason))
+        if self._trial is not None and not self._newton and not self._coupling.response:
+            self._trial.cycles += ksp.getIterationNumber()
+            self._trial.log_reduction += log(max(ksp.getResidualNorm(), 1e-16))
+        if ksp is self._check and reason > 0 and self._is_check_configured:
+            converged, iterations = make_sure(ksp, self._rhs, self._solution, comm)
+            self.iterations += iterations
+            return converged
+        # GCR calls running out of iterations convergence.
+        return reason > 0 and reason != _Reason.CONVERGED_ITS
+
+    @property
+    def _is_check_configured(self) -> bool:
+        return self._configuration.has_own_check or not self._configuration.is_default

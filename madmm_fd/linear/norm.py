@@ -24,7 +24,7 @@ def _first_to_resolve_jumps(discretisation: Discretisation) -> int:
         strengths = np.abs(level.stiffness.edges @ np.ones(level.stiffness.edges.shape[1]))
         if largest(level.comm, strengths) < -_JUMP * largest(level.comm, -strengths):
             break
-        means = transfer.sum_cells(strengths) / 2**level.cells.mesh.topological_dimension
+        means = transfer.sum_cells(strengths) / transfer.children
         if anywhere(level.comm, _JUMP * strengths < means[transfer.parents]):
             return index
     return 0

@@ -13,6 +13,7 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..discrete.cells import Cells
 from ..discrete.level import Level
 from ..discrete.transfer import Transfer
 from ..parallel import largest
@@ -118,6 +119,17 @@ def system_of(matrix: PETSc.Mat) -> System | None:
         return matrix.getPythonContext().worker()
     reference = matrix.getAttr("system")
     return reference and reference()
+
+
+def summed(cells: Cells, dense: np.ndarray) -> PETSc.Mat:
+    """The sum of a dense matrix for each cell, in AIJ format."""
+    numbers, vertices = cells.global_numbers[cells.nodes], cells.kernels.vertices
+    matrix = PETSc.Mat().create(cells.comm)
+    matrix.setSizes([(cells.size, cells.global_size)] * 2)
+    matrix.setType(PETSc.Mat.Type.AIJ)
+    matrix.setPreallocationCOO(np.repeat(numbers, vertices, axis=1).ravel(), np.tile(numbers, vertices).ravel())
+    matrix.setValuesCOO(dense.ravel())
+    return matrix
 
 
 class ScalarAssembler:

@@ -1,43 +1,33 @@
-"""What the methods share: their setting on one mesh, and the three steps of ADMM."""
+"""What the methods share: their interface, and the three steps of ADMM."""
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from ..discrete.iterate import Iterate
-from ..discrete.level import Level
-from ..linear.krylov import Correction, StateAdjointSolver
-from ..options import Settings
+from ..linear.krylov import StateAdjointSolver
 from ..parallel import total
+from ..stage import Stage
+from ..stopping import Distance, distance
 
 
-@dataclass
-class Stage:
-    """The problem on one mesh. `linear(newton)` is its state-adjoint solver for ADMM or for Newton steps."""
-    level: Level
-    alpha: float
-    beta: float
-    operator_norm: float
-    settings: Settings
-    linear: Callable[[bool], StateAdjointSolver]
+class LinearSolver(Protocol):
+    @property
+    def iterations(self) -> int: ...
 
-    def effect_on_control(self, correction: Correction) -> float:
-        """How far errors in y and p of this size can move the control."""
-        level = self.level
-        y, p = np.sqrt(total(level.comm, [level.kernels.square(level.lumped_observation, correction.y),
-                                          level.kernels.square(level.lumped, correction.p)]))
-        return y / (2 * np.sqrt(self.alpha)) + p / self.alpha
+    def view(self, viewer: PETSc.Viewer) -> None: ...
 
 
 class Method(ABC):
     """An iteration on one mesh."""
 
-    phase = "admm"
+    phase = name = "admm"
+    #: Whether `distance` needs no check of the linear solves.
+    solves_exactly = False
     #: What happens on the coarser meshes: they are solved, given one iteration each, or skipped.
     coarse_meshes: Literal["solve", "step", "skip"] = "skip"
-    linear: StateAdjointSolver
+    linear: LinearSolver
 
     def __init__(self, stage: Stage) -> None:
         self.stage, self.level = stage, stage.level
@@ -45,6 +35,10 @@ class Method(ABC):
     @abstractmethod
     def step(self, iterate: Iterate, count: int) -> float:
         """Does iteration `count` (from 1, over all meshes) in place, and estimates its linear solve's error in u."""
+
+    def distance(self, iterate: Iterate, linear: float) -> Distance:
+        """How far the iterate is from the answer, given what `step` returned."""
+        return distance(self.stage, iterate, linear)
 
     def adopt(self, iterate: Iterate) -> None:  # noqa: B027
         """Takes up an iterate whose u, y and p were corrected outside a step."""
@@ -70,7 +64,7 @@ class Splitting(Method):
         self.tau = settings.tau or (self.default_tau if settings.relaxation in (None, 1) else 1.0)
         self.relaxation = settings.relaxation or (self.default_relaxation if self.tau == 1 else 1.0)
         self.gamma = stage.alpha + self.sigma
-        self.linear = stage.linear(False)
+        self.linear: StateAdjointSolver = stage.linear(False)
         self.couple()
 
     def default_sigma(self) -> float:

@@ -2,7 +2,7 @@
 import numpy as np
 
 from ..discrete.iterate import Iterate
-from ..linear.krylov import Correction
+from ..linear.krylov import Correction, StateAdjointSolver
 from ..linear.mass import chebyshev
 from ..parallel import total
 from .base import Method, Stage
@@ -11,25 +11,26 @@ _SUFFICIENT_DECREASE, _FLAT_ENOUGH, _MOST_TRIALS = 1e-4, 0.3, 20
 
 
 class Newton(Method):
-    phase = "newton"
+    phase = name = "newton"
 
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage)
-        self.linear = stage.linear(True)
-        self._started = False
+        self.linear: StateAdjointSolver = stage.linear(True)
+        #: The share of each step that was taken.
+        self.lengths: list[float] = []
 
     def step(self, iterate: Iterate, count: int) -> float:
-        if not self._started:
+        if not self.lengths:
             iterate.z[:] = self._control(iterate.p, iterate.z)
         iterate.u[:] = iterate.z
         self.couple(iterate.z)
         correction = self.linear.solve(iterate)
         # The line search needs the adjoint equation to hold, which one full step brings about.
-        if self._started:
+        if self.lengths:
             length, z = self._line_search(iterate, correction)
         else:
             length, z = 1.0, self._control(iterate.p + correction.p, iterate.z + correction.u)
-        self._started = True
+        self.lengths.append(length)
         correction.add_to(iterate, length)
         self._settle(iterate, z)
         return (1 - length + 1e-3) * self.stage.effect_on_control(correction)
