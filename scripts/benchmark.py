@@ -23,6 +23,7 @@ OURS = ["madmm", "madmm_mesh_stop"]
 # Each suite's α, dimension and levels.
 SUITES = {"race": (1e-3, 2, [5]), "hard": (1e-6, 2, [5]), "3d": (1e-3, 3, [4]), "small": (1e-3, 2, [2]),
           "scaling": (1e-3, 2, [5, 6, 7]), "ranks": (1e-3, 2, [6]), "sweep": (1e-3, 2, [5]), "process": (1e-3, 2, [5])}
+RANK_RUNS = 5
 Record = dict[str, Any]
 
 
@@ -76,10 +77,12 @@ def scaling(jobs: list[Record]) -> None:
 
 
 def ranks(job: Record) -> None:
-    one, two = (launch({**job, "names": ["madmm"]}, ranks=count)["madmm"] for count in (1, 2))
-    print(f"\n{one['vertices']:,} vertices: {one['seconds']:.2f} s on one rank and {two['seconds']:.2f} s on two, "
-          f"{one['seconds'] / two['seconds']:.2f} times as fast; iterations on each mesh {one['iterations']} "
-          f"and {two['iterations']}")
+    """One rank and two take turns, since the machine's speed drifts."""
+    print("\n| run | one rank, s | two ranks, s | speed-up | iterations on each mesh |\n|--:|--:|--:|--:|:--|")
+    for run in range(1, RANK_RUNS + 1):
+        one, two = (launch({**job, "names": ["madmm"]}, ranks=count)["madmm"] for count in (1, 2))
+        print(f"| {run} | {one['seconds']:.2f} | {two['seconds']:.2f} | {one['seconds'] / two['seconds']:.2f} | "
+              f"{one['iterations']} and {two['iterations']} |", flush=True)
 
 
 def sweep(job: Record) -> None:

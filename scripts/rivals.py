@@ -8,8 +8,13 @@ from math import prod
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 LOWER, UPPER = 0.3, 1.0
+# No rival is stopped by a count. pyadjoint's default for TAO is 50.
+MOST_ITERATIONS = 5000
+# Newton's method converges from a cold start at this α, and follows the answer down from it.
+EASY_ALPHA = 1e-3
 MULTIGRID = {"mat_type": "matfree", "pc_type": "mg",
              "mg_levels": {"ksp_type": "chebyshev", "ksp_max_it": 2, "pc_type": "jacobi"},
              "mg_coarse": {"mat_type": "aij", "ksp_type": "preonly", "pc_type": "lu"}}
@@ -78,7 +83,7 @@ def adjoint_lbfgsb(case: Case, hierarchy: fd.HierarchyBase) -> fd.Function:
     from firedrake.adjoint import minimize
 
     return minimize(_reduced_functional(case, hierarchy[-1]), method="L-BFGS-B", bounds=(LOWER, UPPER),
-                    options={"gtol": 1e-3, "ftol": 0})
+                    options={"gtol": 1e-3, "ftol": 0, "maxiter": MOST_ITERATIONS})
 
 
 def adjoint_tao(case: Case, hierarchy: fd.HierarchyBase) -> fd.Function:
@@ -86,7 +91,8 @@ def adjoint_tao(case: Case, hierarchy: fd.HierarchyBase) -> fd.Function:
     from pyadjoint import MinimizationProblem, TAOSolver
 
     problem = MinimizationProblem(_reduced_functional(case, hierarchy[-1]), bounds=(LOWER, UPPER))
-    solver = TAOSolver(problem, {"tao_type": "bqnls", "tao_gatol": 0, "tao_grtol": 0, "tao_gttol": 1e-4})
+    solver = TAOSolver(problem, {"tao_type": "bqnls", "tao_gatol": 0, "tao_grtol": 0, "tao_gttol": 1e-4,
+                                 "tao_max_it": MOST_ITERATIONS, "tao_max_funcs": 10 * MOST_ITERATIONS})
     try:
         return solver.solve()
     except AttributeError as error:
@@ -99,11 +105,21 @@ def _semismooth_newton(case: Case, mesh: fd.MeshGeometry, parameters: dict[str, 
     space, target, source = _interpolated(case, mesh)
     unknowns = fd.Function(space * space)
     (state, adjoint), (v, q) = fd.split(unknowns), fd.TestFunctions(space * space)
-    state_equation = fd.inner(fd.grad(state), fd.grad(v)) - (clip(adjoint / case.alpha) + source) * v
+    alpha = fd.Constant(EASY_ALPHA)
+    state_equation = fd.inner(fd.grad(state), fd.grad(v)) - (clip(adjoint / alpha) + source) * v
     adjoint_equation = fd.inner(fd.grad(adjoint), fd.grad(q)) + (state - target) * q
-    fd.solve((state_equation + adjoint_equation) * fd.dx(degree=2) == 0, unknowns,
-             bcs=[fd.DirichletBC(part, 0, "on_boundary") for part in unknowns.function_space().subspaces],
-             solver_parameters={"snes_linesearch_type": "basic", "snes_rtol": 1e-6, **parameters})
+    problem = fd.NonlinearVariationalProblem(
+        (state_equation + adjoint_equation) * fd.dx(degree=2), unknowns,
+        bcs=[fd.DirichletBC(part, 0, "on_boundary") for part in unknowns.function_space().subspaces])
+    solver = fd.NonlinearVariationalSolver(problem, solver_parameters={
+        "snes_linesearch_type": "basic", "snes_max_it": MOST_ITERATIONS, **parameters})
+    values = np.geomspace(EASY_ALPHA, case.alpha, 1 + round(np.log10(EASY_ALPHA / case.alpha)))
+    for value in values:
+        # The control carries over to the next α, so the adjoint shrinks with it.
+        unknowns.subfunctions[1].dat.data[:] *= value / float(alpha)
+        alpha.assign(value)
+        solver.snes.setTolerances(rtol=1e-6 if len(values) == 1 else 1e-4)
+        solver.solve()
     return clip(unknowns.subfunctions[1] / case.alpha)
 
 
@@ -113,5 +129,8 @@ def newton_direct(case: Case, hierarchy: fd.HierarchyBase) -> Any:
 
 
 def newton_multigrid(case: Case, hierarchy: fd.HierarchyBase) -> Any:
-    """The same with monolithic multigrid, tuned to α = 1e-3. Second order."""
-    return _semismooth_newton(case, hierarchy[-1], {**MULTIGRID, "ksp_type": "fgmres", "ksp_rtol": 1e-2})
+    """The same with monolithic multigrid. Second order."""
+    # Point Jacobi smooths only where h⁴ is below α, so a small α needs a finer coarsest mesh.
+    dropped = 0 if case.alpha >= EASY_ALPHA else min(1, len(hierarchy) - 2)
+    parameters = {**MULTIGRID, "ksp_type": "fgmres", "ksp_rtol": 1e-2, "pc_mg_levels": len(hierarchy) - dropped}
+    return _semismooth_newton(case, hierarchy[-1], parameters)
