@@ -1,30 +1,56 @@
-"""Elliptic optimal control in Firedrake by matrix-free multi-level ADMM."""
+"""Optimal control of PDEs in Firedrake, by matrix-free multi-level ADMM.
+
+State a `ControlProblem`, solve it with a `ControlSolver`, and `plot` or save the `ControlResult`.
+`meshes` makes hierarchies, `table` compares methods, and `defaults` holds the default options.
+"""
+
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from madmm_fd.base import old_names
 
 __version__ = "0.1.0"
-__all__ = ["ControlProblem", "ControlResult", "ControlSolver", "Table", "defaults", "load", "meshes", "plot", "table"]
+__all__ = [
+    "ControlProblem",
+    "ControlResult",
+    "ControlSolver",
+    "Table",
+    "defaults",
+    "load",
+    "meshes",
+    "plot",
+    "table",
+]
 
 if TYPE_CHECKING:
-    from . import defaults, meshes
-    from .plots import plot
-    from .problem import ControlProblem
-    from .result import ControlResult
-    from .solver import ControlSolver
-    from .storage import load
-    from .tables import Table
-    from .tabulation import table
+    from madmm_fd import defaults, meshes
+    from madmm_fd.plotting.solutions import plot
+    from madmm_fd.problems.elliptic import ControlProblem
+    from madmm_fd.results.result import ControlResult, load
+    from madmm_fd.solve.solver import ControlSolver
+    from madmm_fd.tables.comparison import table
+    from madmm_fd.tables.error_table import Table
 
-_HOMES = {"ControlProblem": "problem", "ControlResult": "result", "ControlSolver": "solver", "Table": "tables",
-          "load": "storage", "plot": "plots", "table": "tabulation", "BlockJacobi": "linear.preconditioners"}
+_HOMES = {
+    "BlockJacobi": "engines.cells.linear.preconditioners",
+    "ControlProblem": "problems.elliptic",
+    "ControlResult": "results.result",
+    "ControlSolver": "solve.solver",
+    "Table": "tables.error_table",
+    "load": "results.result",
+    "plot": "plotting.solutions",
+    "table": "tables.comparison",
+}
+
+old_names.install()
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     # Imported on first use, so that `madmm-fd --help` does not wait for Firedrake.
     if name in _HOMES:
-        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+        return getattr(import_module(f"madmm_fd.{_HOMES[name]}"), name)
     if name in __all__:
-        return import_module(f".{name}", __name__)
+        return import_module(f"madmm_fd.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,4 +1,5 @@
 """The default options. `solver_parameters` is laid over them, and the command line over both."""
+
 from typing import Any
 
 #: The iteration. None means that the value follows from the problem or from `control_type`.

@@ -1,9 +1,10 @@
 """The paper's two examples, which are the command's built-in problems."""
+
 import firedrake as fd
 
-from . import meshes
-from .annotation import unannotated
-from .problem import ControlProblem
+from madmm_fd import meshes
+from madmm_fd.base.annotation import unannotated
+from madmm_fd.problems.elliptic import ControlProblem
 
 
 @unannotated
@@ -11,7 +12,9 @@ def disc(levels: int) -> ControlProblem:
     """Example 1, which has no known solution."""
     hierarchy = meshes.disc(levels)
     x, y = fd.SpatialCoordinate(hierarchy[-1])
-    return ControlProblem(hierarchy, desired_state=(1 - x**2 - y**2) * x, alpha=0.1, lower=-0.2, upper=0.2)
+    return ControlProblem(
+        hierarchy, desired_state=(1 - x**2 - y**2) * x, alpha=0.1, lower=-0.2, upper=0.2
+    )
 
 
 @unannotated
@@ -23,8 +26,17 @@ def square(levels: int) -> ControlProblem:
     control = fd.min_value(fd.max_value(2 * bump, lower), upper)
     space = fd.FunctionSpace(hierarchy[-1], "CG", 1)
     trial, test, state = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space)
-    fd.solve(fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx == control * test * fd.dx(degree=4), state,
-             bcs=fd.DirichletBC(space, 0, "on_boundary"),
-             solver_parameters={"ksp_type": "cg", "ksp_rtol": 1e-11, "pc_type": "gamg"})
-    return ControlProblem(hierarchy, desired_state=4 * fd.pi**2 * alpha * bump + state, alpha=alpha,
-                          lower=lower, upper=upper, exact_control=control)
+    fd.solve(
+        fd.inner(fd.grad(trial), fd.grad(test)) * fd.dx == control * test * fd.dx(degree=4),
+        state,
+        bcs=fd.DirichletBC(space, 0, "on_boundary"),
+        solver_parameters={"ksp_type": "cg", "ksp_rtol": 1e-11, "pc_type": "gamg"},
+    )
+    return ControlProblem(
+        hierarchy,
+        desired_state=4 * fd.pi**2 * alpha * bump + state,
+        alpha=alpha,
+        lower=lower,
+        upper=upper,
+        exact_control=control,
+    )

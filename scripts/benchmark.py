@@ -8,6 +8,7 @@ Every case runs in a process of its own. Times include constructing problem and 
 the mesh and kernel compilation. Each is the shortest of several, with nothing carried between them
 but what Firedrake caches on a mesh.
 """
+
 import argparse
 import json
 import os
@@ -21,8 +22,16 @@ from typing import Any
 RIVALS = ["adjoint_tao", "adjoint_lbfgsb", "newton_multigrid", "newton_direct"]
 OURS = ["madmm", "madmm_mesh_stop"]
 # Each suite's α, dimension and levels.
-SUITES = {"race": (1e-3, 2, [5]), "hard": (1e-6, 2, [5]), "3d": (1e-3, 3, [4]), "small": (1e-3, 2, [2]),
-          "scaling": (1e-3, 2, [5, 6, 7]), "ranks": (1e-3, 2, [6]), "sweep": (1e-3, 2, [5]), "process": (1e-3, 2, [5])}
+SUITES = {
+    "race": (1e-3, 2, [5]),
+    "hard": (1e-6, 2, [5]),
+    "3d": (1e-3, 3, [4]),
+    "small": (1e-3, 2, [2]),
+    "scaling": (1e-3, 2, [5, 6, 7]),
+    "ranks": (1e-3, 2, [6]),
+    "sweep": (1e-3, 2, [5]),
+    "process": (1e-3, 2, [5]),
+}
 RANK_RUNS = 5
 Record = dict[str, Any]
 
@@ -31,28 +40,46 @@ def launch(job: Record, limit: float | None = None, ranks: int = 1) -> dict[str,
     """Runs contestants in a new process, and returns the records of those that finished."""
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     worker = Path(__file__).with_name("benchmark_worker.py")
-    done = subprocess.run([*launcher, sys.executable, str(worker), json.dumps({**job, "limit": limit})],
-                          capture_output=True, text=True)
+    done = subprocess.run(
+        [*launcher, sys.executable, str(worker), json.dumps({**job, "limit": limit})],
+        capture_output=True,
+        text=True,
+    )
     records = [json.loads(line) for line in done.stdout.splitlines() if line.startswith("{")]
     if not records:
         sys.exit(done.stderr)
-    lost = {"failure": f"stopped after {limit:g} s" if limit and done.returncode == -14 else "crashed"}
+    lost = {
+        "failure": f"stopped after {limit:g} s" if limit and done.returncode == -14 else "crashed"
+    }
     return {**dict.fromkeys(job["names"], lost), **{record["name"]: record for record in records}}
 
 
 def race(job: Record, rivals: list[str], limit: float) -> list[Record]:
     ours = launch({**job, "names": [*OURS, "poisson"]})
     unit, vertices = ours["poisson"]["seconds"], ours["poisson"]["vertices"]
-    print(f"\n{vertices:,} vertices in {job['dimension']}D, α = {job['alpha']:g}; the mesh took "
-          f"{ours['madmm']['mesh_seconds']:.1f} s\n\n"
-          "| solver | seconds | Poisson solves | error | second-order error |\n|:--|--:|--:|--:|--:|")
+    print(
+        f"\n{vertices:,} vertices in {job['dimension']}D, α = {job['alpha']:g}; the mesh took "
+        f"{ours['madmm']['mesh_seconds']:.1f} s\n\n"
+        "| solver | seconds | Poisson solves | error | second-order error |\n|:--|--:|--:|--:|--:|"
+    )
     rows = [{**ours[name], "poisson": unit} for name in ["poisson", *OURS]]
-    rows.append({"name": "madmm, first on the hierarchy", "seconds": ours["madmm"]["first_seconds"], "poisson": unit})
+    rows.append(
+        {
+            "name": "madmm, first on the hierarchy",
+            "seconds": ours["madmm"]["first_seconds"],
+            "poisson": unit,
+        }
+    )
     for row in rows:
         print_row(row)
     for name in rivals:
-        rows.append({**launch({**job, "names": ["poisson", name], "repeats": 2}, limit)[name], "name": name,
-                     "poisson": unit})
+        rows.append(
+            {
+                **launch({**job, "names": ["poisson", name], "repeats": 2}, limit)[name],
+                "name": name,
+                "poisson": unit,
+            }
+        )
         print_row(rows[-1])
     return rows
 
@@ -61,51 +88,85 @@ def print_row(row: Record) -> None:
     if "failure" in row:
         print(f"| {row['name']} | failed: {row['failure']} | | | |", flush=True)
         return
-    errors = " | ".join(f"{row[key]:.2e}" if key in row else "" for key in ("error", "second_order_error"))
-    print(f"| {row['name']} | {row['seconds']:.2f} | {row['seconds'] / row['poisson']:.2f} | {errors} |", flush=True)
+    errors = " | ".join(
+        f"{row[key]:.2e}" if key in row else "" for key in ("error", "second_order_error")
+    )
+    print(
+        f"| {row['name']} | {row['seconds']:.2f} | {row['seconds'] / row['poisson']:.2f} | {errors} |",
+        flush=True,
+    )
 
 
 def scaling(jobs: list[Record]) -> None:
-    print("\n| vertices | Poisson, s | default, s | Poisson solves | mesh stop, Poisson solves | µs a vertex | "
-          "finest iterations | peak bytes a vertex |\n|" + "--:|" * 8)
+    print(
+        "\n| vertices | Poisson, s | default, s | Poisson solves | mesh stop, Poisson solves | µs a vertex | "
+        "finest iterations | peak bytes a vertex |\n|" + "--:|" * 8
+    )
     for job in jobs:
         default, early, poisson = launch({**job, "names": [*OURS, "poisson"]}).values()
-        print(f"| {default['vertices']:,} | {poisson['seconds']:.2f} | {default['seconds']:.2f} | "
-              f"{default['seconds'] / poisson['seconds']:.2f} | {early['seconds'] / poisson['seconds']:.2f} | "
-              f"{1e6 * default['seconds'] / default['vertices']:.2f} | {default['iterations'][-1]} | "
-              f"{default['peak_bytes'] / default['vertices']:.0f} |", flush=True)
+        print(
+            f"| {default['vertices']:,} | {poisson['seconds']:.2f} | {default['seconds']:.2f} | "
+            f"{default['seconds'] / poisson['seconds']:.2f} | {early['seconds'] / poisson['seconds']:.2f} | "
+            f"{1e6 * default['seconds'] / default['vertices']:.2f} | {default['iterations'][-1]} | "
+            f"{default['peak_bytes'] / default['vertices']:.0f} |",
+            flush=True,
+        )
 
 
 def ranks(job: Record) -> None:
     """One rank and two take turns, since the machine's speed drifts."""
-    print("\n| run | one rank, s | two ranks, s | speed-up | iterations on each mesh |\n|--:|--:|--:|--:|:--|")
+    print(
+        "\n| run | one rank, s | two ranks, s | speed-up | iterations on each mesh |\n|--:|--:|--:|--:|:--|"
+    )
     for run in range(1, RANK_RUNS + 1):
         one, two = (launch({**job, "names": ["madmm"]}, ranks=count)["madmm"] for count in (1, 2))
-        print(f"| {run} | {one['seconds']:.2f} | {two['seconds']:.2f} | {one['seconds'] / two['seconds']:.2f} | "
-              f"{one['iterations']} and {two['iterations']} |", flush=True)
+        print(
+            f"| {run} | {one['seconds']:.2f} | {two['seconds']:.2f} | {one['seconds'] / two['seconds']:.2f} | "
+            f"{one['iterations']} and {two['iterations']} |",
+            flush=True,
+        )
 
 
 def sweep(job: Record) -> None:
     records = launch({**job, "names": ["madmm", "new_alpha", "new_target", "nothing_changed"]})
-    print("\n| solve | seconds | against a fresh solver | iterations on each mesh |\n|:--|--:|--:|:--|")
+    print(
+        "\n| solve | seconds | against a fresh solver | iterations on each mesh |\n|:--|--:|--:|:--|"
+    )
     for name, record in records.items():
-        print(f"| {name} | {record['seconds']:.2f} | {record['seconds'] / records['madmm']['seconds']:.2f} | "
-              f"{record['iterations']} |")
+        print(
+            f"| {name} | {record['seconds']:.2f} | {record['seconds'] / records['madmm']['seconds']:.2f} | "
+            f"{record['iterations']} |"
+        )
 
 
 def process(job: Record) -> None:
-    print("\n| command | kernel cache | whole process, s | mesh and data, s | solve, s |\n|:--|:--|--:|--:|--:|")
+    print(
+        "\n| command | kernel cache | whole process, s | mesh and data, s | solve, s |\n|:--|:--|--:|--:|--:|"
+    )
     for problem, levels in (("disc", 3), ("square", job["levels"])):
         words = ["solve", problem, "--levels", str(levels)]
         with tempfile.TemporaryDirectory() as cache:
-            environment = {**os.environ, "PYOP2_CACHE_DIR": f"{cache}/pyop2", "XDG_CACHE_HOME": cache,
-                           "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": f"{cache}/tsfc"}
+            environment = {
+                **os.environ,
+                "PYOP2_CACHE_DIR": f"{cache}/pyop2",
+                "XDG_CACHE_HOME": cache,
+                "FIREDRAKE_TSFC_KERNEL_CACHE_DIR": f"{cache}/tsfc",
+            }
             for state in ("cold", "warm"):
                 start = perf_counter()
-                row = json.loads(subprocess.run([sys.executable, "-m", "madmm_fd", *words, "--json"], check=True,
-                                                env=environment, capture_output=True).stdout)
-                print(f"| `{' '.join(words)}` | {state} | {perf_counter() - start:.1f} | {row['mesh_seconds']:.1f} | "
-                      f"{row['seconds']:.1f} |", flush=True)
+                row = json.loads(
+                    subprocess.run(
+                        [sys.executable, "-m", "madmm_fd", *words, "--json"],
+                        check=True,
+                        env=environment,
+                        capture_output=True,
+                    ).stdout
+                )
+                print(
+                    f"| `{' '.join(words)}` | {state} | {perf_counter() - start:.1f} | {row['mesh_seconds']:.1f} | "
+                    f"{row['seconds']:.1f} |",
+                    flush=True,
+                )
 
 
 def plot(races: dict[str, list[Record]], path: str) -> None:
@@ -115,22 +176,32 @@ def plot(races: dict[str, list[Record]], path: str) -> None:
     for axes, (suite, rows) in zip(figure.subplots(1, len(races), squeeze=False)[0], races.items()):
         rows = [row for row in rows if row["name"] in OURS + RIVALS]
         costs = [row.get("seconds", 0) / row["poisson"] for row in rows]
-        bars = axes.barh([row["name"] for row in rows], costs,
-                         color=["C0" if row["name"] in OURS else "0.6" for row in rows])
+        bars = axes.barh(
+            [row["name"] for row in rows],
+            costs,
+            color=["C0" if row["name"] in OURS else "0.6" for row in rows],
+        )
         axes.bar_label(bars, [f"{cost:.1f}" if cost else "failed" for cost in costs], padding=3)
-        axes.set(title=f"{rows[0]['vertices']:,} vertices, {SUITES[suite][1]}D, α = {SUITES[suite][0]:g}",
-                 xlabel="time in Poisson solves", xlim=(0, 1.2 * max(costs)))
+        axes.set(
+            title=f"{rows[0]['vertices']:,} vertices, {SUITES[suite][1]}D, α = {SUITES[suite][0]:g}",
+            xlabel="time in Poisson solves",
+            xlim=(0, 1.2 * max(costs)),
+        )
         axes.invert_yaxis()
     figure.savefig(path)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(SUITES))
     parser.add_argument("--levels", type=int, nargs="+", help="in place of each suite's own")
     parser.add_argument("--no-rivals", action="store_true")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--time-limit", type=float, default=60, help="seconds for one solve by a rival (default 60)")
+    parser.add_argument(
+        "--time-limit", type=float, default=60, help="seconds for one solve by a rival (default 60)"
+    )
     parser.add_argument("--plot", metavar="FILE")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
@@ -138,8 +209,10 @@ def main() -> None:
     races = {}
     for suite in arguments.suites or ["race", "hard", "3d", "small"]:
         alpha, dimension, levels = SUITES[suite]
-        jobs = [{"alpha": alpha, "dimension": dimension, "levels": count, "repeats": arguments.repeats}
-                for count in arguments.levels or levels]
+        jobs = [
+            {"alpha": alpha, "dimension": dimension, "levels": count, "repeats": arguments.repeats}
+            for count in arguments.levels or levels
+        ]
         if suite == "scaling":
             scaling(jobs)
             continue
@@ -147,8 +220,11 @@ def main() -> None:
             if suite in ("ranks", "sweep", "process"):
                 {"ranks": ranks, "sweep": sweep, "process": process}[suite](job)
             else:
-                races[suite] = race(job, [] if arguments.no_rivals or suite == "small" else RIVALS,
-                                    arguments.time_limit)
+                races[suite] = race(
+                    job,
+                    [] if arguments.no_rivals or suite == "small" else RIVALS,
+                    arguments.time_limit,
+                )
     races.pop("small", None)
     if arguments.plot and races:
         plot(races, arguments.plot)

@@ -1,4 +1,5 @@
 """Times contestants on one hierarchy, in turns, and prints a JSON record for each. benchmark.py runs it."""
+
 import ctypes
 import gc
 import json
@@ -23,17 +24,30 @@ from madmm_fd import ControlProblem, ControlResult, ControlSolver
 FAILURES = (fd.ConvergenceError, SciPyConvergenceError, TAOConvergenceError)
 
 
-def solver_for(case: rivals.Case, hierarchy: fd.HierarchyBase, parameters: Any = None, alpha: Any = None,
-               factor: Any = 1) -> ControlSolver:
+def solver_for(
+    case: rivals.Case,
+    hierarchy: fd.HierarchyBase,
+    parameters: Any = None,
+    alpha: Any = None,
+    factor: Any = 1,
+) -> ControlSolver:
     target, source, _ = case.data(hierarchy[-1])
-    problem = ControlProblem(hierarchy, desired_state=factor * target, source=source,
-                             alpha=case.alpha if alpha is None else alpha, lower=rivals.LOWER, upper=rivals.UPPER)
+    problem = ControlProblem(
+        hierarchy,
+        desired_state=factor * target,
+        source=source,
+        alpha=case.alpha if alpha is None else alpha,
+        lower=rivals.LOWER,
+        upper=rivals.UPPER,
+    )
     return ControlSolver(problem, solver_parameters=parameters)
 
 
 def contestant(name: str, case: rivals.Case, hierarchy: fd.HierarchyBase) -> Callable[[], Any]:
     if name in ("madmm", "madmm_mesh_stop"):
-        return lambda: solver_for(case, hierarchy, {"control_stop": "residual" if name == "madmm" else "mesh"}).solve()
+        return lambda: solver_for(
+            case, hierarchy, {"control_stop": "residual" if name == "madmm" else "mesh"}
+        ).solve()
     if hasattr(rivals, name):
         return partial(getattr(rivals, name), case, hierarchy)
     alpha, factor = fd.Constant(case.alpha), fd.Constant(1)
@@ -72,9 +86,16 @@ def errors(name: str, outcome: Any, exact: Any) -> dict[str, Any]:
         return float(fd.assemble((control - exact) ** 2 * fd.dx(degree=6))) ** 0.5
 
     if isinstance(outcome, ControlResult):
-        return {"error": error(outcome.control), "second_order_error": error(outcome.recovered_control),
-                "iterations": list(Counter(record["level"] for record in outcome.history).values())}
-    return {} if outcome is None else {"second_order_error" if name.startswith("newton") else "error": error(outcome)}
+        return {
+            "error": error(outcome.control),
+            "second_order_error": error(outcome.recovered_control),
+            "iterations": list(Counter(record["level"] for record in outcome.history).values()),
+        }
+    return (
+        {}
+        if outcome is None
+        else {"second_order_error" if name.startswith("newton") else "error": error(outcome)}
+    )
 
 
 def main(job: dict[str, Any]) -> None:
@@ -92,7 +113,9 @@ def main(job: dict[str, Any]) -> None:
     Path("/proc/self/clear_refs").write_text("5")
     held = memory("VmRSS")
     runs = {name: contestant(name, case, hierarchy) for name in job["names"]}
-    records = {name: {"name": name, "vertices": vertices, "mesh_seconds": mesh_seconds} for name in runs}
+    records = {
+        name: {"name": name, "vertices": vertices, "mesh_seconds": mesh_seconds} for name in runs
+    }
     for repeat in range(job["repeats"]):
         for name, record in records.items():
             if "failure" in record:

@@ -1,4 +1,5 @@
 """Regenerates the tables and figures of Chen, Song, Chen and Yu, arXiv 1908.04652, beside the published numbers."""
+
 import argparse
 from pathlib import Path
 from typing import Any
@@ -8,42 +9,69 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 import madmm_fd
-from madmm_fd import ControlSolver, Table, examples, sections
-from madmm_fd.parallel import on_root
-from madmm_fd.plots import draw, new_figure
+from madmm_fd import ControlSolver, Table, examples
+from madmm_fd.base.parallel import on_root
+from madmm_fd.plotting import sections
+from madmm_fd.plotting.solutions import draw, new_figure
 
 PAPER_TYPES = ("madmm_plain", "ihadmm", "admm")
 # The paper's Tables 1 and 2. For each level: the error, then iterations and seconds of its three methods.
 PUBLISHED: dict[str, list[tuple[Any, ...]]] = {
-    "disc": [(1.68e-3, 14, 0.21, 27, 0.61, 63, 0.95), (5.57e-4, 15, 0.43, 26, 1.73, 30, 2.13),
-             (2.05e-4, 13, 1.23, 25, 7.40, 54, 30.46), (1.13e-4, 13, 4.45, 25, 43.13, 119, 755.84),
-             (6.68e-5, 14, 39.15, 24, 384.39, 380, 39646.84), (None, 15, 553.37, 23, 6451.98, 500, 289753.72)],
-    "square": [(1.72e-2, 22, 0.31, 25, 0.28, 120, 0.43), (6.71e-3, 23, 0.85, 26, 0.69, 32, 0.87),
-               (2.11e-3, 24, 2.97, 30, 3.85, 32, 4.45), (8.02e-4, 23, 14.92, 28, 37.39, 78, 91.15),
-               (3.58e-4, 21, 22.80, 28, 151.57, 183, 2457.02), (1.81e-4, 22, 168.58, 30, 1469.13, 283, 40739.35)],
+    "disc": [
+        (1.68e-3, 14, 0.21, 27, 0.61, 63, 0.95),
+        (5.57e-4, 15, 0.43, 26, 1.73, 30, 2.13),
+        (2.05e-4, 13, 1.23, 25, 7.40, 54, 30.46),
+        (1.13e-4, 13, 4.45, 25, 43.13, 119, 755.84),
+        (6.68e-5, 14, 39.15, 24, 384.39, 380, 39646.84),
+        (None, 15, 553.37, 23, 6451.98, 500, 289753.72),
+    ],
+    "square": [
+        (1.72e-2, 22, 0.31, 25, 0.28, 120, 0.43),
+        (6.71e-3, 23, 0.85, 26, 0.69, 32, 0.87),
+        (2.11e-3, 24, 2.97, 30, 3.85, 32, 4.45),
+        (8.02e-4, 23, 14.92, 28, 37.39, 78, 91.15),
+        (3.58e-4, 21, 22.80, 28, 151.57, 183, 2457.02),
+        (1.81e-4, 22, 168.58, 30, 1469.13, 283, 40739.35),
+    ],
 }
 COMM = fd.COMM_WORLD
 
 
 def comparison(name: str, table: Table) -> str:
     """Markdown: what we measure, with the published figure in brackets."""
+
     def error(value: float | None) -> str:
         return "-" if value is None else f"{value:.2e}"
 
-    lines = ["| dofs | converged error | error at the paper's stop | " + " | ".join(f"`{t}`" for t in PAPER_TYPES)
-             + " | `ihadmm` time over `madmm_plain` | `madmm` |", "|" + "--:|" * 8]
-    for level, printed in enumerate(PUBLISHED[name][:table.rows[-1]["level"] + 1]):
+    lines = [
+        "| dofs | converged error | error at the paper's stop | "
+        + " | ".join(f"`{t}`" for t in PAPER_TYPES)
+        + " | `ihadmm` time over `madmm_plain` | `madmm` |",
+        "|" + "--:|" * 8,
+    ]
+    for level, printed in enumerate(PUBLISHED[name][: table.rows[-1]["level"] + 1]):
         rows = {row["type"]: row for row in table.rows if row["level"] == level}
-        marks = {kind: {"DIVERGED_TIME_LIMIT": "†", "DIVERGED_MAX_IT": "*"}.get(row["converged_reason"], "")
-                 for kind, row in rows.items()}
-        costs = [f"{rows[kind]['iterations']}{marks[kind]} ({printed[1 + 2 * i]}), {rows[kind]['seconds']:.2f} s"
-                 for i, kind in enumerate(PAPER_TYPES)]
+        marks = {
+            kind: {"DIVERGED_TIME_LIMIT": "†", "DIVERGED_MAX_IT": "*"}.get(
+                row["converged_reason"], ""
+            )
+            for kind, row in rows.items()
+        }
+        costs = [
+            f"{rows[kind]['iterations']}{marks[kind]} ({printed[1 + 2 * i]}), {rows[kind]['seconds']:.2f} s"
+            for i, kind in enumerate(PAPER_TYPES)
+        ]
         plain, ours = rows["madmm_plain"], rows["madmm"]
-        lines.append(f"| {ours['dofs']:,} | {error(ours['error'])} ({error(printed[0])}) | {error(plain['error'])} | "
-                     f"{' | '.join(costs)} | {rows['ihadmm']['seconds'] / plain['seconds']:.1f} "
-                     f"({printed[4] / printed[2]:.1f}) | {ours['fine_iterations']}{marks['madmm']}, "
-                     f"{ours['seconds']:.2f} s |")
-    return "\n".join(lines) + "\n\nPublished figures are in brackets. † hit the time limit, * the iteration limit.\n"
+        lines.append(
+            f"| {ours['dofs']:,} | {error(ours['error'])} ({error(printed[0])}) | {error(plain['error'])} | "
+            f"{' | '.join(costs)} | {rows['ihadmm']['seconds'] / plain['seconds']:.1f} "
+            f"({printed[4] / printed[2]:.1f}) | {ours['fine_iterations']}{marks['madmm']}, "
+            f"{ours['seconds']:.2f} s |"
+        )
+    return (
+        "\n".join(lines)
+        + "\n\nPublished figures are in brackets. † hit the time limit, * the iteration limit.\n"
+    )
 
 
 def tabulate(name: str, levels: int, time_limit: float, folder: Path) -> None:
@@ -53,12 +81,22 @@ def tabulate(name: str, levels: int, time_limit: float, folder: Path) -> None:
         rows.append(row)
         lines = Table(rows).format().splitlines()
         PETSc.Sys.Print("\n".join([f"\n{name}", *lines]) if len(rows) == 1 else lines[-1])
-        for style, suffix in (("markdown", "md"), ("latex", "tex"), ("csv", "csv"), ("json", "json")):
+        for style, suffix in (
+            ("markdown", "md"),
+            ("latex", "tex"),
+            ("csv", "csv"),
+            ("json", "json"),
+        ):
             write(folder / f"{name}.{suffix}", Table(rows).format(style))
 
     types = {kind: {"control_type": kind, "control_stop": "paper"} for kind in PAPER_TYPES}
-    table = madmm_fd.table(getattr(examples, name), levels, types={**types, "madmm": {}},
-                           solver_parameters={"control_time_limit": time_limit}, on_row=keep)
+    table = madmm_fd.table(
+        getattr(examples, name),
+        levels,
+        types={**types, "madmm": {}},
+        solver_parameters={"control_time_limit": time_limit},
+        on_row=keep,
+    )
     table.plot().savefig(folder / f"{name}_errors.png")
     write(folder / f"{name}_comparison.md", comparison(name, table))
 
@@ -69,9 +107,15 @@ def write(path: Path, text: str) -> None:
 
 def draw_control(name: str, level: int, folder: Path) -> None:
     problem = getattr(examples, name)(level)
-    shown = {"exact control": problem.exact_control, "computed control": ControlSolver(problem).solve().control}
+    shown = {
+        "exact control": problem.exact_control,
+        "computed control": ControlSolver(problem).solve().control,
+    }
     shown = {title: control for title, control in shown.items() if control is not None}
-    section, figure = sections.gather(problem.mesh, list(shown.values())), new_figure(COMM, 4.5 * len(shown), 3.8)
+    section, figure = (
+        sections.gather(problem.mesh, list(shown.values())),
+        new_figure(COMM, 4.5 * len(shown), 3.8),
+    )
     if section is not None:
         for column, title in enumerate(shown):
             draw(figure.add_subplot(1, len(shown), column + 1), section, column, title)
@@ -83,10 +127,18 @@ def draw_complexity(level: int, iterations: int, folder: Path) -> None:
     figure = new_figure(COMM, 5, 3.8)
     axes = figure.add_subplot(xlabel="k", ylabel="k · min R", title="madmm_plain")
     for name in PUBLISHED:
-        options = {"control_type": "madmm_plain", "control_stop": "paper", "control_rtol": 1e-12,
-                   "control_max_it": iterations}
+        options = {
+            "control_type": "madmm_plain",
+            "control_stop": "paper",
+            "control_rtol": 1e-12,
+            "control_max_it": iterations,
+        }
         try:
-            history = ControlSolver(getattr(examples, name)(level), solver_parameters=options).solve().history
+            history = (
+                ControlSolver(getattr(examples, name)(level), solver_parameters=options)
+                .solve()
+                .history
+            )
         except fd.ConvergenceError as error:
             history = error.result.history
         k = np.arange(1, len(history) + 1)
@@ -98,7 +150,9 @@ def draw_complexity(level: int, iterations: int, folder: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two meshes in place of six")
-    parser.add_argument("--time-limit", type=float, default=60, help="seconds for each row (default 60)")
+    parser.add_argument(
+        "--time-limit", type=float, default=60, help="seconds for each row (default 60)"
+    )
     parser.add_argument("--output", type=Path, default=Path("paper"), help="folder (default paper)")
     arguments, _ = parser.parse_known_args()
     for name in vars(arguments):  # PETSc saw them too, and would call them unused.

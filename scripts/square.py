@@ -1,4 +1,5 @@
 """The paper's second example, to copy and change. It takes PETSc options: python square.py -control_monitor"""
+
 import firedrake as fd
 from firedrake.petsc import PETSc
 
@@ -16,15 +17,26 @@ def problem(levels: int) -> ControlProblem:
     # The target is made from the exact control's own state.
     V = fd.FunctionSpace(hierarchy[-1], "CG", 1)
     v, state = fd.TestFunction(V), fd.Function(V)
-    fd.solve(fd.inner(fd.grad(fd.TrialFunction(V)), fd.grad(v)) * fd.dx == exact * v * fd.dx(degree=4), state,
-             bcs=fd.DirichletBC(V, 0, "on_boundary"))
-    return ControlProblem(hierarchy, desired_state=state + 4 * fd.pi**2 * ALPHA * bump, alpha=ALPHA,
-                          lower=LOWER, upper=UPPER, exact_control=exact)
+    fd.solve(
+        fd.inner(fd.grad(fd.TrialFunction(V)), fd.grad(v)) * fd.dx == exact * v * fd.dx(degree=4),
+        state,
+        bcs=fd.DirichletBC(V, 0, "on_boundary"),
+    )
+    return ControlProblem(
+        hierarchy,
+        desired_state=state + 4 * fd.pi**2 * ALPHA * bump,
+        alpha=ALPHA,
+        lower=LOWER,
+        upper=UPPER,
+        exact_control=exact,
+    )
 
 
 if __name__ == "__main__":
     example = problem(levels=3)
     result = ControlSolver(example).solve()
     error = fd.assemble((result.control - example.exact_control) ** 2 * fd.dx(degree=6)) ** 0.5
-    PETSc.Sys.Print(f"error {error:.3e} after {result.fine_iterations} iterations on the finest mesh")
+    PETSc.Sys.Print(
+        f"error {error:.3e} after {result.fine_iterations} iterations on the finest mesh"
+    )
     plot(result).savefig("square.png")

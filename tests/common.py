@@ -1,4 +1,5 @@
 """Meshes, data and subprocesses that several test files use."""
+
 import os
 import subprocess
 import sys
@@ -20,18 +21,29 @@ def with_regions(mesh):
     """Marks the halves x < ½ and x > ½, and within them a corner and a central strip."""
     x = fd.SpatialCoordinate(mesh)
     last = x[len(x) - 1]
-    conditions = [x[0] < 0.5, x[0] > 0.5, fd.And(x[0] < 0.25, last < 0.5), fd.And(x[0] > 0.5, x[0] < 0.75)]
-    flags = [fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(c, 1, 0)) for c in conditions]
+    conditions = [
+        x[0] < 0.5,
+        x[0] > 0.5,
+        fd.And(x[0] < 0.25, last < 0.5),
+        fd.And(x[0] > 0.5, x[0] < 0.75),
+    ]
+    flags = [
+        fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(c, 1, 0))
+        for c in conditions
+    ]
     return fd.RelabeledMesh(mesh, flags, [LEFT, RIGHT, CORNER, MIDDLE])
 
 
 @cache
 def unit(shape="triangle", levels=2):
     """A hierarchy on the unit interval, square or cube, with regions."""
-    coarse = {"interval": lambda: fd.UnitIntervalMesh(16), "triangle": lambda: fd.UnitSquareMesh(8, 8),
-              "quadrilateral": lambda: fd.UnitSquareMesh(8, 8, quadrilateral=True),
-              "tetrahedron": lambda: fd.UnitCubeMesh(4, 4, 4),
-              "hexahedron": lambda: fd.UnitCubeMesh(4, 4, 4, hexahedral=True)}[shape]()
+    coarse = {
+        "interval": lambda: fd.UnitIntervalMesh(16),
+        "triangle": lambda: fd.UnitSquareMesh(8, 8),
+        "quadrilateral": lambda: fd.UnitSquareMesh(8, 8, quadrilateral=True),
+        "tetrahedron": lambda: fd.UnitCubeMesh(4, 4, 4),
+        "hexahedron": lambda: fd.UnitCubeMesh(4, 4, 4, hexahedral=True),
+    }[shape]()
     return fd.MeshHierarchy(with_regions(coarse), levels)
 
 
@@ -67,12 +79,18 @@ def step(*x):
 
 def standard(mesh, target=wave, alpha=1e-4):
     """Arguments of a problem with both bounds active, on finite element data."""
-    return {"desired_state": nodal(mesh, target), "alpha": alpha,
-            "lower": nodal(mesh, lambda *x: 50 * (x[0] - 1)), "upper": nodal(mesh, lambda *x: 50 * x[0])}
+    return {
+        "desired_state": nodal(mesh, target),
+        "alpha": alpha,
+        "lower": nodal(mesh, lambda *x: 50 * (x[0] - 1)),
+        "upper": nodal(mesh, lambda *x: 50 * x[0]),
+    }
 
 
 def solve(hierarchy, parameters=None, **arguments):
-    return ControlSolver(ControlProblem(hierarchy, **arguments), solver_parameters=parameters).solve()
+    return ControlSolver(
+        ControlProblem(hierarchy, **arguments), solver_parameters=parameters
+    ).solve()
 
 
 def solve_and_check(hierarchy, parameters=None, *, plain=None, **arguments):
@@ -88,16 +106,31 @@ def distance(first, second, measure=fd.dx):
 
 def environment():
     # Without this process's MPI settings, which would make a child take itself for one of its ranks.
-    kept = {name: value for name, value in os.environ.items()
-            if not name.startswith(("OMPI_", "PMIX_", "PMI_")) or name.startswith("OMPI_ALLOW_RUN_AS_ROOT")}
-    return {**kept, "PYTHONPATH": os.pathsep.join([str(ROOT), str(TESTS)]), "MPLBACKEND": "agg",
-            "OMPI_MCA_rmaps_base_oversubscribe": "1", "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
+    kept = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(("OMPI_", "PMIX_", "PMI_"))
+        or name.startswith("OMPI_ALLOW_RUN_AS_ROOT")
+    }
+    return {
+        **kept,
+        "PYTHONPATH": os.pathsep.join([str(ROOT), str(TESTS)]),
+        "MPLBACKEND": "agg",
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    }
 
 
 def python(*words, ranks=1, cwd=None, status=0):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    done = subprocess.run([*launcher, sys.executable, *map(str, words)], env=environment(), cwd=cwd, text=True,
-                          capture_output=True, timeout=240)
+    done = subprocess.run(
+        [*launcher, sys.executable, *map(str, words)],
+        env=environment(),
+        cwd=cwd,
+        text=True,
+        capture_output=True,
+        timeout=240,
+    )
     assert done.returncode == status, done.stdout + done.stderr
     return done
 

@@ -1,4 +1,5 @@
 """Sweeps that must give back all their memory. Run by test_host.py on one rank and on two."""
+
 import ctypes
 import gc
 import json
@@ -13,13 +14,18 @@ from firedrake.petsc import PETSc
 from madmm_fd import BlockJacobi, ControlProblem, ControlSolver
 
 COMM = fd.COMM_WORLD
-ASSEMBLED_PC = {"pc_type": "python", "pc_python_type": "firedrake.AssembledPC",
-                "assembled_pc_type": "lu"}
+ASSEMBLED_PC = {
+    "pc_type": "python",
+    "pc_python_type": "firedrake.AssembledPC",
+    "assembled_pc_type": "lu",
+}
 
 
 class Heap(ctypes.Structure):
-    _fields_ = [(name, ctypes.c_size_t) for name in
-                "arena ordblks smblks hblks mapped usmblks fsmblks allocated free keepcost".split()]
+    _fields_ = [
+        (name, ctypes.c_size_t)
+        for name in "arena ordblks smblks hblks mapped usmblks fsmblks allocated free keepcost".split()
+    ]
 
 
 def bytes_in_use():
@@ -86,15 +92,17 @@ def survey(names):
 
     kept = problem()
     solver, errors = ControlSolver(kept), set()
-    sweeps = {"new problems": lambda: solve({}),
-              "new solvers": lambda: ControlSolver(kept).solve(),
-              "new data": new_data,
-              "Newton": lambda: solve({"control_newton": "always"}, 1e-3),
-              "assembled": lambda: solve({"mat_type": "aij"}),
-              "AssembledPC": lambda: solve(ASSEMBLED_PC),
-              "no convergence": failure,
-              "Ctrl-C": lambda: errors.add(stopped(ControlSolver(problem()), ctrl_c)),
-              "error": lambda: errors.add(stopped(ControlSolver(problem()), fault))}
+    sweeps = {
+        "new problems": lambda: solve({}),
+        "new solvers": lambda: ControlSolver(kept).solve(),
+        "new data": new_data,
+        "Newton": lambda: solve({"control_newton": "always"}, 1e-3),
+        "assembled": lambda: solve({"mat_type": "aij"}),
+        "AssembledPC": lambda: solve(ASSEMBLED_PC),
+        "no convergence": failure,
+        "Ctrl-C": lambda: errors.add(stopped(ControlSolver(problem()), ctrl_c)),
+        "error": lambda: errors.add(stopped(ControlSolver(problem()), fault)),
+    }
     lost = {name: bytes_lost(sweeps[name]) for name in names or sweeps}
     return {"lost": lost, "errors": COMM.allgather(sorted(map(str, errors)))}
 

@@ -1,4 +1,5 @@
 """Run by test_output_mpi.py on two ranks. Rank 0 prints what each rank saw."""
+
 import json
 import os
 import resource
@@ -18,8 +19,12 @@ WORLD = fd.COMM_WORLD
 def failed_writes(result):
     """The errors when one rank may write only a few bytes, as on a full disk."""
     usual = resource.getrlimit(resource.RLIMIT_FSIZE)
-    for name, rank, limit in (("a.pvd", 0, 50), ("a.pvd", 1, 500), ("a.h5", 0, 50_000),
-                              ("a.h5", 1, 50_000)):
+    for name, rank, limit in (
+        ("a.pvd", 0, 50),
+        ("a.pvd", 1, 500),
+        ("a.h5", 0, 50_000),
+        ("a.h5", 1, 50_000),
+    ):
         result.save(name)
         before = Path(name).read_bytes()
         if WORLD.rank == rank:
@@ -37,9 +42,14 @@ def moved_data(comm):
     hierarchy = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4, comm=comm), 1)
     other = fd.RectangleMesh(8, 8, 3, 3, originX=-1, originY=-1, comm=comm)
     points = other.coordinates.dat.data
-    solver = ControlSolver(ControlProblem(
-        hierarchy, desired_state=nodal(other, lambda x, y: x + 2), alpha=1e-3,
-        upper=five_on_the_left(hierarchy[0], "DG", 1)))
+    solver = ControlSolver(
+        ControlProblem(
+            hierarchy,
+            desired_state=nodal(other, lambda x, y: x + 2),
+            alpha=1e-3,
+            upper=five_on_the_left(hierarchy[0], "DG", 1),
+        )
+    )
     solver.solve()
     points += 0.8
     return solver.solve().objective
@@ -47,6 +57,7 @@ def moved_data(comm):
 
 def on_the_last_rank_alone():
     """Everything that writes, while rank 0 takes no part."""
+
     def problem(levels):
         mesh = fd.UnitSquareMesh(4, 4, comm=fd.COMM_SELF)
         return ControlProblem(fd.MeshHierarchy(mesh, levels), desired_state=1, alpha=1e-3)
@@ -70,8 +81,13 @@ def drawn_on_a_periodic_line():
 if __name__ == "__main__":
     result = solve(fd.UnitSquareMesh(8, 8), desired_state=1, alpha=1e-3)
     result.save("R&D é.pvd")
-    seen = WORLD.gather({"kept": list(failed_writes(result)), "objective": moved_data(WORLD),
-                         "line": drawn_on_a_periodic_line(),
-                         "alone": on_the_last_rank_alone() if WORLD.rank else None})
+    seen = WORLD.gather(
+        {
+            "kept": list(failed_writes(result)),
+            "objective": moved_data(WORLD),
+            "line": drawn_on_a_periodic_line(),
+            "alone": on_the_last_rank_alone() if WORLD.rank else None,
+        }
+    )
     if WORLD.rank == 0:
         json.dump(seen, sys.stdout)

@@ -20,7 +20,9 @@ def random_hierarchy(random, shape):
         "quadrilateral": lambda: (fd.UnitSquareMesh(*map(int, counts), quadrilateral=True), 2),
         "tetrahedron": lambda: (fd.UnitCubeMesh(4, 2, 2), 1),
     }[shape]()
-    hierarchy = fd.MeshHierarchy(with_regions(coarse), int(random.integers(most_levels // 2, most_levels + 1)))
+    hierarchy = fd.MeshHierarchy(
+        with_regions(coarse), int(random.integers(most_levels // 2, most_levels + 1))
+    )
     dimension = coarse.geometric_dimension
     unit_points = hierarchy[-1].coordinates.dat.data_ro.reshape(-1, dimension).copy()
     powers = np.where(random.random(dimension) < 0.3, random.uniform(1, 3, dimension), 1)

@@ -1,4 +1,5 @@
 """Nothing of ours lands on the tape of firedrake.adjoint, and the user's own work still does."""
+
 import firedrake as fd
 import pytest
 from common import MESHES, nodal, unit
@@ -20,8 +21,14 @@ def tape():
 
 def test_problems_solves_and_results(tape, tmp_path):
     measured = nodal(fd.UnitSquareMesh(5, 5), 1.0)
-    problem = ControlProblem(unit(), desired_state=measured, alpha=1e-2, upper={11: 2, 12: 3},
-                             control_region=(11, 12), dirichlet={1: lambda x: x[1]})
+    problem = ControlProblem(
+        unit(),
+        desired_state=measured,
+        alpha=1e-2,
+        upper={11: 2, 12: 3},
+        control_region=(11, 12),
+        dirichlet={1: lambda x: x[1]},
+    )
     solver = ControlSolver(problem)
     first = solver.solve()
     measured.dat.data[:] = 2
@@ -63,8 +70,12 @@ def test_a_table_annotates_only_the_functions_of_the_user(tape, example):
         annotating.append(annotate_tape())
         return fd.Function(fd.FunctionSpace(built.mesh, "CG", 1))
 
-    table(problem, 1, types={"madmm": "madmm", "mine": method},
-          on_row=lambda row: annotating.append(annotate_tape())).plot()
+    table(
+        problem,
+        1,
+        types={"madmm": "madmm", "mine": method},
+        on_row=lambda row: annotating.append(annotate_tape()),
+    ).plot()
     assert set(annotating) == {True} and tape.get_blocks() == []
 
 

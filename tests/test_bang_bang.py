@@ -18,7 +18,8 @@ WITHOUT_COST = 0.070933719
 
 def patches(levels=2, **changes):
     target = nodal(
-        unit(levels=levels)[-1], lambda x, y: np.where(np.sin(5 * x + 2 * y) + np.cos(7 * y) > 0, 1, -1)
+        unit(levels=levels)[-1],
+        lambda x, y: np.where(np.sin(5 * x + 2 * y) + np.cos(7 * y) > 0, 1, -1),
     )
     return {"desired_state": target, "lower": -100, "upper": 100, "dirichlet": {1: 0}, **changes}
 
@@ -86,7 +87,9 @@ def test_a_sweep_down_to_no_cost_and_back():
     solver = ControlSolver(ControlProblem(unit(levels=2), **patches(alpha=alpha)))
     for value in (1e-5, 0, 1e-9):
         alpha.assign(value)
-        assert solver.solve().objective == pytest.approx(OBJECTIVES.get(value, WITHOUT_COST), abs=1e-9)
+        assert solver.solve().objective == pytest.approx(
+            OBJECTIVES.get(value, WITHOUT_COST), abs=1e-9
+        )
 
 
 @pytest.mark.parametrize("bounds", [{"upper": None}, {"lower": {LEFT: -np.inf, RIGHT: 0}}])
@@ -96,7 +99,8 @@ def test_no_cost_needs_both_bounds(bounds):
 
 
 @pytest.mark.parametrize(
-    "name, value", [("control_type", "ihadmm"), ("control_newton", "never"), ("control_stop", "paper")]
+    "name, value",
+    [("control_type", "ihadmm"), ("control_newton", "never"), ("control_stop", "paper")],
 )
 def test_options_that_need_a_cost(name, value):
     with pytest.raises(ValueError, match=f"{name} {value} cannot apply with alpha = 0"):

@@ -1,4 +1,5 @@
 """Refined meshes have the shape of the mesh's present coordinates. Run as a script on two ranks."""
+
 import warnings
 
 import firedrake as fd
@@ -6,7 +7,8 @@ import numpy as np
 import pytest
 from common import MESHES, python, solve, solve_and_check
 
-from madmm_fd import ControlProblem, geometry, meshes
+from madmm_fd import ControlProblem, meshes
+from madmm_fd.meshes import geometry
 
 
 def volume(mesh):
@@ -71,8 +73,13 @@ def test_a_stretched_square_is_a_rectangle():
     mesh = square()
     mesh.coordinates.dat.data[:, 0] *= 2
     for levels in (0, 2):
-        got, right = (solve(hierarchy, desired_state=1.0, alpha=1e-4) for hierarchy in (
-            meshes.refine(mesh, levels), fd.MeshHierarchy(fd.RectangleMesh(4, 4, 2, 1), levels)))
+        got, right = (
+            solve(hierarchy, desired_state=1.0, alpha=1e-4)
+            for hierarchy in (
+                meshes.refine(mesh, levels),
+                fd.MeshHierarchy(fd.RectangleMesh(4, 4, 2, 1), levels),
+            )
+        )
         assert got.objective == pytest.approx(right.objective, rel=1e-7)
 
 
@@ -128,8 +135,12 @@ def test_a_hierarchy_that_dropped_the_coordinates_is_noticed():
     moved_afterwards = fd.MeshHierarchy(square(), 1)
     moved(moved_afterwards[-1])
     with warnings.catch_warnings(action="error", category=UserWarning):
-        for hierarchy in (meshes.refine(moved(square()), 1), moved_afterwards, moved(square()),
-                          fd.MeshHierarchy(fd.PeriodicUnitSquareMesh(4, 4), 1)):
+        for hierarchy in (
+            meshes.refine(moved(square()), 1),
+            moved_afterwards,
+            moved(square()),
+            fd.MeshHierarchy(fd.PeriodicUnitSquareMesh(4, 4), 1),
+        ):
             geometry.warn_if_coordinates_were_dropped(hierarchy)
 
 

@@ -10,7 +10,9 @@ from madmm_fd import ControlProblem, table
 
 def cycles(result):
     finest = result.history[-1]["level"]
-    return sum(record["linear_iterations"] for record in result.history if record["level"] == finest)
+    return sum(
+        record["linear_iterations"] for record in result.history if record["level"] == finest
+    )
 
 
 def reshaped(levels, move):
@@ -48,7 +50,9 @@ def test_cycles_stay_few(name):
         assert cycles(result) <= 40
 
 
-@pytest.mark.parametrize("shape, levels", [("triangle", 4), ("quadrilateral", 2), ("tetrahedron", 1)])
+@pytest.mark.parametrize(
+    "shape, levels", [("triangle", 4), ("quadrilateral", 2), ("tetrahedron", 1)]
+)
 @pytest.mark.parametrize("alpha", [1e-3, 1e-6])
 def test_good_meshes_keep_the_matrix_free_cycle(shape, levels, alpha, capfd):
     hierarchy = unit(shape, levels)
@@ -91,17 +95,23 @@ def test_refining_every_cell_several_times(times):
     assert distance(early.control, exact) < 1.25 * error
 
 
-@pytest.mark.parametrize("coarse", [lambda: fd.UnitSquareMesh(4, 4), lambda: fd.UnitCubeMesh(2, 2, 2)])
+@pytest.mark.parametrize(
+    "coarse", [lambda: fd.UnitSquareMesh(4, 4), lambda: fd.UnitCubeMesh(2, 2, 2)]
+)
 def test_prolongation_across_repeated_refinement_is_exact(coarse):
     hierarchy = fd.MeshHierarchy(coarse(), 0)
     refined(hierarchy, near(hierarchy, 0.2, 2))
     (transfer,) = ControlProblem(hierarchy, desired_state=1, alpha=1)._discretisation.transfers
-    coarse_values, fine_values = (nodal(mesh, lambda *x: sum(x) + x[0]).dat.data for mesh in hierarchy)
+    coarse_values, fine_values = (
+        nodal(mesh, lambda *x: sum(x) + x[0]).dat.data for mesh in hierarchy
+    )
     np.testing.assert_allclose(transfer.prolong(coarse_values), fine_values, atol=1e-12)
 
 
 def test_a_table_of_local_refinements_is_not_taken_for_uniform_ones():
     def problem(levels):
-        return ControlProblem(fd.UnitIntervalMesh(8 + levels), desired_state=1, alpha=1, exact_control=0)
+        return ControlProblem(
+            fd.UnitIntervalMesh(8 + levels), desired_state=1, alpha=1, exact_control=0
+        )
 
     assert len(table(problem, 25).rows) == 26

@@ -1,4 +1,5 @@
 """The program that calls us finds its memory, signals, options and tape as it left them."""
+
 import ctypes
 import json
 import signal
@@ -11,13 +12,21 @@ from common import TESTS, python, standard, unit
 from firedrake.petsc import PETSc
 from reference import Reference
 
-from madmm_fd import ControlProblem, ControlSolver, interrupts
+from madmm_fd import ControlProblem, ControlSolver
+from madmm_fd.base import interrupts
 
 
 @pytest.mark.skipif(not hasattr(ctypes.CDLL(None), "mallinfo2"), reason="needs glibc's mallinfo2")
-@pytest.mark.parametrize("ranks, sweeps", [
-    (2, ["Ctrl-C", "error", "new problems"]),
-    *(pytest.param(ranks, [], marks=pytest.mark.full_size, id=f"{ranks}-all") for ranks in (1, 2))])
+@pytest.mark.parametrize(
+    "ranks, sweeps",
+    [
+        (2, ["Ctrl-C", "error", "new problems"]),
+        *(
+            pytest.param(ranks, [], marks=pytest.mark.full_size, id=f"{ranks}-all")
+            for ranks in (1, 2)
+        ),
+    ],
+)
 def test_sweeps_and_interrupts_lose_no_memory(ranks, sweeps):
     report = json.loads(python(TESTS / "leaks.py", *sweeps, ranks=ranks).stdout)
     # One vector of the state-adjoint system has 17 kB.

@@ -1,4 +1,5 @@
 """A bound may be infinite, everywhere or in places, in any form that a field takes."""
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -34,9 +35,17 @@ def check(result, sign=1):
     assert fd.assemble(error * fd.dx(degree=2)) < 1e-20
 
 
-@pytest.mark.parametrize("shape, level, element", [
-    ("triangle", 1, ("DG", 1)), ("triangle", 1, ("CG", 3)), ("triangle", 0, ("CG", 1)),
-    ("triangle", 0, ("DG", 2)), ("quadrilateral", 1, ("DQ", 1)), ("interval", 0, ("CG", 2))])
+@pytest.mark.parametrize(
+    "shape, level, element",
+    [
+        ("triangle", 1, ("DG", 1)),
+        ("triangle", 1, ("CG", 3)),
+        ("triangle", 0, ("CG", 1)),
+        ("triangle", 0, ("DG", 2)),
+        ("quadrilateral", 1, ("DQ", 1)),
+        ("interval", 0, ("CG", 2)),
+    ],
+)
 def test_any_element_on_any_mesh(shape, level, element):
     hierarchy = unit(shape, 1)
     check(solve(hierarchy, **PROBLEM, upper=five_on_the_left(hierarchy[level], *element)))
@@ -48,10 +57,17 @@ def component(bound):
     return vector[1]
 
 
-@pytest.mark.parametrize("form", [
-    lambda bound: 2 * bound - 5, lambda bound: fd.max_value(bound, 1), component,
-    lambda bound: {LEFT: 5, RIGHT: bound}, lambda bound: {LEFT: bound, RIGHT: None},
-    lambda bound: fd.conditional(bound > 6, np.inf, 5)])
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda bound: 2 * bound - 5,
+        lambda bound: fd.max_value(bound, 1),
+        component,
+        lambda bound: {LEFT: 5, RIGHT: bound},
+        lambda bound: {LEFT: bound, RIGHT: None},
+        lambda bound: fd.conditional(bound > 6, np.inf, 5),
+    ],
+)
 def test_expressions_and_dictionaries(form):
     bound = five_on_the_left(unit(levels=1)[-1], "DG", 1)
     check(solve(unit(levels=1), **PROBLEM, upper=form(bound)))
@@ -82,9 +98,15 @@ def test_an_infinity_is_compared_as_one():
     assert Reference(result.mesh, **PROBLEM, upper=expected).error(result) < 1e-5
 
 
-@pytest.mark.parametrize("argument, message", [
-    ("lower", "lower is inf, which no control can meet"), ("source", "source has NaN or infinite")])
+@pytest.mark.parametrize(
+    "argument, message",
+    [
+        ("lower", "lower is inf, which no control can meet"),
+        ("source", "source has NaN or infinite"),
+    ],
+)
 def test_where_infinity_has_no_meaning(argument, message):
     with pytest.raises(ValueError, match=message):
-        ControlProblem(unit(levels=1), **PROBLEM,
-                       **{argument: five_on_the_left(unit(levels=1)[0], "DG", 1)})
+        ControlProblem(
+            unit(levels=1), **PROBLEM, **{argument: five_on_the_left(unit(levels=1)[0], "DG", 1)}
+        )

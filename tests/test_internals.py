@@ -1,4 +1,5 @@
 """Pins what the package assumes of Firedrake's internals, and checks the cell loops against Firedrake's assembly."""
+
 import ctypes
 
 import firedrake as fd
@@ -8,64 +9,88 @@ from common import LEFT, RIGHT, nodal, unit
 from firedrake.petsc import PETSc
 from reference import Reference
 
-from madmm_fd import ControlProblem, _internals
-from madmm_fd.linear.operators import System
+from madmm_fd import ControlProblem
+from madmm_fd.base import internals
+from madmm_fd.engines.cells.linear.operators import System
 
 SHAPES = ["interval", "triangle", "quadrilateral", "tetrahedron"]
 
 
 def test_compiled_code_keeps_nan():
-    library = _internals.compile_library("int is_nan(double x) { return x != x; }", fd.COMM_WORLD)
+    library = internals.compile_library("int is_nan(double x) { return x != x; }", fd.COMM_WORLD)
     assert [library.is_nan(ctypes.c_double(x)) for x in (1.0, np.nan)] == [0, 1]
 
 
 def test_labels():
     mesh = unit(levels=1)[-1]
-    facets = _internals.marked_points(mesh, _internals.FACET_LABEL, 1)
-    assert {marker: len(points) for marker, points in facets.items()} == dict.fromkeys([1, 2, 3, 4], 16)
-    assert len(_internals.exterior_facets(mesh)) == 64
-    left = np.isin(_internals.cell_points(mesh), _internals.marked_points(mesh, _internals.CELL_LABEL, 0)[LEFT])
+    facets = internals.marked_points(mesh, internals.FACET_LABEL, 1)
+    assert {marker: len(points) for marker, points in facets.items()} == dict.fromkeys(
+        [1, 2, 3, 4], 16
+    )
+    assert len(internals.exterior_facets(mesh)) == 64
+    left = np.isin(
+        internals.cell_points(mesh), internals.marked_points(mesh, internals.CELL_LABEL, 0)[LEFT]
+    )
     assert np.array_equal(np.flatnonzero(left), mesh.cell_subset(LEFT).indices)
 
 
 def test_hidden_meshes():
     hierarchy = fd.MeshHierarchy(fd.UnitSquareMesh(1, 1), 1, refinements_per_level=2)
-    assert [_internals.owned_cell_count(mesh) for mesh in _internals.all_meshes(hierarchy)] == [2, 8, 32]
+    assert [internals.owned_cell_count(mesh) for mesh in internals.all_meshes(hierarchy)] == [
+        2,
+        8,
+        32,
+    ]
     assert ControlProblem(hierarchy, desired_state=1, alpha=1)._discretisation.labels == [0, 0.5, 1]
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_transfers_and_operators_on_every_mesh(shape):
     hierarchy, random = unit(shape, 1), np.random.default_rng(0)
-    arguments = {"desired_state": 1.0, "alpha": 1, "reaction": 3.0, "control_region": LEFT, "observation_region": RIGHT}
+    arguments = {
+        "desired_state": 1.0,
+        "alpha": 1,
+        "reaction": 3.0,
+        "control_region": LEFT,
+        "observation_region": RIGHT,
+    }
     discretisation = ControlProblem(hierarchy, **arguments)._discretisation
-    np.testing.assert_allclose(discretisation.transfers[0].prolong(nodal(hierarchy[0], lambda *x: sum(x)).dat.data),
-                               nodal(hierarchy[1], lambda *x: sum(x)).dat.data_ro)
+    np.testing.assert_allclose(
+        discretisation.transfers[0].prolong(nodal(hierarchy[0], lambda *x: sum(x)).dat.data),
+        nodal(hierarchy[1], lambda *x: sum(x)).dat.data_ro,
+    )
     for mesh, level in zip(hierarchy, discretisation.levels):
         reference, system = Reference(mesh, **arguments), System(level)
         system.couple(0.25, level.control)
         y, p = random.normal(size=(2, level.size)) * reference.free
-        expected = np.column_stack([reference.stiffness @ y - 2 * reference.mass @ p,
-                                    2 * reference.observed @ y + reference.stiffness @ p]) * reference.free[:, None]
+        expected = (
+            np.column_stack(
+                [
+                    reference.stiffness @ y - 2 * reference.mass @ p,
+                    2 * reference.observed @ y + reference.stiffness @ p,
+                ]
+            )
+            * reference.free[:, None]
+        )
         for matrix in (system.shell(), system.assembled()):
             product = matrix * PETSc.Vec().createWithArray(np.column_stack([y, p]).ravel())
             np.testing.assert_allclose(product.array_r, expected.ravel(), atol=1e-11)
-        np.testing.assert_allclose(level.data.target, reference.target, atol=1e-15)
+        np.testing.assert_allclose(level.data.loads.target, reference.target, atol=1e-15)
 
 
 def test_the_coordinates_that_a_mesh_was_built_with():
     mesh = fd.UnitIcosahedralSphereMesh(0)
     built = mesh.coordinates.dat.data_ro.copy()
     mesh.coordinates.dat.data[:] *= 2
-    assert (_internals.plex_points(mesh) == built).all()
-    assert _internals.sphere_radius(mesh) == 1
-    assert _internals.sphere_radius(fd.UnitSquareMesh(1, 1)) is None
+    assert (internals.plex_points(mesh) == built).all()
+    assert internals.sphere_radius(mesh) == 1
+    assert internals.sphere_radius(fd.UnitSquareMesh(1, 1)) is None
 
 
 def test_the_tabulated_basis_reproduces_the_reference_cell():
     for mesh in (fd.UnitSquareMesh(1, 1), fd.UnitCubeMesh(1, 1, 1, hexahedral=True)):
-        space, corners = mesh.coordinates.function_space(), _internals.reference_vertices(mesh)
-        points = _internals.sample_points(space)
-        np.testing.assert_allclose(_internals.basis_values(space, points) @ corners, points)
-        jacobians = (_internals.basis_gradients(space, points) @ corners).swapaxes(0, 1)
+        space, corners = mesh.coordinates.function_space(), internals.reference_vertices(mesh)
+        points = internals.sample_points(space)
+        np.testing.assert_allclose(internals.basis_values(space, points) @ corners, points)
+        jacobians = (internals.basis_gradients(space, points) @ corners).swapaxes(0, 1)
         assert np.abs(jacobians - np.eye(corners.shape[1])).max() < 1e-13

@@ -1,4 +1,5 @@
 """Data follow the meshes that they came from, and a result keeps what it was solved with."""
+
 import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
@@ -7,7 +8,7 @@ from common import LEFT, nodal, solve, unit
 from reference import Reference
 
 from madmm_fd import ControlProblem, ControlSolver, load, plot
-from madmm_fd.imported import Imported
+from madmm_fd.statement.imported import Imported
 
 
 def movable():

@@ -1,4 +1,5 @@
 """Two ranks give the serial answer, and fail together."""
+
 import json
 
 import pytest
@@ -23,8 +24,12 @@ def test_two_ranks_give_the_serial_answers(parallel):
 
 def test_files_from_two_ranks(parallel):
     report, folder = parallel
-    assert summary(load(folder / "plate.h5"))["numbers"] == pytest.approx(report["results"]["plate"]["numbers"])
-    assert (folder / "plate.png").stat().st_size > 10_000 and (folder / "plate" / "plate_0_1.vtu").exists()
+    assert summary(load(folder / "plate.h5"))["numbers"] == pytest.approx(
+        report["results"]["plate"]["numbers"]
+    )
+    assert (folder / "plate.png").stat().st_size > 10_000 and (
+        folder / "plate" / "plate_0_1.vtu"
+    ).exists()
 
 
 def test_two_ranks_write_each_line_of_a_report_once(parallel):
@@ -36,11 +41,19 @@ def test_two_ranks_write_each_line_of_a_report_once(parallel):
 def test_every_rank_gets_the_error(parallel):
     first, second = parallel[0]["errors"]
     assert first == second
-    assert [error.split()[0] for error in first] == ["desired_state", "upper", "alpha", "lower", "source:"]
+    assert [error.split()[0] for error in first] == [
+        "desired_state",
+        "upper",
+        "alpha",
+        "lower",
+        "source:",
+    ]
 
 
 def test_the_command_ends_when_one_rank_fails(tmp_path):
-    (tmp_path / "mine.py").write_text("from firedrake import *\ndef problem(levels):\n"
-                                      "    1 / (1 - COMM_WORLD.rank)\n    UnitSquareMesh(2, 2)\n")
+    (tmp_path / "mine.py").write_text(
+        "from firedrake import *\ndef problem(levels):\n"
+        "    1 / (1 - COMM_WORLD.rank)\n    UnitSquareMesh(2, 2)\n"
+    )
     done = command("solve", "mine.py", ranks=2, cwd=tmp_path, status=2)
     assert "error on rank 1: mine.py, line 3" in done.stderr

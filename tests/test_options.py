@@ -1,4 +1,5 @@
 """PETSc options reach the solver, and none of them can make a wrong answer count as converged."""
+
 from contextlib import contextmanager
 
 import firedrake as fd
@@ -9,7 +10,11 @@ from reference import Reference
 
 from madmm_fd import ControlProblem, ControlSolver, defaults
 
-ASSEMBLED_PC = {"pc_type": "python", "pc_python_type": "firedrake.AssembledPC", "assembled_pc_type": "lu"}
+ASSEMBLED_PC = {
+    "pc_type": "python",
+    "pc_python_type": "firedrake.AssembledPC",
+    "assembled_pc_type": "lu",
+}
 SOLVERS = {
     "more smoothing": {"mg_levels": {"ksp_max_it": 4}},
     "assembled": {"mat_type": "aij"},
@@ -29,7 +34,11 @@ SOLVERS = {
     "Firedrake's coarse solve": {"mg_coarse": {"mat_type": "matfree", **ASSEMBLED_PC}},
     "AssembledPC": ASSEMBLED_PC,
     "gamg": {"pc_type": "gamg"},
-    "fieldsplit": {"pc_type": "fieldsplit", "fieldsplit_0_pc_type": "lu", "fieldsplit_1_pc_type": "lu"},
+    "fieldsplit": {
+        "pc_type": "fieldsplit",
+        "fieldsplit_0_pc_type": "lu",
+        "fieldsplit_1_pc_type": "lu",
+    },
     "one step in the check": {"pc_type": "lu", "control_check_ksp_type": "preonly"},
     "iterative norm": {"control_norm_ksp_type": "cg", "control_norm_pc_type": "icc"},
     "the operator in the smoother": {"pc_use_amat": True, "pc_mg_galerkin": "both"},
@@ -58,18 +67,31 @@ def command_line(options):
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize("newton", ["never", "always"])
 def test_linear_solvers(name, newton):
-    solve_and_check(unit(), {**SOLVERS[name], "control_newton": newton}, **standard(unit()[-1], step))
+    solve_and_check(
+        unit(), {**SOLVERS[name], "control_newton": newton}, **standard(unit()[-1], step)
+    )
 
 
-POOR_CHECKS = [{"ksp_type": "preonly", "pc_type": "jacobi", f"control_check_ksp_{name}": value}
-               for name, value in [("rtol", 0.999), ("atol", 1e3), ("type", "preonly")]]
+POOR_CHECKS = [
+    {"ksp_type": "preonly", "pc_type": "jacobi", f"control_check_ksp_{name}": value}
+    for name, value in [("rtol", 0.999), ("atol", 1e3), ("type", "preonly")]
+]
 
 
-@pytest.mark.parametrize("options", [{"ksp_type": "preonly", "pc_type": "jacobi"}, {"ksp_max_it": 0},
-                                     {"pc_type": "none", "ksp_max_it": 1}, {"ksp_rtol": 0.999},
-                                     {"ksp_atol": 1e3}, {"mg_coarse_pc_type": "none", "mg_levels_ksp_max_it": 1},
-                                     {"mg_levels_ksp_chebyshev_eigenvalues": "0.01,0.1"},
-                                     *POOR_CHECKS], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "preonly", "pc_type": "jacobi"},
+        {"ksp_max_it": 0},
+        {"pc_type": "none", "ksp_max_it": 1},
+        {"ksp_rtol": 0.999},
+        {"ksp_atol": 1e3},
+        {"mg_coarse_pc_type": "none", "mg_levels_ksp_max_it": 1},
+        {"mg_levels_ksp_chebyshev_eigenvalues": "0.01,0.1"},
+        *POOR_CHECKS,
+    ],
+    ids=str,
+)
 def test_a_poor_linear_solver_is_right_or_raises(options):
     arguments = standard(unit()[-1], step)
     try:
@@ -80,33 +102,51 @@ def test_a_poor_linear_solver_is_right_or_raises(options):
         Reference(result.mesh, **arguments).check(result)
 
 
-@pytest.mark.parametrize("options", [{"control_sigma": 1e-3}, {"control_tau": 1.5}, {"control_relaxation": 1.0}])
+@pytest.mark.parametrize(
+    "options", [{"control_sigma": 1e-3}, {"control_tau": 1.5}, {"control_relaxation": 1.0}]
+)
 def test_admm_parameters_change_the_path_and_not_the_answer(options):
     arguments = standard(unit()[-1], step)
-    assert (solve_and_check(unit(), options, **arguments).history[3]["residual"]
-            != solve(unit(), **arguments).history[3]["residual"])
+    assert (
+        solve_and_check(unit(), options, **arguments).history[3]["residual"]
+        != solve(unit(), **arguments).history[3]["residual"]
+    )
 
 
 def test_the_view_shows_matrix_free_multigrid(capfd):
     solve(unit(), {"control_view": None, "mg_levels_ksp_max_it": 4}, desired_state=1, alpha=1e-2)
     view = capfd.readouterr().out
-    for text in ("type: mg", "maximum iterations=4", "matrix-free state-adjoint", "(mg_coarse_)", "sigma:"):
+    for text in (
+        "type: mg",
+        "maximum iterations=4",
+        "matrix-free state-adjoint",
+        "(mg_coarse_)",
+        "sigma:",
+    ):
         assert text in view
 
 
 @pytest.mark.filterwarnings("error:options not used")
 @pytest.mark.parametrize("on_command_line", [False, True])
-@pytest.mark.parametrize("options, shown", [
-    ({"mg_fine_ksp_max_it": 7}, "maximum iterations=7,"),
-    ({"pc_mg_distinct_smoothup": None, "mg_levels_up_ksp_max_it": 7}, "maximum iterations=7,"),
-    ({"pc_mg_distinct_smoothup": None, "mg_fine_up_ksp_max_it": 7}, "maximum iterations=7,"),
-    ({"mg_levels_esteig_ksp_max_it": 7}, "maximum iterations=7,"),
-    ({"ksp_initial_guess_nonzero": None}, "maximum iterations=30, nonzero initial guess"),
-    ({"ksp_gmres_restart": 7}, "restart=7,"),
-    ({"mat_type": "aij", "pmat_type": "matfree"}, "rows=2178, cols=2178, bs=2\n      total: nonz"),
-    ({"control_check_ksp_rtol": 1e-11, "control_check_ksp_view": None}, "relative=1e-11"),
-    ({"control_norm_pc_type": "jacobi", "control_norm_ksp_view": None}, "type: jacobi"),
-    ({"ksp_gmres_modifiedgramschmidt": None}, "odified Gram-Schmidt")], ids=str)
+@pytest.mark.parametrize(
+    "options, shown",
+    [
+        ({"mg_fine_ksp_max_it": 7}, "maximum iterations=7,"),
+        ({"pc_mg_distinct_smoothup": None, "mg_levels_up_ksp_max_it": 7}, "maximum iterations=7,"),
+        ({"pc_mg_distinct_smoothup": None, "mg_fine_up_ksp_max_it": 7}, "maximum iterations=7,"),
+        ({"mg_levels_esteig_ksp_max_it": 7}, "maximum iterations=7,"),
+        ({"ksp_initial_guess_nonzero": None}, "maximum iterations=30, nonzero initial guess"),
+        ({"ksp_gmres_restart": 7}, "restart=7,"),
+        (
+            {"mat_type": "aij", "pmat_type": "matfree"},
+            "rows=2178, cols=2178, bs=2\n      total: nonz",
+        ),
+        ({"control_check_ksp_rtol": 1e-11, "control_check_ksp_view": None}, "relative=1e-11"),
+        ({"control_norm_pc_type": "jacobi", "control_norm_ksp_view": None}, "type: jacobi"),
+        ({"ksp_gmres_modifiedgramschmidt": None}, "odified Gram-Schmidt"),
+    ],
+    ids=str,
+)
 def test_an_option_is_in_force(capfd, options, shown, on_command_line):
     options = {**options, "control_view": None}
     with command_line(options if on_command_line else {}):
@@ -115,8 +155,10 @@ def test_an_option_is_in_force(capfd, options, shown, on_command_line):
 
 
 def test_an_iterative_coarse_solver_converges_on_a_lone_mesh():
-    options = {"mg_coarse": {"ksp_type": "gmres", "pc_type": "ilu", "ksp_rtol": 1e-10},
-               "ksp_rtol": 1e-6}
+    options = {
+        "mg_coarse": {"ksp_type": "gmres", "pc_type": "ilu", "ksp_rtol": 1e-10},
+        "ksp_rtol": 1e-6,
+    }
     result = solve_and_check(unit()[-1], options, **standard(unit()[-1]))
     assert result.history[0]["linear_iterations"] == 1
 
@@ -141,14 +183,25 @@ def test_more_levels_than_meshes_are_reported():
 
 
 def test_monitors(capfd, tmp_path):
-    result = solve(unit(), {"control_monitor": f":{tmp_path}/log", "control_converged_reason": None,
-                            "ksp_monitor": None}, desired_state=1, alpha=1e-6, upper=20)
+    result = solve(
+        unit(),
+        {
+            "control_monitor": f":{tmp_path}/log",
+            "control_converged_reason": None,
+            "ksp_monitor": None,
+        },
+        desired_state=1,
+        alpha=1e-6,
+        upper=20,
+    )
     lines, out = (tmp_path / "log").read_text().splitlines(), capfd.readouterr().out
     assert len(lines) == result.iterations and "admm" in lines[0] and "newton" in lines[-1]
     assert "converged due to CONVERGED_RTOL" in out and "KSP Residual norm" in out
 
 
-@pytest.mark.parametrize("prefix, overridden", [("", True), ("mine_", True), ("other", False), (None, False)])
+@pytest.mark.parametrize(
+    "prefix, overridden", [("", True), ("mine_", True), ("other", False), (None, False)]
+)
 def test_the_command_line_overrides_the_dictionary(prefix, overridden):
     database, problem = PETSc.Options(), ControlProblem(unit(), desired_state=1, alpha=1e-2)
     names = ["control_rtol", "mine_control_rtol"]
@@ -156,7 +209,9 @@ def test_the_command_line_overrides_the_dictionary(prefix, overridden):
         database[name] = 1e-2
     try:
         before = database.getAll()
-        result = ControlSolver(problem, solver_parameters={"control_rtol": 1e-8}, options_prefix=prefix).solve()
+        result = ControlSolver(
+            problem, solver_parameters={"control_rtol": 1e-8}, options_prefix=prefix
+        ).solve()
         assert database.getAll() == before
     finally:
         for name in names:
@@ -166,26 +221,49 @@ def test_the_command_line_overrides_the_dictionary(prefix, overridden):
 
 def test_a_misspelt_petsc_option_is_reported():
     with pytest.warns(UserWarning, match="not used.*: ksp_rtoll, mg_level_ksp_max_it$"):
-        solve(unit(), {"ksp_rtoll": 1, "ksp_rtol": 0.01, "mg_level_ksp_max_it": 3}, desired_state=1, alpha=1)
+        solve(
+            unit(),
+            {"ksp_rtoll": 1, "ksp_rtol": 0.01, "mg_level_ksp_max_it": 3},
+            desired_state=1,
+            alpha=1,
+        )
 
 
-@pytest.mark.parametrize("options, message", [
-    ({"control_rtoll": 1e-3}, "did you mean control_rtol"), ({"control_type": "adm"}, "control_type must be one of"),
-    ({"control_rtol": "small"}, "control_rtol"), ({"control_rtol": -1}, "control_rtol"),
-    ({"control_max_it": 2.5}, "control_max_it"), ({"control_sigma": 0}, "control_sigma"),
-    ({"control_tau": 1.7, "control_type": "ihadmm"}, "control_tau"), ({"control_tau": 0}, "control_tau"),
-    ({"control_relaxation": 2}, "control_relaxation"), ({"control_tau": 1.5, "control_relaxation": 1.5}, "both"),
-    ({"control_type": "admm", "control_stop": "mesh"}, "control_stop"), ({"mat_type": "dense"}, "mat_type"),
-    ({"ksp_type": "nonsense"}, "solver_parameters.*nonsense"), ({"pc_type": "nonsense"}, "solver_parameters.*nonsense"),
-    ({"mat_type": "matfree", "pmat_type": "matfree", "pc_type": "ilu"}, "solver_parameters"),
-    ({"pc_type": "python", "pc_python_type": "firedrake.PatchPC"}, "needs a UFL form"),
-    ({"ksp_type": "bicg"}, "ksp_type"), ({"pc_mg_galerkin": "all"}, "pc_mg_galerkin"),
-    ({"ksp_constant_null_space": None}, "ksp_constant_null_space cannot"),
-    ({"pc_type": "ilu", "pc_factor_in_place": True}, "pc_factor_in_place cannot"),
-    ({"pc_mg_adapt_cr": None}, "pc_mg_adapt_cr cannot"),
-    ({"control_check_pc_type": "lu"}, "control_check_pc_type cannot"),
-    ({"control_norm": {"ksp_type": "preonly", "pc_type": "none"}}, "control_norm_pc_type.*inexact"),
-    ({"mg_levels_pc_type": "sor", "mat_type": "matfree", "pmat_type": "matfree"}, "mg_levels_pc")])
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"control_rtoll": 1e-3}, "did you mean control_rtol"),
+        ({"control_type": "adm"}, "control_type must be one of"),
+        ({"control_rtol": "small"}, "control_rtol"),
+        ({"control_rtol": -1}, "control_rtol"),
+        ({"control_max_it": 2.5}, "control_max_it"),
+        ({"control_sigma": 0}, "control_sigma"),
+        ({"control_tau": 1.7, "control_type": "ihadmm"}, "control_tau"),
+        ({"control_tau": 0}, "control_tau"),
+        ({"control_relaxation": 2}, "control_relaxation"),
+        ({"control_tau": 1.5, "control_relaxation": 1.5}, "both"),
+        ({"control_type": "admm", "control_stop": "mesh"}, "control_stop"),
+        ({"mat_type": "dense"}, "mat_type"),
+        ({"ksp_type": "nonsense"}, "solver_parameters.*nonsense"),
+        ({"pc_type": "nonsense"}, "solver_parameters.*nonsense"),
+        ({"mat_type": "matfree", "pmat_type": "matfree", "pc_type": "ilu"}, "solver_parameters"),
+        ({"pc_type": "python", "pc_python_type": "firedrake.PatchPC"}, "needs a UFL form"),
+        ({"ksp_type": "bicg"}, "ksp_type"),
+        ({"pc_mg_galerkin": "all"}, "pc_mg_galerkin"),
+        ({"ksp_constant_null_space": None}, "ksp_constant_null_space cannot"),
+        ({"pc_type": "ilu", "pc_factor_in_place": True}, "pc_factor_in_place cannot"),
+        ({"pc_mg_adapt_cr": None}, "pc_mg_adapt_cr cannot"),
+        ({"control_check_pc_type": "lu"}, "control_check_pc_type cannot"),
+        (
+            {"control_norm": {"ksp_type": "preonly", "pc_type": "none"}},
+            "control_norm_pc_type.*inexact",
+        ),
+        (
+            {"mg_levels_pc_type": "sor", "mat_type": "matfree", "pmat_type": "matfree"},
+            "mg_levels_pc",
+        ),
+    ],
+)
 def test_bad_options(options, message):
     before = PETSc.Options().getAll()
     with pytest.raises(ValueError, match=message):

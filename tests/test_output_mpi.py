@@ -1,4 +1,5 @@
 """Data and output on two ranks, on one of them alone, and when one of them cannot write."""
+
 import json
 from xml.etree import ElementTree
 

@@ -1,12 +1,14 @@
 """Pictures on periodic meshes, curves and surfaces show the mesh that was solved on."""
+
 import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from common import nodal
 
-from madmm_fd import ControlResult, plot, sections
-from madmm_fd.sections import Section
+from madmm_fd import ControlResult, plot
+from madmm_fd.plotting import sections
+from madmm_fd.plotting.sections import Section
 
 
 @pytest.fixture(autouse=True)
@@ -21,18 +23,24 @@ def showing(mesh, formula):
     control = fd.Function(space).interpolate(formula(fd.SpatialCoordinate(mesh)))
     active = fd.Function(space)
     active.dat.data[:] = control.dat.data_ro > 0.5
-    return ControlResult(control, control, control, 0.0, 0.0, "CONVERGED_RTOL", 0, 0, None, [], {},
-                         1.0, 0.0, active)
+    return ControlResult(
+        control, control, control, 0.0, 0.0, "CONVERGED_RTOL", 0, 0, None, [], {}, 1.0, 0.0, active
+    )
 
 
 def wave(x):
     return fd.cos(2 * fd.pi * x[0])
 
 
-@pytest.mark.parametrize("mesh", [
-    lambda: fd.PeriodicUnitIntervalMesh(8), lambda: fd.PeriodicUnitSquareMesh(4, 4),
-    lambda: fd.PeriodicUnitSquareMesh(4, 4, direction="x", quadrilateral=True),
-    lambda: fd.PeriodicUnitCubeMesh(4, 4, 4)])
+@pytest.mark.parametrize(
+    "mesh",
+    [
+        lambda: fd.PeriodicUnitIntervalMesh(8),
+        lambda: fd.PeriodicUnitSquareMesh(4, 4),
+        lambda: fd.PeriodicUnitSquareMesh(4, 4, direction="x", quadrilateral=True),
+        lambda: fd.PeriodicUnitCubeMesh(4, 4, 4),
+    ],
+)
 def test_a_periodic_mesh_is_cut_open(mesh):
     result = showing(mesh(), wave)
     section = sections.gather(result.mesh, [result.control])
@@ -41,8 +49,9 @@ def test_a_periodic_mesh_is_cut_open(mesh):
     volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / [1, 2, 6][dimension - 1]
     np.testing.assert_allclose(volumes, 1 / len(volumes))
     assert len(section.points) == [9, 25, 125][dimension - 1]
-    np.testing.assert_allclose(section.values[:, 0], np.cos(2 * np.pi * section.points[:, 0]),
-                               atol=1e-12)
+    np.testing.assert_allclose(
+        section.values[:, 0], np.cos(2 * np.pi * section.points[:, 0]), atol=1e-12
+    )
     np.testing.assert_allclose(plot(result).axes[0].dataLim.intervalx, (0, 1), atol=1e-12)
 
 
@@ -82,8 +91,9 @@ def test_paths_follow_each_cell_of_a_network_once():
     assert sorted(followed) == sorted(cells)
 
 
-@pytest.mark.parametrize("mesh", [lambda: fd.UnitIcosahedralSphereMesh(2),
-                                  lambda: fd.UnitCubedSphereMesh(2)])
+@pytest.mark.parametrize(
+    "mesh", [lambda: fd.UnitIcosahedralSphereMesh(2), lambda: fd.UnitCubedSphereMesh(2)]
+)
 def test_a_sphere_is_seen_from_both_sides(mesh):
     figure = plot(showing(mesh(), lambda x: x[2]))
     figure.canvas.draw()
@@ -92,7 +102,7 @@ def test_a_sphere_is_seen_from_both_sides(mesh):
     redness = []
     for axes in views:
         x, y = axes.transAxes.transform((0.5, 0.5)).astype(int)
-        red, _, blue, _ = pixels[y - 10:y + 10, x - 10:x + 10].mean(axis=(0, 1))
+        red, _, blue, _ = pixels[y - 10 : y + 10, x - 10 : x + 10].mean(axis=(0, 1))
         redness.append(red - blue)
     assert redness[0] > 20 and redness[1] < -20
     assert [text.get_text() for text in views[0].get_legend().get_texts()] == ["at upper bound"]

@@ -1,4 +1,5 @@
 """Saving, loading and plotting."""
+
 import errno
 import json
 import os
@@ -13,13 +14,21 @@ import pytest
 from common import CORNER, LEFT, RIGHT, TESTS, nodal, solve, standard, step, unit
 from pyadjoint import continue_annotation, pause_annotation, set_working_tape
 
-from madmm_fd import ControlProblem, ControlSolver, load, plot, sections, table
+from madmm_fd import ControlProblem, ControlSolver, load, plot, table
+from madmm_fd.plotting import sections
 
 
 def problem():
     """What results/format-1.h5 holds the answer to."""
-    return ControlProblem(unit(levels=1), desired_state=nodal(unit(levels=1)[-1], step), alpha=1e-4, beta=1e-3,
-                          lower={LEFT: 1, RIGHT: None}, upper=lambda x: 10 + 20 * x[1], control_region=LEFT)
+    return ControlProblem(
+        unit(levels=1),
+        desired_state=nodal(unit(levels=1)[-1], step),
+        alpha=1e-4,
+        beta=1e-3,
+        lower={LEFT: 1, RIGHT: None},
+        upper=lambda x: 10 + 20 * x[1],
+        control_region=LEFT,
+    )
 
 
 @pytest.fixture(scope="module")
@@ -29,16 +38,35 @@ def result():
 
 def integrals(result):
     x = fd.SpatialCoordinate(result.mesh)
-    return [fd.assemble((1 + x[0] * x[1]) * f * result.control_measure) for f in (
-        result.control, result.state, result.adjoint, result.control_multiplier, result.recovered_control)]
+    return [
+        fd.assemble((1 + x[0] * x[1]) * f * result.control_measure)
+        for f in (
+            result.control,
+            result.state,
+            result.adjoint,
+            result.control_multiplier,
+            result.recovered_control,
+        )
+    ]
 
 
 def test_a_round_trip(result, tmp_path):
     result.save(tmp_path / "first.h5")
     load(tmp_path / "first.h5").save(tmp_path / "second.h5")
     loaded = load(str(tmp_path / "second.h5"))
-    for name in ("objective", "residual", "converged", "converged_reason", "iterations", "fine_iterations",
-                 "error_estimate", "history", "options", "alpha", "beta"):
+    for name in (
+        "objective",
+        "residual",
+        "converged",
+        "converged_reason",
+        "iterations",
+        "fine_iterations",
+        "error_estimate",
+        "history",
+        "options",
+        "alpha",
+        "beta",
+    ):
         assert getattr(loaded, name) == getattr(result, name)
     assert integrals(loaded) == pytest.approx(integrals(result), rel=1e-12)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["first.h5", "second.h5"]
@@ -55,7 +83,8 @@ def test_format_1_opens_and_starts_a_solve(result):
 def test_a_guess_from_another_problem_and_mesh(result):
     solver = ControlSolver(ControlProblem(unit(), **standard(unit()[-1])))
     assert solver.solve(initial_guess=result).objective == pytest.approx(
-        solve(unit(), **standard(unit()[-1])).objective, rel=1e-8)
+        solve(unit(), **standard(unit()[-1])).objective, rel=1e-8
+    )
 
 
 def test_paraview_files(result, tmp_path):
@@ -104,16 +133,30 @@ def test_a_failed_write_leaves_the_old_file(result, tmp_path, monkeypatch, failu
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"precious"]
 
 
-@pytest.mark.parametrize("name, message", [
-    ("x.txt", "must end in .h5 or .pvd"), ("absent/x.h5", "cannot write"),
-    ("a\nb.pvd", "XML cannot hold"), ("...pvd", "only dots"), ("${HOME}.h5", "a variable")])
+@pytest.mark.parametrize(
+    "name, message",
+    [
+        ("x.txt", "must end in .h5 or .pvd"),
+        ("absent/x.h5", "cannot write"),
+        ("a\nb.pvd", "XML cannot hold"),
+        ("...pvd", "only dots"),
+        ("${HOME}.h5", "a variable"),
+    ],
+)
 def test_bad_paths(result, tmp_path, name, message):
     with pytest.raises(ValueError, match=message):
         result.save(tmp_path / name)
 
 
-@pytest.mark.parametrize("damage", [lambda data: data[:len(data) // 2], lambda data: b"", lambda data: b"text",
-                                    lambda data: data[:30_000] + bytes([data[30_000] ^ 1]) + data[30_001:]])
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: data[: len(data) // 2],
+        lambda data: b"",
+        lambda data: b"text",
+        lambda data: data[:30_000] + bytes([data[30_000] ^ 1]) + data[30_001:],
+    ],
+)
 def test_damaged_files(tmp_path, damage):
     (tmp_path / "x.h5").write_bytes(damage((TESTS / "results" / "format-1.h5").read_bytes()))
     with pytest.raises(ValueError, match="x.h5 is damaged"):
@@ -135,10 +178,18 @@ def test_foreign_newer_and_missing_files(tmp_path):
 
 @pytest.mark.parametrize("shape", ["interval", "triangle", "quadrilateral", "tetrahedron"])
 def test_plots(shape, tmp_path):
-    figure = plot(solve(unit(shape, 1), **{**standard(unit(shape, 1)[-1], step), "lower": -5, "upper": 10}))
+    figure = plot(
+        solve(unit(shape, 1), **{**standard(unit(shape, 1)[-1], step), "lower": -5, "upper": 10})
+    )
     figure.savefig(tmp_path / "plot.png")
-    assert {axes.get_title().split()[0] for axes in figure.axes} == {"control", "state", "convergence"}
-    assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()][-1] == "at upper bound"
+    assert {axes.get_title().split()[0] for axes in figure.axes} == {
+        "control",
+        "state",
+        "convergence",
+    }
+    assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()][
+        -1
+    ] == "at upper bound"
     plt.close(figure)
 
 
@@ -170,8 +221,9 @@ def test_a_full_disk_is_found_before_hdf5_meets_it(result, tmp_path, monkeypatch
 
 def test_output_stays_off_the_adjoint_tape(tmp_path):
     def overlapping(levels):
-        return ControlProblem(meshes[levels], desired_state=1, alpha=1e-3, upper=9,
-                              control_region=(LEFT, CORNER))
+        return ControlProblem(
+            meshes[levels], desired_state=1, alpha=1e-3, upper=9, control_region=(LEFT, CORNER)
+        )
 
     meshes = [unit(levels=1)[0], unit(levels=1)[1]]
     with set_working_tape() as tape:

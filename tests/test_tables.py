@@ -1,4 +1,5 @@
 """The table's Python interface."""
+
 import csv
 import io
 import json
@@ -16,15 +17,26 @@ def known(levels):
     """Without bounds the control is a multiple of the first eigenfunction."""
     x, y = fd.SpatialCoordinate(unit(levels=levels)[-1])
     bump = fd.sin(fd.pi * x) * fd.sin(fd.pi * y)
-    return ControlProblem(unit(levels=levels), desired_state=bump, alpha=1e-2,
-                          exact_control=bump * 2 * fd.pi**2 / (1 + 4e-2 * fd.pi**4))
+    return ControlProblem(
+        unit(levels=levels),
+        desired_state=bump,
+        alpha=1e-2,
+        exact_control=bump * 2 * fd.pi**2 / (1 + 4e-2 * fd.pi**4),
+    )
 
 
 @pytest.fixture(scope="module")
 def mixed():
-    return table(known, 1, types={"madmm": "madmm", "cut_short": {"control_max_it": 2},
-                                  "mine": lambda problem: 0.5 * problem.exact_control,
-                                  "early": {"control_stop": "mesh"}})
+    return table(
+        known,
+        1,
+        types={
+            "madmm": "madmm",
+            "cut_short": {"control_max_it": 2},
+            "mine": lambda problem: 0.5 * problem.exact_control,
+            "early": {"control_stop": "mesh"},
+        },
+    )
 
 
 def test_rows(mixed):
@@ -38,7 +50,8 @@ def test_rows(mixed):
 def test_formats(mixed):
     assert json.loads(mixed.format("json")) == mixed.rows
     assert [float(row["error"]) for row in csv.DictReader(mixed.format("csv").splitlines())] == [
-        row["error"] for row in mixed]
+        row["error"] for row in mixed
+    ]
     assert len({line.count("|") for line in mixed.format("markdown").splitlines()}) == 1
     latex = mixed.format("latex")
     assert r"cut\_short" in latex and latex.endswith("\\bottomrule\n\\end{tabular}\n")
@@ -46,13 +59,17 @@ def test_formats(mixed):
     assert [axes.get_xscale() for axes in mixed.plot().axes] == ["log", "log"]
 
 
-@pytest.mark.parametrize("style, name, written", [
-    ("markdown", "|u| *a* <b>", r"| \|u\| \*a\* \<b\> |"),
-    ("markdown", "_a_\nmadmm_plain", r"| \_a\_ madmm_plain |"),
-    ("latex", " [12] L^2", r"{}[12] L\textasciicircum{}2 &"),
-    ("latex", r"*\{~}<", r"{}*\textbackslash{}\{\textasciitilde{}\}\textless{} &"),
-    ("latex", "--fast 5%", r"-{}-fast 5\% &"),
-    ("text", "two\nlines", "two lines ")])
+@pytest.mark.parametrize(
+    "style, name, written",
+    [
+        ("markdown", "|u| *a* <b>", r"| \|u\| \*a\* \<b\> |"),
+        ("markdown", "_a_\nmadmm_plain", r"| \_a\_ madmm_plain |"),
+        ("latex", " [12] L^2", r"{}[12] L\textasciicircum{}2 &"),
+        ("latex", r"*\{~}<", r"{}*\textbackslash{}\{\textasciitilde{}\}\textless{} &"),
+        ("latex", "--fast 5%", r"-{}-fast 5\% &"),
+        ("text", "two\nlines", "two lines "),
+    ],
+)
 def test_names_stay_text(mixed, style, name, written):
     lines = Table([{**mixed.rows[0], "type": name}]).format(style).splitlines()
     assert any(line.startswith(written) for line in lines)
@@ -83,8 +100,13 @@ def test_a_table_can_be_pickled(mixed):
     comm.Free()
 
 
-@pytest.mark.parametrize("hierarchy", [lambda n: fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), n),
-                                       lambda n: fd.UnitSquareMesh(4 * 2**n, 4 * 2**n)])
+@pytest.mark.parametrize(
+    "hierarchy",
+    [
+        lambda n: fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), n),
+        lambda n: fd.UnitSquareMesh(4 * 2**n, 4 * 2**n),
+    ],
+)
 def test_errors_against_the_finest_mesh(hierarchy):
     def problem(levels):
         return ControlProblem(hierarchy(levels), desired_state=1, alpha=1e-3, upper=12)
@@ -109,4 +131,7 @@ def test_stored_tables(mixed, tmp_path, monkeypatch):
     with pytest.raises(AssertionError, match=r"expected +\| actual") as caught:
         mixed.assert_matches(path)
     (flagged,) = [line for line in str(caught.value).splitlines() if line.startswith("!")]
-    assert f"{rows[4]['error']:.5e}" in flagged.split("|")[0] and f"{mixed.rows[4]['error']:.5e}" in flagged
+    assert (
+        f"{rows[4]['error']:.5e}" in flagged.split("|")[0]
+        and f"{mixed.rows[4]['error']:.5e}" in flagged
+    )

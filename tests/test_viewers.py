@@ -1,4 +1,5 @@
 """A viewer specification means what it means in PETSc."""
+
 import os
 from pathlib import Path
 
@@ -24,16 +25,23 @@ def solver(parameters):
 
 
 @pytest.mark.parametrize("option", [REASON, "ksp_converged_reason"])
-@pytest.mark.parametrize("viewer, kept", [
-    (":log", False), ("ascii:log:ascii_info:write", False), (":log::append", True),
-    ("ascii:log:DEFAULT:APPEND_UPDATE", True)])
+@pytest.mark.parametrize(
+    "viewer, kept",
+    [
+        (":log", False),
+        ("ascii:log:ascii_info:write", False),
+        (":log::append", True),
+        ("ascii:log:DEFAULT:APPEND_UPDATE", True),
+    ],
+)
 def test_modes(log, option, viewer, kept):
     solver({option: viewer}).solve()
     assert (EARLIER in log.read_text()) == kept and "converged due to" in log.read_text()
 
 
-@pytest.mark.parametrize("viewer, stream", [(":stdout", 0), ("ascii", 0), (":", 0),
-                                            ("::ascii_info", 0), (":stderr", 1)])
+@pytest.mark.parametrize(
+    "viewer, stream", [(":stdout", 0), ("ascii", 0), (":", 0), ("::ascii_info", 0), (":stderr", 1)]
+)
 def test_streams(capfd, viewer, stream):
     solver({REASON: viewer}).solve()
     printed = capfd.readouterr()
@@ -79,11 +87,26 @@ def test_names_with_spaces_on_the_command_line():
     assert "KSP Residual" in Path("my -ksp_log").read_text()
 
 
-@pytest.mark.parametrize("option, viewer", [
-    *(("control_view", viewer) for viewer in [
-        "binary:log", "log", ":log:ascii_matlab", ":log:failed", ":log::read", ":log::apend",
-        ":log,:other", ":log.gz", ":missing/log"]),
-    ("ksp_monitor", ":missing/log")])
+@pytest.mark.parametrize(
+    "option, viewer",
+    [
+        *(
+            ("control_view", viewer)
+            for viewer in [
+                "binary:log",
+                "log",
+                ":log:ascii_matlab",
+                ":log:failed",
+                ":log::read",
+                ":log::apend",
+                ":log,:other",
+                ":log.gz",
+                ":missing/log",
+            ]
+        ),
+        ("ksp_monitor", ":missing/log"),
+    ],
+)
 def test_what_cannot_apply_is_refused_and_loses_nothing(log, option, viewer):
     with pytest.raises(ValueError, match=option):
         solver({"control_monitor": ":log", option: viewer})

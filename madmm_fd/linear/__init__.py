@@ -1,1 +1,1 @@
-"""The state-adjoint system and its PETSc solvers."""
+"""PETSc solvers that any engine may use, and the safe way to call them."""

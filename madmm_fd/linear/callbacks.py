@@ -1,4 +1,5 @@
 """How PETSc calls our Python objects, and how we call PETSc, so that all of it can be freed."""
+
 import re
 import weakref
 from collections.abc import Callable
@@ -7,7 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from .. import interrupts
+from madmm_fd.base import interrupts
 
 
 class MatrixContext:

@@ -1,9 +1,10 @@
 """True residuals, since options can make a KSP call anything converged."""
+
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from .callbacks import run
+from madmm_fd.linear.callbacks import run
 
 #: The reduction of the residual in a solve that convergence rests on.
 CHECK_RTOL = 1e-6
@@ -22,8 +23,9 @@ def is_solved(matrix: PETSc.Mat, rhs: PETSc.Vec, solution: PETSc.Vec, rtol: floa
     return bool(np.isfinite(residual) and residual <= rtol * rhs.norm() + rounding)
 
 
-def make_sure(ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec,
-              comm: MPI.Comm) -> tuple[bool, int]:
+def make_sure(
+    ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec, comm: MPI.Comm
+) -> tuple[bool, int]:
     """Whether a solve that claims success has reached CHECK_RTOL, and the iterations added.
 
     If it has not, FGMRES goes on from it, with the same preconditioner and no options.

@@ -1,33 +1,41 @@
-"""Classical ADMM, on the finest mesh. Multiplier and penalty are Euclidean, so αM + σI appears in the u-step."""
-import numpy as np
+"""Classical ADMM, on the finest mesh. λ and σ are Euclidean, so the u-step has α M + σ I."""
 
-from ..discrete.iterate import Iterate
-from ..linear.mass import chebyshev
-from ..parallel import largest, total
-from .base import Splitting
+from madmm_fd.base.parallel import largest, total
+from madmm_fd.base.types import Vector
+from madmm_fd.contract.iterate import Iterate
+from madmm_fd.contract.subproblem import Response
+from madmm_fd.methods.chebyshev import chebyshev
+from madmm_fd.methods.splitting import Splitting
 
 
 class Admm(Splitting):
+    has_dual_multiplier = True
+
     def couple(self) -> None:
-        level, alpha, sigma = self.level, self.stage.alpha, self.sigma
-        diagonal = alpha * level.lumped + sigma
-        lowest = 1 - (1 - level.lowest_mass_eigenvalue) * largest(level.comm, alpha * level.lumped / diagonal)
-        volume, nodes = total(level.comm, [level.lumped.sum(), level.controlled.sum()])
+        controls, alpha, sigma = self.controls, self.problem.alpha, self.sigma
+        self._diagonal = alpha * controls.lumped + sigma
+        mass_share = largest(controls.comm, alpha * controls.lumped / self._diagonal)
+        self._lowest_eigenvalue = 1 - (1 - controls.lowest_mass_eigenvalue) * mass_share
+        volume, nodes = total(controls.comm, [controls.lumped.sum(), (controls.lumped > 0).sum()])
         gamma = self.gamma = alpha + sigma * nodes / volume
+        response = Response(
+            apply=lambda p: gamma * self._solve_penalised(controls.mass(p)),
+            shares=gamma * controls.lumped / self._diagonal,
+        )
+        self.linear.couple(gamma, response)
 
-        def solve(rhs: np.ndarray) -> np.ndarray:
-            return chebyshev(lambda x: (rhs - alpha * level.mass(x) - sigma * x) / diagonal, rhs / diagonal,
-                             lowest, 1e-13)
+    def control_for_adjoint(self, iterate: Iterate) -> Vector:
+        force = self.controls.mass(iterate.p) - iterate.multiplier + self.sigma * iterate.z
+        return self._solve_penalised(force)
 
-        self._solve_penalised = solve
-        fractions = level.cells.at_vertices(gamma * level.lumped / diagonal).mean(axis=1)
-        self.linear.couple(gamma, lambda p: gamma * solve(level.mass(p)), fractions)
+    def z_step(self, values: Vector, z: Vector) -> None:
+        z[:] = self.controls.shrink_and_clip(values, self.controls.costs / self.sigma)
 
-    def dual(self, iterate: Iterate) -> np.ndarray:
-        return iterate.multiplier.copy()
+    def _solve_penalised(self, force: Vector) -> Vector:
+        """(α M + σ I)⁻¹ force."""
 
-    def follow_adjoint(self, iterate: Iterate) -> None:
-        iterate.u[:] = self._solve_penalised(self.level.mass(iterate.p) - iterate.multiplier + self.sigma * iterate.z)
+        def residual(u: Vector) -> Vector:
+            left = force - self.problem.alpha * self.controls.mass(u) - self.sigma * u
+            return left / self._diagonal
 
-    def z_step(self, values: np.ndarray, z: np.ndarray) -> None:
-        z[:] = self.level.shrink_and_clip(values, self.stage.beta * self.level.lumped / self.sigma)
+        return chebyshev(residual, force / self._diagonal, self._lowest_eigenvalue, 1e-13)

@@ -1,70 +1,89 @@
 """Restarted Anderson acceleration of a fixed-point step, with a guard."""
+
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
-from ..discrete.level import Level
-from ..parallel import total
+from madmm_fd.base.parallel import total
+from madmm_fd.base.progress import Progress
+from madmm_fd.base.types import Vector
 
 MEMORY = 6
-# Acceleration has no convergence proof. After this many steps without progress, plain steps take over for as long.
+# Acceleration has no convergence proof. After this many steps without progress, plain steps take
+# over for as long.
 PATIENCE = 40
 
 
-class Anderson:
-    """Keeps only the changes f_j that the steps made: every iterate since the restart is the first plus a mix of them.
+@dataclass(frozen=True)
+class Metric:
+    """The squared norm factor × Σ weightsᵢ xᵢ² of one of the unknowns."""
 
-    `weights` has nodal weights and a factor for each row of the iterate, and defines the norm.
+    weights: Vector
+    factor: float
+
+
+class Anderson:
+    """Keeps only the changes that the steps made.
+
+    Every iterate since the last restart is the first plus a mix of them. Its *position* is the
+    coefficients of that mix.
     """
 
-    def __init__(self, level: Level, weights: list[tuple[np.ndarray, float]]) -> None:
-        self._comm, self._work, self._weights = level.comm, level.work[0], weights
-        self._changes = np.empty((MEMORY, len(weights), level.size))
-        self._gram, self._outcomes = np.zeros((MEMORY, MEMORY)), np.zeros((MEMORY, MEMORY))
-        self._count, self._smallest, self._stalled = 0, np.inf, 0
+    def __init__(self, comm: MPI.Comm, metrics: list[Metric]) -> None:
+        self._comm, self._metrics = comm, metrics
+        self._changes = [np.empty((MEMORY, metric.weights.size)) for metric in metrics]
+        # The changes' inner products, and the position at which each step ended.
+        self._gram, self._ends = np.zeros((2, MEMORY, MEMORY))
+        self._count, self._progress = 0, Progress(0.99)
 
     def restart(self) -> None:
         self._count = 0
 
     @contextmanager
-    def accelerating(self, rows: np.ndarray) -> Iterator[None]:
-        """Moves `rows` to the best mix of the steps so far, and then records the step that the block takes."""
-        position = self._mix(rows)
-        count = self._count
-        change = self._changes[count]
-        change[:] = rows
+    def accelerating(self, unknowns: list[Vector]) -> Iterator[None]:
+        """Moves the unknowns to the best mix so far, and records the step that the block takes."""
+        position = self._mix(unknowns)
+        new = self._count
+        for values, changes in zip(unknowns, self._changes):
+            changes[new] = values
         yield
-        np.subtract(rows, change, out=change)
-        products = sum(factor * (self._changes[:count + 1, row] @ np.multiply(weights, change[row], out=self._work))
-                       for row, (weights, factor) in enumerate(self._weights))
-        self._gram[count, :count + 1] = self._gram[:count + 1, count] = total(self._comm, products)
-        self._outcomes[count] = position
-        self._outcomes[count, count] += 1
+        products = np.zeros(new + 1)
+        for values, changes, metric in zip(unknowns, self._changes, self._metrics):
+            np.subtract(values, changes[new], out=changes[new])
+            products += metric.factor * (changes[: new + 1] @ (metric.weights * changes[new]))
+        self._gram[new, : new + 1] = self._gram[: new + 1, new] = total(self._comm, products)
+        self._ends[new] = position
+        self._ends[new, new] += 1
         self._count += 1
-        size = self._gram[count, count]
-        self._stalled = 0 if size < 0.99 * self._smallest else self._stalled + 1
-        self._smallest = min(size, self._smallest)
+        self._progress.record(self._gram[new, new])
 
-    def _mix(self, rows: np.ndarray) -> np.ndarray:
-        """Returns the new iterate's coefficients over the changes."""
-        count, gram = self._count, self._gram[:self._count, :self._count]
-        if count == 0 or self._stalled // PATIENCE % 2 or not np.isfinite(gram).all() or gram.diagonal().min() <= 0:
+    def _mix(self, unknowns: list[Vector]) -> np.ndarray:
+        """Moves the unknowns, and returns their new position."""
+        count = self._count
+        gram = self._gram[:count, :count]
+        is_resting = self._progress.stalled // PATIENCE % 2 == 1
+        if count == 0 or is_resting or not np.isfinite(gram).all() or gram.diagonal().min() <= 0:
             self.restart()
             return np.zeros(MEMORY)
+
         sizes = np.sqrt(gram.diagonal())
-        misled = count > 2 and sizes[-1] > 2 * sizes[:-1].min()
-        if misled:
-            mix = np.eye(count)[sizes.argmin()]
+        was_misled = count > 2 and sizes[-1] > 2 * sizes[:-1].min()
+        if was_misled:
+            shares = np.eye(count)[sizes.argmin()]
         else:
-            mix = np.linalg.solve(gram / np.outer(sizes, sizes) + 1e-10 * np.eye(count), 1 / sizes) / sizes
-            mix /= mix.sum()
-        position = mix @ self._outcomes[:count]
+            # The shares, with sum 1, for which the mix of the changes is least.
+            normalised = gram / np.outer(sizes, sizes) + 1e-10 * np.eye(count)
+            shares = np.linalg.solve(normalised, 1 / sizes) / sizes
+            shares /= shares.sum()
+        position = shares @ self._ends[:count]
         if count > 1:
-            shift = (position - self._outcomes[count - 1])[:count]
-            for row, values in enumerate(rows):
-                values += np.matmul(shift, self._changes[:count, row], out=self._work)
-        if misled or count == MEMORY:
+            shift = (position - self._ends[count - 1])[:count]
+            for values, changes in zip(unknowns, self._changes):
+                values += shift @ changes[:count]
+        if was_misled or count == MEMORY:
             self.restart()
             return np.zeros(MEMORY)
         return position

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
-from mpi4py import MPI
 
-from ..parallel import largest, total
+from madmm_fd.base.parallel import largest, total
+from madmm_fd.contract.subproblem import Controls
 
 LOWER, UPPER, POSITIVE, NEGATIVE = range(4)
 
@@ -48,17 +48,12 @@ class Direction(Generic[Change]):
 class Barrier:
     """The slacks and multipliers of one run, with a row for each of the four constraints.
 
-    `weights` are the w, and `costs` the c. Where a constraint is absent, s is 1 and λ is 0.
+    Where a constraint is absent, s is 1 and λ is 0.
     """
 
-    def __init__(
-        self,
-        comm: MPI.Comm,
-        lower: np.ndarray,
-        upper: np.ndarray,
-        weights: np.ndarray,
-        costs: np.ndarray,
-    ) -> None:
+    def __init__(self, controls: Controls) -> None:
+        comm, lower, upper = controls.comm, controls.lower, controls.upper
+        weights, costs = controls.lumped, controls.costs
         self._comm, self._lower, self._upper = comm, lower, upper
         self._pinned = lower >= upper
         self._kinked = (costs > 0) & (lower < 0) & (upper > 0)

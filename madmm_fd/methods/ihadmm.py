@@ -1,13 +1,15 @@
-"""The inexact heterogeneous ADMM, on the finest mesh. Its z-step uses the lumped mass, and so is a clip."""
-import numpy as np
+"""The inexact heterogeneous ADMM, on the finest mesh. Its z-step is lumped, and so is a clip."""
 
-from ..discrete.iterate import Iterate
-from .base import Splitting
+from madmm_fd.base.types import Vector
+from madmm_fd.contract.iterate import Iterate
+from madmm_fd.methods.splitting import Splitting
 
 
 class Ihadmm(Splitting):
-    def push(self, iterate: Iterate) -> np.ndarray:
-        return self.level.inverse_lumped * self.dual(iterate)
+    def multiplier_in_z_step(self, iterate: Iterate) -> Vector:
+        return self.controls.inverse_lumped * self.dual_multiplier(iterate)
 
-    def z_step(self, values: np.ndarray, z: np.ndarray) -> None:
-        z[:] = self.level.shrink_and_clip(values, self.stage.beta / self.sigma)
+    def z_step(self, values: Vector, z: Vector) -> None:
+        controls = self.controls
+        threshold = controls.costs * controls.inverse_lumped / self.sigma
+        z[:] = controls.shrink_and_clip(values, threshold)

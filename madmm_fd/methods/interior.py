@@ -2,98 +2,120 @@
 
 import numpy as np
 
-from ..discrete.iterate import Iterate
-from ..linear.krylov import Correction, LinearSolveError
-from ..parallel import total
-from ..stopping import Distance, Gap, rounding_error
-from .barrier import Barrier
-from .base import Method, Stage
+from madmm_fd.base.parallel import total
+from madmm_fd.base.types import Vector
+from madmm_fd.contract.distance import Distance, Gap
+from madmm_fd.contract.iterate import Correction, Iterate, LinearSolveError
+from madmm_fd.contract.subproblem import Controls, DirectSolver, Subproblem
+from madmm_fd.methods.barrier import Barrier
+from madmm_fd.methods.error_bound import rounding_error
+from madmm_fd.methods.method import Method
 
-# With α = 0 the Hessian is singular. This multiple of ‖S‖² is added to it, and not to the objective.
-_REGULARISATION = 1e-16
+# Below this α/‖S‖², rounding errors can hide the control's cost.
+NEGLIGIBLE = 1e-12
+# With α = 0 the Hessian is singular. This multiple of ‖S‖² is added to it, but not to the gradient.
+REGULARISATION = 1e-16
 # Nodes that head for a bound are put on it once they are this near, relative to the control's size.
-_NEAR = 1e-3
+NEAR = 1e-3
+
+
+def has_negligible_cost(problem: Subproblem) -> bool:
+    return problem.alpha <= NEGLIGIBLE * problem.operator_norm**2
 
 
 class InteriorPoint(Method):
     """u stays strictly within its bounds, and z is u put on those that it is heading for."""
 
     phase, name = "newton", "interior"
-    solves_exactly = True
+    linear: DirectSolver
 
-    def __init__(self, stage: Stage) -> None:
-        super().__init__(stage)
-        level = self.level
-        self.linear = self._direct = stage.direct()
-        self._costs = stage.beta * level.lumped
-        self._barrier = Barrier(
-            level.comm, level.data.lower, level.data.upper, level.lumped, self._costs
-        )
-        self._volume = total(level.comm, level.lumped.sum())
+    def __init__(self, problem: Subproblem) -> None:
+        super().__init__(problem)
+        controls = self.controls
+        self.linear = problem.direct_solver()
+        self._barrier = Barrier(controls)
+        self._volume = total(controls.comm, controls.lumped.sum())
         self._started = False
 
-    def step(self, iterate: Iterate, count: int) -> float:
+    def step(self, iterate: Iterate, count: int) -> Distance:
+        problem, controls = self.problem, self.controls
         if not self._started:
             self._start(iterate)
-        regularisation = 0.0 if self.stage.alpha else _REGULARISATION * self.stage.operator_norm**2
-        self._direct.set_diagonal(self._barrier.diagonal() + regularisation * self.level.lumped)
+        regularisation = 0.0 if problem.alpha else REGULARISATION * problem.operator_norm**2
+        self.linear.set_diagonal(self._barrier.diagonal() + regularisation * controls.lumped)
         correction, length = self._barrier.step(
             self._gradient(iterate), lambda force: self._solve(iterate, force)
         )
         correction.add_to(iterate, length)
-        iterate.z[:] = self._barrier.snapped(iterate.u, _NEAR * self._size(iterate.u))
-        iterate.multiplier[:] = (iterate.p - self.stage.alpha * iterate.z) * self.level.controlled
-        return self.level.norm(correction.u)
-
-    def distance(self, iterate: Iterate, linear: float) -> Distance:
-        """α ‖u − u*‖² is at most Σ λ s. The last step shows what the residuals add to that."""
-        level, alpha = self.level, self.stage.alpha
-        complementarity = self._barrier.complementarity
-        moved = level.norm(iterate.u - iterate.z)
-        if not np.isfinite([moved, complementarity, linear]).all():
-            raise FloatingPointError
-        dual = float(np.sqrt(complementarity / alpha)) if alpha else np.inf
-        rounding = rounding_error(self.stage, iterate) if alpha else 0.0
-        gap = self._gap(iterate, moved, complementarity)
-        return Distance(moved, dual, linear, level.norm(iterate.z), rounding, gap)
+        iterate.z[:] = self._barrier.snapped(iterate.u, NEAR * self._typical_value(iterate.u))
+        iterate.multiplier[:] = (iterate.p - problem.alpha * iterate.z) * (controls.lumped > 0)
+        return self._distance(iterate, last_step=controls.norm(correction.u))
 
     def _start(self, iterate: Iterate) -> None:
-        level = self.level
-        z = level.shrink_and_clip(iterate.z, 0.0)
+        problem = self.problem
+        z = self.controls.shrink_and_clip(iterate.z, 0.0)
         # Without a control to go by, take one whose state is as large as the misfit.
-        misfit = np.sqrt(abs(level.data.target_squared)) + self.stage.state_norm(iterate)
-        needed = misfit / (self.stage.operator_norm or 1.0) / np.sqrt(self._volume)
-        iterate.u[:] = self._barrier.move_inside(z, self._size(z) or needed or 1.0)
-        self._direct.set_diagonal(np.full(level.size, np.inf))
-        self._solve(iterate, np.zeros(level.size)).add_to(iterate)
+        misfit = problem.target_norm + problem.state_norm(iterate.y)
+        needed = misfit / (problem.operator_norm or 1.0) / np.sqrt(self._volume)
+        iterate.u[:] = self._barrier.move_inside(z, self._typical_value(z) or needed or 1.0)
+        self.linear.set_diagonal(np.full(z.size, np.inf))
+        self._solve(iterate, np.zeros(z.size)).add_to(iterate)
         self._barrier.start(self._gradient(iterate))
         self._started = True
 
-    def _solve(self, iterate: Iterate, force: np.ndarray) -> Correction:
-        correction = self._direct.solve(iterate, force)
+    def _solve(self, iterate: Iterate, force: Vector) -> Correction:
+        correction = self.linear.solve(iterate, force)
         if not correction.converged:
             raise LinearSolveError("the control_direct_ solver left a large residual")
         return correction
 
-    def _gradient(self, iterate: Iterate) -> np.ndarray:
-        return self.level.mass(self.stage.alpha * iterate.u - iterate.p)
+    def _gradient(self, iterate: Iterate) -> Vector:
+        return self.controls.mass(self.problem.alpha * iterate.u - iterate.p)
 
-    def _size(self, control: np.ndarray) -> float:
-        return self.level.norm(control) / np.sqrt(self._volume)
+    def _typical_value(self, control: Vector) -> float:
+        return self.controls.norm(control) / np.sqrt(self._volume)
 
-    def _gap(self, iterate: Iterate, moved: float, complementarity: float) -> Gap:
-        """The objective is convex, so it is nowhere below its tangent plane at u."""
-        stage, data, gradient = self.stage, self.level.data, self._gradient(iterate)
+    def _distance(self, iterate: Iterate, last_step: float) -> Distance:
+        """α ‖u − u*‖² is at most Σ λ s. The last step shows what the residuals add to that."""
+        problem, controls, alpha = self.problem, self.controls, self.problem.alpha
+        complementarity = self._barrier.complementarity
+        moved = controls.norm(iterate.u - iterate.z)
+        if not np.isfinite([moved, complementarity, last_step]).all():
+            raise FloatingPointError
+        return Distance(
+            primal=moved,
+            dual=float(np.sqrt(complementarity / alpha)) if alpha else np.inf,
+            linear=last_step,
+            size=controls.norm(iterate.z),
+            rounding=rounding_error(problem, iterate) if alpha else 0.0,
+            gap=self._gap(iterate, moved) if has_negligible_cost(problem) else None,
+        )
 
-        def above_u(control: np.ndarray) -> np.ndarray:
-            change = gradient * (control - iterate.u) + self._costs * np.abs(control)
-            return np.nan_to_num(change, nan=0.0, posinf=np.inf, neginf=-np.inf)
+    def _gap(self, iterate: Iterate, moved: float) -> Gap:
+        problem = self.problem
+        objective = problem.objective(iterate)
+        drop = tangent_drop(self.controls, self._gradient(iterate), iterate.z)
+        # The gradient is that of u, and the objective curves on the way from there to z.
+        shift = (problem.operator_norm * moved) ** 2
+        return Gap(
+            proven=max(min(drop, objective), 0.0) + shift + problem.alpha * moved**2,
+            complementarity=self._barrier.complementarity,
+            shift=shift,
+            objective=objective,
+            data_size=problem.target_norm**2 + problem.state_norm(iterate.y) ** 2,
+        )
 
-        corners = (data.lower, data.upper, np.clip(0.0, data.lower, data.upper))
-        lowest = np.min([above_u(corner) for corner in corners], axis=0)
-        drop = total(self.level.comm, (above_u(iterate.z) - lowest).sum())
-        shift = (stage.operator_norm * moved) ** 2
-        objective = stage.objective(iterate)
-        data_size = abs(data.target_squared) + stage.state_norm(iterate) ** 2
-        proven = max(min(drop, objective), 0.0) + shift + stage.alpha * moved**2
-        return Gap(proven, complementarity, shift, objective, data_size)
+
+def tangent_drop(controls: Controls, gradient: Vector, z: Vector) -> float:
+    """How far the tangent plane, with the L¹ term, falls from z within the bounds.
+
+    A convex objective lies above that plane, so it can fall no further.
+    """
+    costs = controls.costs
+
+    def fall_to(control: Vector) -> Vector:
+        fall = gradient * (z - control) + costs * (np.abs(z) - np.abs(control))
+        return np.where(np.isnan(fall), np.inf, fall)
+
+    corners = (controls.lower, controls.upper, np.clip(0.0, controls.lower, controls.upper))
+    return total(controls.comm, np.max([fall_to(corner) for corner in corners], axis=0).sum())

@@ -1,87 +1,155 @@
-"""Semismooth Newton on y and p, with u the projection of p/α, and a line search that keeps it from cycling."""
+"""Semismooth Newton on y and p, with u the projection of p/α.
+
+Undamped it cycles, so a line search lowers the convex dual function
+
+    Φ(y) = ½‖y‖² + max over u of [(p, u) − α/2 ‖u‖² − g(u)],    p = S*(y_d − y)
+"""
+
+from dataclasses import dataclass
+
 import numpy as np
 
-from ..discrete.iterate import Iterate
-from ..linear.krylov import Correction, StateAdjointSolver
-from ..linear.mass import chebyshev
-from ..parallel import total
-from .base import Method, Stage
+from madmm_fd.base.parallel import total
+from madmm_fd.base.types import Vector
+from madmm_fd.contract.distance import Check, Distance
+from madmm_fd.contract.engine import Checker
+from madmm_fd.contract.iterate import Correction, Iterate
+from madmm_fd.contract.subproblem import CoupledSolver, Response, Subproblem
+from madmm_fd.methods.chebyshev import chebyshev
+from madmm_fd.methods.error_bound import checked, distance, effect_on_control
+from madmm_fd.methods.method import Method
 
-_SUFFICIENT_DECREASE, _FLAT_ENOUGH, _MOST_TRIALS = 1e-4, 0.3, 20
+# The strong Wolfe conditions' two constants.
+_SUFFICIENT_DECREASE, _FLAT_ENOUGH = 1e-4, 0.3
+_MOST_TRIALS = 20
+
+
+@dataclass
+class Trial:
+    """A step length, and there the change in Φ, its slope and the control."""
+
+    length: float
+    change: float
+    slope: float
+    control: Vector
 
 
 class Newton(Method):
     phase = name = "newton"
+    linear: CoupledSolver
 
-    def __init__(self, stage: Stage) -> None:
-        super().__init__(stage)
-        self.linear: StateAdjointSolver = stage.linear(True)
+    def __init__(self, problem: Subproblem) -> None:
+        super().__init__(problem)
+        self.linear = problem.coupled_solver(for_newton=True)
         #: The share of each step that was taken.
         self.lengths: list[float] = []
 
-    def step(self, iterate: Iterate, count: int) -> float:
-        if not self.lengths:
-            iterate.z[:] = self._control(iterate.p, iterate.z)
+    def step(self, iterate: Iterate, count: int) -> Distance:
+        is_first = not self.lengths
+
+        # 1. The control is the projection of p/α. Later steps have left it so.
+        if is_first:
+            iterate.z[:] = self._projection(iterate.p, start=iterate.z)
         iterate.u[:] = iterate.z
-        self.couple(iterate.z)
+
+        # 2. Linearise that projection, and solve the state and adjoint equations with it.
+        self.linearise(iterate.z)
         correction = self.linear.solve(iterate)
-        # The line search needs the adjoint equation to hold, which one full step brings about.
-        if self.lengths:
-            length, z = self._line_search(iterate, correction)
+
+        # 3. Choose a length. Φ needs the adjoint equation to hold, which a full step brings about.
+        if is_first:
+            length = 1.0
+            z = self._projection(iterate.p + correction.p, start=iterate.z + correction.u)
         else:
-            length, z = 1.0, self._control(iterate.p + correction.p, iterate.z + correction.u)
-        self.lengths.append(length)
+            chosen = self._line_search(iterate, correction)
+            length, z = chosen.length, chosen.control
         correction.add_to(iterate, length)
-        self._settle(iterate, z)
-        return (1 - length + 1e-3) * self.stage.effect_on_control(correction)
+        self._set_control(iterate, z)
+        self.lengths.append(length)
 
-    def adopt(self, iterate: Iterate) -> None:
-        self._settle(iterate, self._control(iterate.p, iterate.u))
+        not_taken = 1 - length + 1e-3
+        linear_error = not_taken * effect_on_control(self.problem, correction)
+        return distance(self.problem, iterate, linear_error)
 
-    def _settle(self, iterate: Iterate, z: np.ndarray) -> None:
+    def linearise(self, z: Vector) -> None:
+        """At z, the projection's derivative is the L² projection on the nodes that may move."""
+        controls = self.controls
+        may_move = (z > controls.lower) & (z < controls.upper) & ((z != 0) | (controls.costs == 0))
+        jacobi = controls.inverse_lumped * may_move
+
+        def project(p: Vector) -> Vector:
+            def residual(u: Vector) -> Vector:
+                return jacobi * controls.mass(p - u)
+
+            return chebyshev(residual, p * may_move, controls.lowest_mass_eigenvalue, 1e-2)
+
+        self.linear.couple(self.problem.alpha, Response(project, shares=may_move))
+
+    def _projection(self, p: Vector, start: Vector) -> Vector:
+        """The u at which the maximum in Φ is taken."""
+        alpha = self.problem.alpha
+        feasible = self.controls.shrink_and_clip(start.copy(), 0.0)
+        return self.controls.project(p / alpha, 1 / alpha, feasible, reduction=1e-4)
+
+    def _set_control(self, iterate: Iterate, z: Vector) -> None:
         iterate.z[:] = z
-        iterate.multiplier[:] = (iterate.p - self.stage.alpha * z) * self.level.controlled
+        iterate.multiplier[:] = (iterate.p - self.problem.alpha * z) * (self.controls.lumped > 0)
 
-    def _control(self, p: np.ndarray, start: np.ndarray) -> np.ndarray:
-        alpha = self.stage.alpha
-        return self.level.project(p / alpha, self.stage.beta / alpha, self.level.shrink_and_clip(start.copy(), 0.0),
-                                  1e-4)
-
-    def couple(self, z: np.ndarray) -> None:
-        """Linearises the projection at z: it becomes the L² projection on the nodes that are free to move."""
-        level = self.level
-        free = (z > level.data.lower) & (z < level.data.upper) & ((z != 0) | (self.stage.beta == 0))
-        steps = level.inverse_lumped * free
-
-        def response(p: np.ndarray) -> np.ndarray:
-            return chebyshev(lambda u: steps * level.mass(p - u), p * free, level.lowest_mass_eigenvalue, 1e-2)
-
-        # The share of a simplex's mass that the projection on k of its n vertices keeps, for a constant.
-        k, n = level.cells.at_vertices(free).sum(axis=1), level.cells.kernels.vertices
-        self.linear.couple(self.stage.alpha, response, k * (n + 1) / (n * (k + 1)))
-
-    def _line_search(self, iterate: Iterate, correction: Correction) -> tuple[float, np.ndarray]:
-        """A step length that lowers the convex dual function Φ of docs/method.md, and the control there."""
-        level, alpha, z0 = self.level, self.stage.alpha, iterate.z
-        pull = level.mass(correction.p)
-        residuals = level.residuals(z0, iterate.y, iterate.p, np.empty((level.size, 2)), np.empty((level.size, 2)))
-        slope0, predicted = total(level.comm, [correction.p @ residuals[:, 0], pull @ correction.u])
-        # ‖δy‖², in the form that puts the minimum at 1 while no node changes sets, even after an inexact solve.
+    def _line_search(self, iterate: Iterate, correction: Correction) -> Trial:
+        controls, alpha, z0 = self.controls, self.problem.alpha, iterate.z
+        costs, pull = controls.costs, controls.mass(correction.p)
+        state_residual = self.problem.residuals(iterate).state
+        products = [correction.p @ state_residual, pull @ correction.u]
+        slope0, predicted = total(controls.comm, products)
+        # ‖δy‖², in the form that puts the minimum at length 1 while no node changes sets, even
+        # after an inexact solve.
         curvature = -slope0 - predicted
-        low, high, length = (0.0, slope0, z0), (1.0, 0.0), 1.0
-        for _ in range(_MOST_TRIALS):
+
+        def trial_at(length: float) -> Trial:
             p = iterate.p + length * correction.p
-            z = self._control(p, z0 + length * correction.u)
-            gain = (level.mass(z - z0) @ (p - alpha / 2 * (z + z0))
-                    - self.stage.beta * level.lumped @ (np.abs(z) - np.abs(z0)))
-            gain, bend = total(level.comm, [gain, pull @ (z - z0)])
-            change, slope = length * slope0 + length**2 / 2 * curvature + gain, slope0 + length * curvature + bend
-            lowered = change <= _SUFFICIENT_DECREASE * length * slope0 or slope <= 0
-            if slope0 >= 0 or (lowered and (length == 1 or abs(slope) <= -_FLAT_ENOUGH * slope0)):
-                return length, z
-            if slope < 0:
-                low = length, slope, z
-            else:
-                high = length, slope
-            length = low[0] + (high[0] - low[0]) * float(np.clip(low[1] / (low[1] - high[1]), 0.1, 0.9))
-        return low[0], low[2]
+            z = self._projection(p, start=z0 + length * correction.u)
+            # What the change of control adds to Φ, and to its slope.
+            gain = controls.mass(z - z0) @ (p - alpha / 2 * (z + z0))
+            gain -= costs @ (np.abs(z) - np.abs(z0))
+            gain, bend = total(controls.comm, [gain, pull @ (z - z0)])
+            change = length * slope0 + length**2 / 2 * curvature + gain
+            return Trial(length, change, slope0 + length * curvature + bend, z)
+
+        def is_good(trial: Trial) -> bool:
+            is_lower = trial.change <= _SUFFICIENT_DECREASE * trial.length * slope0
+            is_flat = abs(trial.slope) <= -_FLAT_ENOUGH * slope0
+            return (is_lower or trial.slope <= 0) and (is_flat or trial.length == 1)
+
+        # Regula falsi on the slope, between a length that is too short and one that is too long.
+        short, long, length = Trial(0.0, 0.0, slope0, z0), Trial(1.0, 0.0, 0.0, z0), 1.0
+        for _ in range(_MOST_TRIALS):
+            trial = trial_at(length)
+            if slope0 >= 0 or is_good(trial):
+                return trial
+            short, long = (trial, long) if trial.slope < 0 else (short, trial)
+            share = float(np.clip(short.slope / (short.slope - long.slope), 0.1, 0.9))
+            length = short.length + share * (long.length - short.length)
+        return short
+
+    @property
+    def checker(self) -> Checker:
+        return self
+
+    @property
+    def is_healthy(self) -> bool:
+        return self.linear.is_healthy
+
+    def check(self, iterate: Iterate) -> Check:
+        return checked(self.problem, self.linear, iterate, self._adopt)
+
+    def for_zero(self, iterate: Iterate) -> Checker:
+        return linearised_at(self.problem, iterate.z)
+
+    def _adopt(self, iterate: Iterate) -> None:
+        self._set_control(iterate, self._projection(iterate.p, start=iterate.u))
+
+
+def linearised_at(problem: Subproblem, z: Vector) -> Newton:
+    newton = Newton(problem)
+    newton.linearise(z)
+    return newton

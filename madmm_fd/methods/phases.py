@@ -1,10 +1,14 @@
 """Which method takes each step: ADMM, then semismooth Newton, then an interior point method."""
 
-from ..linear.direct import AFFORDABLE_VERTICES
-from . import METHODS
-from .base import Method, Stage
-from .interior import InteriorPoint
-from .newton import Newton
+from math import inf
+
+from madmm_fd.base.progress import Progress
+from madmm_fd.contract.subproblem import Subproblem
+from madmm_fd.methods.interior import InteriorPoint, has_negligible_cost
+from madmm_fd.methods.method import Method
+from madmm_fd.methods.newton import Newton
+from madmm_fd.methods.registry import method_named
+from madmm_fd.options.settings import Settings
 
 # ADMM's iterations grow like (‖S‖²/α)^¼. Below this α/‖S‖² Newton is the cheaper.
 HARD = 0.01
@@ -14,8 +18,8 @@ SLOW = 30
 WARM_UP = 10
 # Newton has stalled after this many steps without a new smallest residual.
 STALLED = 50
-# Newton's recent steps are this many. Their mean length is at most HOPELESS or SHORT if it crawls.
-RECENT, HOPELESS, SHORT = 6, 0.02, 0.2
+# Newton crawls if the mean length of its RECENT steps is below SHORT, or hopelessly so.
+RECENT, SHORT, HOPELESS = 6, 0.2, 0.02
 # The most Newton steps before the interior point method takes over, where that is affordable.
 NEWTON_STEPS = 40
 
@@ -28,78 +32,82 @@ class Phases:
     """
 
     def __init__(self) -> None:
-        self.current: Method | None = None
-        self._newton = False
-        self._steps = self._stalled = self._linear_before = 0
-        self._smallest = float("inf")
+        self._current: Method | None = None
+        self._steps = self._linear_before = 0
+        self._progress = Progress(1.0)
 
-    def method(self, stage: Stage, residual: float) -> Method:
+    def method(self, problem: Subproblem, residual: float, *, has_good_start: bool) -> Method:
         """The method for the next iteration, given the last one's residual."""
-        if self.current is None:
-            return self._begin(self._first(stage), stage)
+        if self._current is None or self._current.problem is not problem:
+            return self._begin(self._first(problem, has_good_start), problem)
         self._steps += 1
-        self._stalled = 0 if residual < self._smallest else self._stalled + 1
-        self._smallest = min(residual, self._smallest)
-        successor = self._successor(self.current, stage)
-        return self.current if successor is None else self._begin(successor, stage)
+        self._progress.record(residual)
+        successor = self._successor(self._current, problem)
+        return self._current if successor is None else self._begin(successor, problem)
 
-    def enter_mesh(self, stage: Stage) -> None:
-        """Begins on a mesh with a good start, which needs no warming up."""
-        self.current = None
-        self._newton = self._newton or _admm_steps(stage) <= WARM_UP
+    def end(self) -> None:
+        """Frees the method's work space."""
+        self._current = None
 
-    def _first(self, stage: Stage) -> type[Method]:
-        if stage.alpha_is_negligible and _may_leave_admm(stage):
-            if stage.alpha == 0 or _is_affordable(stage):
+    def _first(self, problem: Subproblem, has_good_start: bool) -> type[Method]:
+        if has_negligible_cost(problem) and _may_leave_admm(problem):
+            if problem.alpha == 0 or problem.factorisation_cost is not None:
                 return InteriorPoint
-        return Newton if self._newton else METHODS[stage.settings.type]
+        has_taken_over = self._current is not None and self._current.phase == "newton"
+        if has_taken_over or (has_good_start and _admm_steps(problem) <= WARM_UP):
+            return Newton
+        return method_named(problem.settings.type)
 
-    def _successor(self, method: Method, stage: Stage) -> type[Method] | None:
+    def _successor(self, method: Method, problem: Subproblem) -> type[Method] | None:
         if isinstance(method, InteriorPoint):
             return None
         if not isinstance(method, Newton):
-            return Newton if self._steps >= _admm_steps(stage) else None
-        if not _is_affordable(stage):
-            return METHODS[stage.settings.type] if self._stalled >= STALLED else None
-        return InteriorPoint if self._is_crawling(method, stage) else None
+            return Newton if self._steps >= _admm_steps(problem) else None
+        if problem.factorisation_cost is None:
+            has_stalled = self._progress.stalled >= STALLED
+            return method_named(problem.settings.type) if has_stalled else None
+        return InteriorPoint if self._is_crawling(method, problem.factorisation_cost) else None
 
-    def _is_crawling(self, newton: Newton, stage: Stage) -> bool:
+    def _is_crawling(self, newton: Newton, factorisation_cost: float) -> bool:
         """The dearer a factorisation is, the longer Newton may try."""
         if len(newton.lengths) < RECENT:
             return False
         length = sum(newton.lengths[-RECENT:]) / RECENT
-        spent = (newton.linear.iterations - self._linear_before) / _cycles_per_factorisation(stage)
-        is_slow = length < HOPELESS or (length < SHORT and spent > 2)
-        return is_slow or spent > 10 or self._steps >= NEWTON_STEPS
+        factorisations = (newton.linear_iterations - self._linear_before) / factorisation_cost
+        is_slow = length < HOPELESS or (length < SHORT and factorisations > 2)
+        return is_slow or factorisations > 10 or self._steps >= NEWTON_STEPS
 
-    def _begin(self, kind: type[Method], stage: Stage) -> Method:
-        self.current = None  # Its memory is free before the next one is made.
-        self.current = kind(stage)
-        self._newton = self.current.phase == "newton"
-        self._steps, self._stalled, self._smallest = 0, 0, float("inf")
-        self._linear_before = self.current.linear.iterations
-        return self.current
-
-
-def _may_leave_admm(stage: Stage) -> bool:
-    return stage.settings.type == "madmm" and stage.settings.newton != "never"
+    def _begin(self, kind: type[Method], problem: Subproblem) -> Method:
+        self.end()
+        self._current = kind(problem)
+        self._steps, self._progress = 0, Progress(1.0)
+        self._linear_before = self._current.linear_iterations
+        return self._current
 
 
-def _admm_steps(stage: Stage) -> float:
-    if not _may_leave_admm(stage):
-        return float("inf")
-    if stage.alpha < HARD * stage.operator_norm**2:
+def _may_leave_admm(problem: Subproblem) -> bool:
+    settings = problem.settings
+    return method_named(settings.type).has_finish and settings.newton != "never"
+
+
+def _admm_steps(problem: Subproblem) -> float:
+    if not _may_leave_admm(problem):
+        return inf
+    if problem.alpha < HARD * problem.operator_norm**2:
         return WARM_UP
-    return 1 if stage.settings.newton == "always" else SLOW
+    return 1 if problem.settings.newton == "always" else SLOW
 
 
-def _is_affordable(stage: Stage) -> bool:
-    cells = stage.level.cells
-    return cells.global_size <= AFFORDABLE_VERTICES[cells.mesh.topological_dimension]
-
-
-def _cycles_per_factorisation(stage: Stage) -> float:
-    """Roughly, from the work of nested dissection."""
-    cells = stage.level.cells
-    by_dimension = {1: 0.0, 2: cells.global_size**0.5 / 2, 3: cells.global_size / 30}
-    return max(by_dimension[cells.mesh.topological_dimension], 20.0)
+def require_interior_point(settings: Settings) -> None:
+    """Refuses the options that rule it out, for a problem that nothing else solves."""
+    allowed = {
+        "type": method_named(settings.type).has_finish,
+        "newton": settings.newton != "never",
+        "stop": settings.stop != "paper",
+    }
+    for name, is_allowed in allowed.items():
+        if not is_allowed:
+            raise ValueError(
+                f"control_{name} {getattr(settings, name)} cannot apply with alpha = 0, "
+                "which needs the interior point finish of madmm"
+            )

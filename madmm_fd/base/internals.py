@@ -1,0 +1,174 @@
+"""Every use of Firedrake and PyOP2 beyond their public interface. tests/test_internals.py pins each one."""
+
+import ctypes
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from FIAT import create_quadrature, ufc_cell
+from finat.point_set import PointSet
+from firedrake.mesh import coordinates_from_topology, plex_from_cell_list
+from firedrake.petsc import PETSc
+from gem.interpreter import evaluate
+from mpi4py import MPI
+from pyop2 import compilation, op2
+
+CELL_LABEL, FACET_LABEL = "Cell Sets", "Face Sets"
+
+
+def compile_library(source: str, comm: MPI.Comm) -> ctypes.CDLL:
+    """Compiles C with the compiler, flags and disk cache of Firedrake's own kernels."""
+    return compilation.load(source, "c", cppargs=("-fno-finite-math-only",), comm=comm)
+
+
+def is_mesh(candidate: Any) -> bool:
+    return isinstance(candidate, fd.MeshGeometry)
+
+
+def all_meshes(hierarchy: fd.HierarchyBase) -> list[fd.MeshGeometry]:
+    """One mesh for each refinement, with those that `refinements_per_level` hides."""
+    return list(hierarchy._meshes)
+
+
+def owned_cell_count(mesh: fd.MeshGeometry) -> int:
+    return mesh.cell_set.size
+
+
+def cell_nodes(space: fd.FunctionSpace) -> np.ndarray:
+    """The local node numbers of each owned cell."""
+    return space.cell_node_map().values
+
+
+def node_numbering(space: fd.FunctionSpace) -> tuple[int, np.ndarray]:
+    """How many nodes this rank owns, and the global number of each local one. Owned nodes come first."""
+    size = space.dof_dset.size
+    # On one rank the map is the identity, and Firedrake would spend 70 bytes a vertex to find that out.
+    return size, space.dof_dset.lgmap.indices if space.comm.size > 1 else np.arange(
+        size, dtype=PETSc.IntType
+    )
+
+
+@dataclass
+class Refinement:
+    """How a mesh came from the one before, in the points of their DMPlexes."""
+
+    parent_cells: np.ndarray
+    parent_points: np.ndarray
+    fine_closures: np.ndarray
+    coarse_closures: np.ndarray
+
+
+def refinement(hierarchy: fd.HierarchyBase, index: int) -> Refinement | None:
+    """Relates `all_meshes(hierarchy)[index]` to the mesh before it, if the hierarchy recorded that."""
+    key = Fraction(index, hierarchy.refinements_per_level)
+    points = hierarchy.fine_to_coarse_points.get(key)
+    if points is None:
+        return None
+    cells = hierarchy.fine_to_coarse_cells[key]
+    coarse, fine = hierarchy._meshes[index - 1 : index + 1]
+    return Refinement(
+        cells[: owned_cell_count(fine), 0], points, fine.cell_closure, coarse.cell_closure
+    )
+
+
+def closure_vertices(mesh: fd.MeshGeometry) -> list[tuple[int, ...]]:
+    """The vertices of each entity of a cell, in the order of a closure."""
+    topology = ufc_cell(mesh.ufl_cell()).get_topology()
+    return [
+        topology[dimension][entity]
+        for dimension in sorted(topology)
+        for entity in sorted(topology[dimension])
+    ]
+
+
+def reference_vertices(mesh: fd.MeshGeometry) -> np.ndarray:
+    return np.array(ufc_cell(mesh.ufl_cell()).get_vertices())
+
+
+def plex_points(mesh: fd.MeshGeometry) -> np.ndarray | None:
+    """The coordinates that the mesh was built with, or None if it now has another element."""
+    plex, element = mesh.topology_dm, mesh.coordinates.ufl_element()
+    is_periodic = plex.getCoordinatesLocalized()
+    families = ("Discontinuous Lagrange", "DQ") if is_periodic else ("Lagrange", "Q")
+    if (
+        element.family() not in families
+        or element.degree() != 1
+        or mesh.geometric_dimension != plex.getCoordinateDim()
+    ):
+        return None
+    values = coordinates_from_topology(mesh.topology, element).dat.data_ro_with_halos
+    return values.reshape(-1, mesh.geometric_dimension)
+
+
+def sphere_radius(mesh: fd.MeshGeometry) -> float | None:
+    """The radius onto which MeshHierarchy projects one of Firedrake's spheres or circles."""
+    return getattr(mesh, "_radius", None)
+
+
+def _tabulated(space: fd.FunctionSpace, points: np.ndarray, orders: np.ndarray) -> np.ndarray:
+    """One derivative of the basis, of the given order in each direction."""
+    element = getattr(space.finat_element, "base_element", space.finat_element)
+    tables = element.basis_evaluation(int(orders.sum()), PointSet(np.asarray(points)))
+    (table,) = evaluate([tables[tuple(orders)]])
+    # A table that is the same at every point has one row.
+    nodes = element.space_dimension()
+    return np.broadcast_to(table.arr.reshape(-1, nodes), (len(points), nodes))
+
+
+def sample_points(space: fd.FunctionSpace) -> np.ndarray:
+    """Points inside the reference cell, enough to determine a function of the space."""
+    cell = ufc_cell(space.mesh().ufl_cell())
+    return create_quadrature(cell, 2 * space.ufl_element().embedded_superdegree).get_points()
+
+
+def basis_values(space: fd.FunctionSpace, points: np.ndarray) -> np.ndarray:
+    """The basis of one component at points of the reference cell, indexed [point, node]."""
+    return _tabulated(space, points, np.zeros(points.shape[1], dtype=int))
+
+
+def basis_gradients(space: fd.FunctionSpace, points: np.ndarray) -> np.ndarray:
+    """The derivatives of `basis_values`, indexed [direction, point, node]."""
+    directions = np.eye(points.shape[1], dtype=int)
+    return np.array([_tabulated(space, points, direction) for direction in directions])
+
+
+def marked_points(mesh: fd.MeshGeometry, label: str, height: int) -> dict[int, np.ndarray]:
+    """This rank's cells (height 0) or facets (height 1) under each value of a label."""
+    plex = mesh.topology_dm
+    if not plex.hasLabel(label):
+        return {}
+    start, end = plex.getHeightStratum(height)
+    strata = {
+        int(value): plex.getStratumIS(label, value).indices
+        for value in plex.getLabelIdIS(label).indices
+        if plex.getStratumSize(label, value)
+    }
+    strata = {value: points[(points >= start) & (points < end)] for value, points in strata.items()}
+    return {value: points for value, points in strata.items() if points.size}
+
+
+def exterior_facets(mesh: fd.MeshGeometry) -> np.ndarray:
+    return marked_points(mesh, "exterior_facets", 1).get(1, np.empty(0, dtype=PETSc.IntType))
+
+
+def cell_points(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The DMPlex point of each owned cell."""
+    return mesh.cell_closure[: owned_cell_count(mesh), -1]
+
+
+def triangle_plex(cells: np.ndarray, vertices: np.ndarray, comm: MPI.Comm) -> PETSc.DMPlex:
+    return plex_from_cell_list(2, cells, vertices, comm)
+
+
+class _UnsharedDat(op2.Dat):
+    def local_to_global_begin(self, insert_mode: int) -> None:
+        """No rank adds to another's entries."""
+
+    local_to_global_end = local_to_global_begin
+
+
+def unshared_cofunction(space: fd.FunctionSpace) -> fd.Cofunction:
+    """To assemble cell integrals into. A halo for them would take longer to build than they do."""
+    return fd.Cofunction(space.dual(), val=_UnsharedDat(space.dof_dset, dtype=PETSc.ScalarType))

@@ -1,0 +1,142 @@
+"""What the methods ask of an engine. On one mesh, they
+
+    minimise  ½‖S u − y_d‖² + α/2 ‖u‖² + g(u)
+
+where S maps a control to its state, and g holds the bounds and the L¹ term. The adjoint p is
+S*(y_d − S u), so the smooth part has the gradient α u − p.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from madmm_fd.base.types import Vector
+from madmm_fd.contract.iterate import Correction, Iterate
+from madmm_fd.options.settings import Settings
+
+
+class Controls(Protocol):
+    """The control's space with its mass matrix M, and g(u) = β Σ wᵢ |uᵢ| within the bounds."""
+
+    comm: MPI.Comm
+    lower: Vector
+    upper: Vector
+    #: The lumped mass W, and its inverse. Both are 0 at nodes outside the control's region.
+    lumped: Vector
+    inverse_lumped: Vector
+    #: The spectrum of W⁻¹M reaches from here to 1.
+    lowest_mass_eigenvalue: float
+
+    @property
+    def costs(self) -> Vector:
+        """β wᵢ."""
+
+    def mass(self, values: Vector) -> Vector: ...
+
+    def norm(self, values: Vector) -> float: ...
+
+    def lumped_square(self, values: Vector, minus: Vector | None = None) -> float:
+        """This rank's part of Σ Wᵢ (valuesᵢ − minusᵢ)²."""
+
+    def shrink_and_clip(self, values: Vector, threshold: Vector | float) -> Vector:
+        """Moves values toward 0 by the threshold and then into the bounds, in place."""
+
+    def project(self, values: Vector, step: float, z: Vector, reduction: float) -> Vector:
+        """Moves z, in place, toward the minimiser of ½‖z − values‖² + step g(z).
+
+        Its error shrinks by `reduction`. M is not diagonal, so a clip would not do.
+        """
+
+    def unbalanced(self, force: Vector, z: Vector) -> float:
+        """This rank's part of the squared distance from a dual vector to ∂g(z)."""
+
+
+@dataclass(frozen=True)
+class Response:
+    """A linear map from a change in p to γ times the change in u that follows it.
+
+    For preconditioners, `shares` is about its diagonal: a number or a truth value at each node.
+    """
+
+    apply: Callable[[Vector], Vector]
+    shares: Vector
+
+
+class LinearSolver(Protocol):
+    @property
+    def iterations(self) -> int:
+        """A running total."""
+
+    def view(self, viewer: PETSc.Viewer) -> None: ...
+
+
+class CoupledSolver(LinearSolver, Protocol):
+    """Solves the state and adjoint equations together, while u follows p."""
+
+    @property
+    def is_healthy(self) -> bool:
+        """Whether a small residual is likely to mean a small error."""
+
+    def couple(self, gamma: float, response: Response | None = None) -> None:
+        """From now on a change δp moves u by δp/γ, or by response(δp)/γ."""
+
+    def solve(self, iterate: Iterate, *, below: float | None = None) -> Correction:
+        """An inexact solve, whose residual is below the norm given, if any."""
+
+    def check(self, iterate: Iterate) -> Correction:
+        """An accurate solve."""
+
+
+class DirectSolver(LinearSolver, Protocol):
+    """Solves with the Hessian α M + S*S plus a diagonal."""
+
+    def set_diagonal(self, diagonal: Vector) -> None:
+        """Where it is infinite, u stays as it is."""
+
+    def solve(self, iterate: Iterate, force: Vector) -> Correction:
+        """The response to a force on the control. It also mends the equations of y and p."""
+
+
+@dataclass
+class Equations:
+    """The state and the adjoint equation's residuals, or their data, as dual vectors."""
+
+    state: Vector
+    adjoint: Vector
+
+
+class Subproblem(Protocol):
+    controls: Controls
+    alpha: float
+    #: ‖S‖.
+    operator_norm: float
+    settings: Settings
+
+    @property
+    def state_weights(self) -> Vector:
+        """The lumped mass of the region where the state is observed."""
+
+    @property
+    def target_norm(self) -> float:
+        """‖y_d‖."""
+
+    @property
+    def factorisation_cost(self) -> float | None:
+        """Of `direct_solver`, in iterations of a coupled one. None if it is too large to choose."""
+
+    def coupled_solver(self, *, for_newton: bool) -> CoupledSolver: ...
+
+    def direct_solver(self) -> DirectSolver: ...
+
+    def state_norm(self, state: Vector) -> float: ...
+
+    def objective(self, iterate: Iterate) -> float:
+        """At z."""
+
+    def loads(self, *, at_free_nodes: bool) -> Equations:
+        """The right-hand sides M f and M y_d."""
+
+    def residuals(self, iterate: Iterate) -> Equations: ...

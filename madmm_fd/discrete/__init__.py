@@ -1,1 +1,0 @@
-"""The discrete problem on each mesh: cell matrices, their actions, data and transfers."""

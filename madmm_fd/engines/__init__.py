@@ -1,0 +1,1 @@
+"""One folder for each way to discretise a problem. Each fulfils `madmm_fd.contract`."""

@@ -1,0 +1,1 @@
+"""One scalar elliptic equation with degree-one elements, by stored cell matrices."""

@@ -1,0 +1,1 @@
+"""The state-adjoint system of the cell engine, and its PETSc solvers."""

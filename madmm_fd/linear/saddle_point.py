@@ -1,0 +1,110 @@
+"""A direct solver for an assembled optimality system, with a diagonal added to its control block.
+
+    [ K   0    −B    ] [δy]   [ residual of the state equation   ]
+    [ H   Kᵀ    C    ] [δp] = [ residual of the adjoint equation ]
+    [ Cᵀ  −Bᵀ  R + D ] [δu]   [ force on the control             ]
+
+H, C and R are the objective's second derivatives. In this order K and Kᵀ supply the pivots.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from madmm_fd.linear.callbacks import run
+from madmm_fd.options.chosen import Options
+
+PREFIX = "control_direct_"
+DEFAULTS = {
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-10,
+    "ksp_max_it": 8,
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    # Small pivots are delayed, which takes more room than MUMPS foresees.
+    "mat_mumps_icntl_14": 200,
+}
+# A solve that leaves more of its residual than this is not to be trusted.
+_TRUSTED = 1e-4
+
+
+@dataclass
+class Solution:
+    y: np.ndarray
+    p: np.ndarray
+    u: np.ndarray
+    trusted: bool
+
+
+class SaddlePointSolver:
+    """`blocks` are the nine above, without D, and None for zero.
+
+    `state_scale` and `adjoint_scale` are the sizes of y and p at each node that make K's entries
+    about 1, and `curvature` is about what the state adds to the diagonal of R. With them the
+    scaled matrix is free of units.
+    """
+
+    def __init__(
+        self,
+        blocks: list[list[PETSc.Mat | None]],
+        state_scale: np.ndarray,
+        adjoint_scale: np.ndarray,
+        curvature: np.ndarray,
+        options: Options,
+    ) -> None:
+        nest = PETSc.Mat().createNest(blocks, comm=_comm_of(blocks))
+        self._unscaled = nest.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+        nest.destroy()
+        self._matrix = self._unscaled.duplicate(copy=True)
+        self._state_scale, self._adjoint_scale = state_scale, adjoint_scale
+        self._controls = slice(2 * state_scale.size, None)
+        self._curvature = curvature + self._unscaled.getDiagonal().array_r[self._controls]
+        self._rows, self._columns = self._matrix.createVecs()
+        self._solution, self._rhs = self._matrix.createVecs()
+        self._options = options
+        self._defaults = {PREFIX + name: value for name, value in DEFAULTS.items()}
+        self._ksp = PETSc.KSP().create(self._matrix.comm)
+        self._ksp.setOptionsPrefix(options.prefix + PREFIX)
+        self._ksp.setOperators(self._matrix)
+        with options.lent(self._defaults):
+            self._ksp.setFromOptions()
+        self.iterations = 0
+
+    def set_diagonal(self, diagonal: np.ndarray) -> None:
+        """Sets D, for the next solve to factorise. Where it is infinite, δu is 0."""
+        held = np.isinf(diagonal)
+        finite = np.where(held, 0.0, diagonal)
+        control_scale = np.where(held, 0.0, 1 / np.sqrt(np.abs(self._curvature + finite)))
+        self._columns.array_w[:] = np.r_[self._state_scale, self._adjoint_scale, control_scale]
+        self._rows.array_w[:] = np.r_[self._adjoint_scale, self._state_scale, control_scale]
+        self._unscaled.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._matrix.diagonalScale(self._rows, self._columns)
+        self._rhs.zeroEntries()
+        self._rhs.array[self._controls] = np.where(held, 1.0, finite * control_scale**2)
+        self._matrix.setDiagonal(self._rhs, PETSc.InsertMode.ADD_VALUES)
+
+    @PETSc.Log.EventDecorator("ControlDirectSolve")
+    def solve(self, state: np.ndarray, adjoint: np.ndarray, force: np.ndarray) -> Solution:
+        self._rhs.array_w[:] = np.r_[state, adjoint, force] * self._rows.array_r
+        size = self._rhs.norm()
+        if not np.isfinite(size):
+            raise FloatingPointError
+        # Of norm one, so that PETSc's absolute thresholds mean nothing.
+        self._rhs.scale(1 / size if size else 0.0)
+        self._solution.zeroEntries()
+        with self._options.lent(self._defaults):
+            run(self._ksp, self._rhs, self._solution, self._matrix.comm.tompi4py())
+        self.iterations += self._ksp.getIterationNumber()
+        values = size * self._solution.array_r * self._columns.array_r
+        self._solution.scale(-1)
+        self._matrix.multAdd(self._solution, self._rhs, self._rhs)
+        y, p, u = np.split(values, [state.size, 2 * state.size])
+        return Solution(y, p, u, bool(self._rhs.norm() <= _TRUSTED))
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self._ksp.view(viewer)
+
+
+def _comm_of(blocks: list[list[PETSc.Mat | None]]) -> PETSc.Comm:
+    return next(block for block in blocks[0] if block is not None).comm

@@ -1,0 +1,59 @@
+"""Refuses a hierarchy that cannot fit in memory, before anything is refined."""
+
+import os
+import resource
+from pathlib import Path
+
+import firedrake as fd
+from mpi4py import MPI
+
+from madmm_fd.base import internals
+from madmm_fd.base.parallel import total
+
+# Peak bytes for each cell of the finest mesh, hierarchy and solve together, by dimension and whether it is a simplex.
+_BYTES_PER_CELL = {
+    (1, True): 2000,
+    (2, True): 1400,
+    (2, False): 2600,
+    (3, True): 1600,
+    (3, False): 4500,
+}
+
+
+def _limit_on_this_machine() -> float:
+    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
+    for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        try:
+            limits.append(float(Path(name).read_text()))
+        except (OSError, ValueError):
+            continue
+    return min(limits)
+
+
+def available(comm: MPI.Comm) -> float:
+    """The bytes that all ranks together may use."""
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    share = _limit_on_this_machine() / machine.size
+    machine.Free()
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return total(
+        comm, share if address_space == resource.RLIM_INFINITY else min(share, address_space)
+    )
+
+
+def require_room(mesh: fd.MeshGeometry, refinements: int) -> None:
+    dimension = mesh.topological_dimension
+    if refinements < 1 or (dimension, mesh.ufl_cell().is_simplex) not in _BYTES_PER_CELL:
+        return
+    cells = total(mesh.comm, internals.owned_cell_count(mesh)) * 2.0 ** min(
+        dimension * refinements, 900
+    )
+    needed, limit = (
+        cells * _BYTES_PER_CELL[dimension, mesh.ufl_cell().is_simplex],
+        available(mesh.comm),
+    )
+    if needed > limit:
+        raise ValueError(
+            f"levels: {refinements} refinements give {cells:.3g} cells, which need an estimated "
+            f"{needed / 1e9:.3g} GB of memory; there are {limit / 1e9:.3g} GB"
+        )

@@ -1,0 +1,21 @@
+"""The values of `control_type`."""
+
+from importlib import import_module
+
+from madmm_fd.methods.method import Method
+
+# Each names a module of this folder, and the class in it.
+CONTROL_TYPES = {
+    "madmm": "Madmm",
+    "madmm_plain": "MadmmPlain",
+    "ihadmm": "Ihadmm",
+    "admm": "Admm",
+}
+
+
+def method_named(control_type: str) -> type[Method]:
+    if not isinstance(control_type, str) or control_type not in CONTROL_TYPES:
+        names = ", ".join(CONTROL_TYPES)
+        raise ValueError(f"control_type must be one of {names}, not {control_type!r}")
+    module = import_module(f"madmm_fd.methods.{control_type}")
+    return getattr(module, CONTROL_TYPES[control_type])

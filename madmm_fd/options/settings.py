@@ -1,0 +1,106 @@
+"""The `control_` options, checked."""
+
+import math
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+from madmm_fd.base.types import Parameters
+from madmm_fd.defaults import CONTROL
+from madmm_fd.options.viewers import Destination, report_destination
+
+GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+#: The prefixes of PETSc solvers beside the main one.
+AUXILIARY = ("control_norm_", "control_check_", "control_rescue_", "control_direct_")
+_REPORTS = ("control_monitor", "control_converged_reason", "control_view")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each is the option of that name with `control_` before it. docs/options.md explains them."""
+
+    type: str
+    stop: str
+    newton: str
+    rtol: float
+    atol: float | None
+    max_it: int
+    time_limit: float | None
+    sigma: float | None
+    tau: float | None
+    relaxation: float | None
+    # Where each report goes, if anywhere.
+    monitor: Destination | None
+    converged_reason: Destination | None
+    view: Destination | None
+
+
+def read_settings(chosen: Parameters) -> Settings:
+    _refuse_unknown(chosen)
+    values = _Values({**CONTROL, **chosen})
+    settings = Settings(
+        type=values.raw["control_type"],
+        stop=values.choice("control_stop", "residual", "mesh", "paper"),
+        newton=values.choice("control_newton", "auto", "always", "never"),
+        rtol=values.number("control_rtol", below=1, may_be_zero=True),
+        atol=values.optional("control_atol", may_be_zero=True),
+        max_it=values.count("control_max_it"),
+        time_limit=values.optional("control_time_limit"),
+        sigma=values.optional("control_sigma"),
+        tau=values.optional("control_tau", below=GOLDEN_RATIO),
+        relaxation=values.optional("control_relaxation", below=2),
+        monitor=values.destination("control_monitor"),
+        converged_reason=values.destination("control_converged_reason"),
+        view=values.destination("control_view"),
+    )
+    if min(settings.tau or 1, settings.relaxation or 1) > 1:
+        raise ValueError(
+            "control_tau and control_relaxation must not both exceed 1, "
+            "or the iteration can diverge"
+        )
+    return settings
+
+
+def _refuse_unknown(chosen: Parameters) -> None:
+    known = [*CONTROL, *_REPORTS]
+    for name in chosen:
+        if name.startswith("control_") and name not in known and not name.startswith(AUXILIARY):
+            guess = get_close_matches(name, known, 1, 0.8)
+            hint = f"did you mean {guess[0]}?" if guess else f"there are {', '.join(known)}"
+            raise ValueError(f"unknown option {name}; {hint}")
+
+
+@dataclass
+class _Values:
+    """Reads values that may be text from the command line."""
+
+    raw: Parameters
+
+    def choice(self, name: str, *choices: str) -> str:
+        if self.raw[name] not in choices:
+            raise ValueError(f"{name} must be one of {', '.join(choices)}, not {self.raw[name]!r}")
+        return self.raw[name]
+
+    def number(self, name: str, below: float = math.inf, may_be_zero: bool = False) -> float:
+        given = self.raw[name]
+        try:
+            value = math.nan if isinstance(given, bool) else float(given)
+        except (TypeError, ValueError):
+            value = math.nan
+        if not (0 < value < below or (may_be_zero and value == 0)):
+            interval = f"{'[' if may_be_zero else '('}0, {below:.7g})"
+            raise ValueError(f"{name} must be a number in {interval}, not {given!r}")
+        return value
+
+    def optional(
+        self, name: str, below: float = math.inf, may_be_zero: bool = False
+    ) -> float | None:
+        return None if self.raw[name] is None else self.number(name, below, may_be_zero)
+
+    def count(self, name: str) -> int:
+        value = self.number(name, may_be_zero=True)
+        if value != int(value):
+            raise ValueError(f"{name} must be an integer, not {self.raw[name]!r}")
+        return int(value)
+
+    def destination(self, name: str) -> Destination | None:
+        return report_destination(name, self.raw.get(name, False))

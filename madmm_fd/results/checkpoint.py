@@ -1,0 +1,141 @@
+"""The .h5 file: a Firedrake checkpoint with a sealed record. docs/results.md describes the format."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import firedrake as fd
+import h5py
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from madmm_fd.base import strict_json
+from madmm_fd.base.parallel import on_root, shared_errors, total
+from madmm_fd.base.types import Record
+from madmm_fd.results.paths import failing_together, require_space
+
+FORMAT_VERSION = 1
+_GROUP, _SEAL = "madmm_fd", b"madmm-fd sha256 "
+_SEAL_LENGTH = len(_SEAL) + hashlib.sha256().digest_size
+
+
+@dataclass
+class Contents:
+    """Functions on one mesh by name, and a record of plain values."""
+
+    mesh: fd.MeshGeometry
+    functions: dict[str, fd.Function]
+    record: Record
+
+
+def _most_bytes(mesh: fd.MeshGeometry, functions: Iterable[fd.Function]) -> int:
+    """A bound on a checkpoint's size, which is usually over half of it. Collective."""
+    entities = sum(mesh.num_entities(d) for d in range(mesh.topological_dimension + 1))
+    # Measured: up to 27 integers for each entity, in the topology and the spaces' layouts.
+    layout = 32 * np.dtype(PETSc.IntType).itemsize * entities
+    # The coordinates are stored twice, for Firedrake and for PETSc.
+    values = sum(f.dat.data_ro.nbytes for f in (*functions, mesh.coordinates, mesh.coordinates))
+    return 200_000 + round(total(mesh.comm, layout + values))
+
+
+def _write_functions(mesh: fd.MeshGeometry, functions: dict[str, fd.Function], path: Path) -> None:
+    try:
+        with failing_together(path, mesh.comm):
+            file = fd.CheckpointFile(str(path), "w", comm=mesh.comm)
+        try:
+            with failing_together(path, mesh.comm):
+                file.save_mesh(mesh)
+                for name, function in functions.items():
+                    file.save_function(function, name=name)
+        finally:
+            with failing_together(path, mesh.comm):
+                file.close()
+    except RuntimeError as error:  # From PETSc or from h5py.
+        cause = str(error).strip().rpartition("\n")[2]
+        raise OSError(f"cannot write {path.name}: {cause}") from error
+
+
+def write(contents: Contents, path: Path) -> None:
+    """Collective."""
+    mesh, functions = contents.mesh, contents.functions
+    record = {**contents.record, "mesh": mesh.name, "functions": list(functions)}
+    record, omissions = strict_json.nulled(record)
+    text = strict_json.dumps({**record, "not_finite": omissions})
+    # Parallel HDF5 does not recover from a full disk: it hangs, or cannot close the file.
+    require_space(path, _most_bytes(mesh, functions.values()) + len(text), mesh.comm)
+    _write_functions(mesh, functions, path)
+
+    def finish() -> None:
+        with h5py.File(path, "r+") as file:
+            group = file.create_group(_GROUP)
+            group.attrs["format_version"] = FORMAT_VERSION
+            # A dataset, since a long history would not fit in an attribute.
+            group["record"] = np.frombuffer(text.encode(), dtype=np.uint8)
+        digest = _digest(path, path.stat().st_size)
+        with path.open("ab") as file:
+            file.write(_SEAL + digest)
+
+    mesh.comm.barrier()
+    on_root(mesh.comm, finish)
+
+
+def _digest(path: Path, length: int) -> bytes:
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        for start in range(0, length, 1 << 20):
+            digest.update(file.read(min(1 << 20, length - start)))
+    return digest.digest()
+
+
+def _read_record(path: Path) -> Record:
+    try:
+        length = max(path.stat().st_size - _SEAL_LENGTH, 0)
+        with path.open("rb") as raw:
+            raw.seek(length)
+            seal = raw.read()
+    except OSError as error:
+        raise ValueError(f"path: cannot read {path}: {error.strerror}") from error
+    # HDF5 ignores the seal, and drops it when another program writes to the file.
+    if seal.startswith(_SEAL) and seal != _SEAL + _digest(path, length):
+        raise ValueError(f"path: {path} is damaged: its checksum does not match")
+    try:
+        with h5py.File(path, "r") as file:
+            version = int(file[_GROUP].attrs["format_version"]) if _GROUP in file else None
+            if version == FORMAT_VERSION:
+                # Some files have a bare Infinity or NaN, which Python's reader takes.
+                record = json.loads(file[_GROUP]["record"][:].tobytes())
+                strict_json.restore(record, record.get("not_finite", []))
+                return record
+    except (OSError, LookupError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"path: {path} is damaged, incomplete or not an HDF5 file: {error}"
+        ) from error
+    if version is None:
+        raise ValueError(f"path: {path} is an HDF5 file, but not a result saved by madmm-fd")
+    raise ValueError(
+        f"path: {path} has format version {version}, and this madmm-fd reads {FORMAT_VERSION}; upgrade it"
+    )
+
+
+@contextmanager
+def reading(path: str | PathLike[str], comm: MPI.Comm) -> Iterator[Contents]:
+    """Whatever the block misses in the contents counts as damage to the file. Collective."""
+    if not isinstance(path, str | PathLike):
+        raise TypeError(f"path must be a string or a path, not {type(path).__name__}")
+    record = on_root(comm, lambda: _read_record(Path(path)))
+    with shared_errors(comm):
+        try:
+            with fd.CheckpointFile(str(path), "r", comm=comm) as file:
+                mesh = file.load_mesh(record["mesh"])
+                functions = {name: file.load_function(mesh, name) for name in record["functions"]}
+            yield Contents(mesh, functions, record)
+        except (PETSc.Error, OSError, KeyError, RuntimeError, TypeError, AssertionError) as error:
+            raise ValueError(
+                f"path: {path} is damaged: {type(error).__name__}: "
+                f"{str(error).strip().splitlines()[-1:]}"
+            ) from error

@@ -1,0 +1,54 @@
+"""ParaView's .pvd files, under any name that XML can hold."""
+
+import re
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from xml.sax.saxutils import escape
+
+import firedrake as fd
+from mpi4py import MPI
+
+from madmm_fd.base.parallel import on_root, shared_errors
+
+# Control characters, and the stand-ins for a file name's bytes that are not UTF-8.
+_NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+# VTKFile puts names in XML as they are, and as ASCII.
+_NOT_FOR_FIREDRAKE = re.compile('[^ -~]|[&<>"]')
+# Leaves room for the numbers that VTKFile appends.
+_LONGEST_STEM = 200
+
+
+def obstacle(target: Path) -> str | None:
+    """Why a .pvd file of this name cannot be written, if there is a reason."""
+    try:
+        import_module("vtkmodules.vtkCommonDataModel")
+    except ImportError as error:
+        return f"Firedrake needs VTK for .pvd files, so pip install vtk, or use .h5 ({error})"
+    if _NOT_IN_XML.search(target.stem):
+        return "its name has characters that XML cannot hold"
+    if not target.stem.strip("."):
+        return "its data need a folder of the same name, which cannot be only dots"
+    return None
+
+
+def write(path: Path, functions: Sequence[fd.Function], comm: MPI.Comm) -> None:
+    """Writes the file, and its data in a folder of the same name. Collective."""
+    plain_stem = _NOT_FOR_FIREDRAKE.sub("_", path.stem)[:_LONGEST_STEM]
+    plain = path.with_name(plain_stem + ".pvd")
+    # With the folder made, each of VTKFile's two steps writes only after its collective calls.
+    on_root(comm, plain.with_suffix("").mkdir)
+    with shared_errors(comm):
+        file = fd.VTKFile(str(plain), comm=comm)
+    with shared_errors(comm):
+        file.write(*functions)
+    if plain != path:
+        on_root(comm, lambda: _rename(plain, path))
+
+
+def _rename(old: Path, new: Path) -> None:
+    old.with_suffix("").rename(new.with_suffix(""))
+    folder = escape(new.stem, {'"': "&quot;"})
+    text = old.read_text(encoding="ascii").replace(f'file="{old.stem}/', f'file="{folder}/')
+    new.write_text(text, encoding="utf-8")
+    old.unlink()

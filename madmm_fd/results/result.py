@@ -1,0 +1,183 @@
+"""ControlResult: what a solve returns, and what `load` reads back."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields
+from os import PathLike
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from madmm_fd.base.annotation import unannotated
+from madmm_fd.base.parallel import anywhere
+from madmm_fd.base.types import Expression, Measure, Parameters, Record
+from madmm_fd.results import checkpoint, paraview
+from madmm_fd.results.checkpoint import Contents
+from madmm_fd.results.details import ControlDetails
+from madmm_fd.results.paths import replacing, writable
+
+SUFFIXES = (".h5", ".pvd")
+
+
+@dataclass(repr=False, eq=False)
+class Outcome:
+    """The part of a result that the walk supplies. ControlResult explains each."""
+
+    residual: float
+    converged_reason: str
+    iterations: int
+    fine_iterations: int
+    error_estimate: float | None
+    optimality_gap: float | None
+    history: list[Record]
+    options: Parameters
+
+
+@dataclass(repr=False, eq=False)
+class ControlResult(Outcome):
+    """The answer of one solve. Later solves, and changes to the data, leave it as it is.
+
+    Results come from `ControlSolver.solve` and from `load`.
+
+    Attributes
+    ----------
+    control
+        A Function, exactly within its bounds at the nodes where it acts, and 0 at the others.
+    state, adjoint
+        Functions. The adjoint's sign makes the control the projection of adjoint/α.
+    control_multiplier
+        The Function adjoint − α control: the force that the bounds and the L¹ term balance.
+    objective
+        The objective's value.
+    alpha, beta
+        Their values in this solve.
+    residual
+        A bound on the control's relative L² error. Under `control_stop paper` it is the paper's η.
+    converged_reason
+        Why the solve ended, such as "CONVERGED_RTOL".
+    iterations, fine_iterations
+        The iterations on all meshes, and on the finest.
+    error_estimate
+        The estimated L² discretisation error of `control`, or None if there is no estimate.
+    optimality_gap
+        With α = 0, a proven bound on how far `objective` is above the minimum; otherwise None.
+    history
+        A dictionary for each iteration.
+    options
+        The options in force, flat and without their prefix.
+    """
+
+    control: fd.Function
+    state: fd.Function
+    adjoint: fd.Function
+    objective: float
+    alpha: float
+    beta: float
+    _details: ControlDetails
+    control_multiplier: fd.Function = field(init=False)
+    # The mesh's coordinates at the time of the solve.
+    _coordinates: np.ndarray = field(init=False)
+
+    def __post_init__(self) -> None:
+        force = self.adjoint.dat.data_ro - self.alpha * self.control.dat.data_ro
+        space = self.control.function_space()
+        self.control_multiplier = fd.Function(space, name="control_multiplier")
+        self.control_multiplier.dat.data[:] = force
+        self._coordinates = self.mesh.coordinates.dat.data_ro.copy()
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solve met its stopping rule."""
+        return self.converged_reason.startswith("CONVERGED")
+
+    @property
+    def mesh(self) -> fd.MeshGeometry:
+        """The finest mesh."""
+        return self.control.function_space().mesh()
+
+    @property
+    @unannotated
+    def control_measure(self) -> Measure:
+        """The measure over which the control acts."""
+        return self._details.measure(self.mesh)
+
+    @property
+    def recovered_control(self) -> Expression:
+        """The pointwise projection of adjoint/α, as UFL. It converges at second order."""
+        if self.alpha == 0 or self.optimality_gap is not None:
+            return self._details.restricted(self.control)
+        return self._details.projection(self.adjoint, self.alpha, self.beta)
+
+    @unannotated
+    def save(self, path: str | PathLike[str]) -> None:
+        """Writes the result to a file. Collective.
+
+        Parameters
+        ----------
+        path
+            Ends in .h5, for a file that `madmm_fd.load` reads, or in .pvd, for ParaView.
+        """
+        comm = self.mesh.comm
+        target = writable(path, SUFFIXES, "path", comm)
+        with mesh_as_solved(self), replacing(target, comm) as draft:
+            if draft.suffix == ".h5":
+                checkpoint.write(self._contents(), draft)
+            else:
+                shown = [self.control, self.state, self.adjoint, self.control_multiplier]
+                paraview.write(draft, [*shown, self._details.active_set], comm)
+
+    def _contents(self) -> Contents:
+        functions = {name: getattr(self, name) for name in _FUNCTIONS}
+        record = {name: getattr(self, name) for name in _VALUES}
+        details = self._details.contents(self.mesh)
+        return Contents(self.mesh, functions | details.functions, record | details.record)
+
+    def __repr__(self) -> str:
+        return (
+            f"ControlResult({self.converged_reason}, objective={self.objective:.6g}, "
+            f"residual={self.residual:.1e}, iterations={self.iterations})"
+        )
+
+
+_FUNCTIONS = ("control", "state", "adjoint")
+_VALUES = (*(entry.name for entry in fields(Outcome)), "objective", "alpha", "beta")
+
+
+@unannotated
+def load(path: str | PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> ControlResult:
+    """Reads a result, which gets a mesh of its own. Collective.
+
+    Parameters
+    ----------
+    path
+        A .h5 file that `ControlResult.save` wrote, on any number of ranks.
+    comm
+        The ranks to spread the mesh over.
+    """
+    with checkpoint.reading(path, comm) as contents:
+        record: Record = {"optimality_gap": None, **contents.record}
+        return ControlResult(
+            **{name: contents.functions[name] for name in _FUNCTIONS},
+            **{name: record[name] for name in _VALUES},
+            _details=ControlDetails.from_contents(contents),
+        )
+
+
+def details_of(result: ControlResult) -> ControlDetails:
+    return result._details
+
+
+@contextmanager
+def mesh_as_solved(result: ControlResult) -> Iterator[None]:
+    """For the block, puts a mesh that has moved back where the result was solved. Collective."""
+    coordinates = result.mesh.coordinates.dat
+    if not anywhere(result.mesh.comm, coordinates.data_ro != result._coordinates):
+        yield
+        return
+    present = coordinates.data_ro.copy()
+    try:
+        coordinates.data[...] = result._coordinates
+        yield
+    finally:
+        coordinates.data[...] = present

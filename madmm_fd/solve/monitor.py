@@ -1,0 +1,109 @@
+"""What a solve prints when asked to: control_monitor, control_converged_reason and control_view."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from madmm_fd.base.types import Record
+from madmm_fd.contract.engine import Iteration, Stage
+from madmm_fd.options.chosen import Options
+from madmm_fd.options.viewers import Destination, prepare
+
+PAPER_CAVEAT = "the paper's stopping rule promises no accuracy"
+
+#: Gets a line for each finished mesh at level INFO, on rank 0.
+logger = logging.getLogger("madmm_fd")
+
+
+class Monitor:
+    def __init__(self, options: Options, comm: MPI.Comm) -> None:
+        self._settings, self._comm = options.settings, comm
+        self._name = f"{options.prefix} " if options.prefix else ""
+        self._own = {
+            f"control_{name}": destination
+            for name in ("monitor", "converged_reason", "view")
+            if (destination := getattr(self._settings, name))
+        }
+        self._destinations = {**self._own, **options.petsc_files}
+        self._viewers: dict[str, PETSc.Viewer] = {}
+        prepare(self._destinations, comm, empty=True)
+
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        """Keeps the viewers open for one solve. Collective."""
+        prepare(self._destinations, self._comm, empty=False)
+        try:
+            for file in sorted({destination.file for destination in self._own.values()}):
+                self._viewers[file] = PETSc.Viewer().createASCII(file, "a", comm=self._comm)
+            yield
+        finally:
+            while self._viewers:
+                self._viewers.popitem()[1].destroy()
+
+    def _print(self, destination: Destination | None, line: str) -> None:
+        if destination is not None:
+            self._viewers[destination.file].printfASCII(line + "\n")
+            self._viewers[destination.file].flush()
+
+    def iteration(self, record: Record) -> None:
+        self._print(
+            self._settings.monitor,
+            f"{record['iteration']:4d} {self._name}control residual {record['residual']:.6e}  "
+            f"level {record['level']}  {record['method']}  {record['linear_iterations']} linear",
+        )
+
+    def mesh(self, stage: Stage, records: list[Record]) -> None:
+        if self._comm.rank == 0 and records:
+            logger.info(
+                "level %s: %s dofs, %d iterations of %s, residual %.1e, %.2f s",
+                stage.label,
+                f"{stage.dofs:,}",
+                len(records),
+                " and ".join(dict.fromkeys(record["method"] for record in records)),
+                records[-1]["residual"],
+                sum(record["seconds"] for record in records),
+            )
+
+    def outcome(self, reason: str, iterations: int, fine_iterations: int) -> None:
+        destination, converged = self._settings.converged_reason, reason.startswith("CONVERGED")
+        if destination and destination.format == "failed" and converged:
+            return
+        verdict = "converged" if converged else "did not converge"
+        caveat = f"; {PAPER_CAVEAT}" if self._settings.stop == "paper" else ""
+        self._print(
+            destination,
+            f"{self._name}Control solve {verdict} due to {reason} iterations {iterations} "
+            f"({fine_iterations} on the finest mesh){caveat}",
+        )
+
+    def view(self, stage: Stage, method: Iteration) -> None:
+        settings, destination = self._settings, self._settings.view
+        if destination is None:
+            return
+        values = {
+            "type": settings.type,
+            "stop": f"paper ({PAPER_CAVEAT})" if settings.stop == "paper" else settings.stop,
+            "newton": settings.newton,
+            "rtol": settings.rtol,
+            "atol": "scaled to the data" if settings.atol is None else settings.atol,
+            "max_it": settings.max_it,
+            **stage.parameters(),
+            "last phase": method.name,
+            **method.parameters(),
+            "dofs": stage.dofs,
+        }
+        heading = f"ControlSolver Object: {self._name}{self._comm.size} MPI process(es)"
+        self._print(destination, heading)
+        for name, value in values.items():
+            text = f"{value:.6g}" if isinstance(value, float) else value
+            self._print(destination, f"  {name}: {text}")
+        viewer = self._viewers[destination.file]
+        viewer.pushASCIITab()
+        viewer.pushFormat(getattr(PETSc.Viewer.Format, destination.format.upper()))
+        method.view(viewer)
+        viewer.popFormat()
+        viewer.popASCIITab()
+        viewer.flush()

@@ -1,0 +1,182 @@
+"""ControlSolver: options in, result out."""
+
+import warnings
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from madmm_fd.base import interrupts
+from madmm_fd.base.annotation import unannotated
+from madmm_fd.base.parallel import shared_errors
+from madmm_fd.base.types import Parameters
+from madmm_fd.contract.engine import CoarseMeshes
+from madmm_fd.contract.iterate import Iterate
+from madmm_fd.defaults import CONTROL
+from madmm_fd.methods.registry import method_named
+from madmm_fd.options.chosen import Options
+from madmm_fd.problems.problem import Problem, backend_of
+from madmm_fd.results.result import ControlResult, Outcome
+from madmm_fd.solve.monitor import Monitor
+from madmm_fd.solve.walk import Answer, Walk
+
+
+class ControlSolver:
+    """Solves a control problem, and keeps what a later solve with changed data can use again.
+
+    Parameters
+    ----------
+    problem
+        A ControlProblem.
+    solver_parameters
+        A dictionary of PETSc options, nested or flat, laid over `madmm_fd.defaults`. Those that
+        start with `control_` steer the optimisation, and the others its linear solver.
+        docs/options.md lists them.
+    options_prefix
+        Options on the command line that start with this override the dictionary. With None, the
+        command line is ignored.
+    """
+
+    #: Whether `control_stop mesh` is refused on a single mesh, or solves it in full.
+    _refuses_single_mesh = True
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        solver_parameters: Parameters | None = None,
+        options_prefix: str | None = "",
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")
+        self._comm = problem.mesh.comm
+        with shared_errors(self._comm):
+            self._options = Options(solver_parameters, options_prefix)
+            self._settings = self._options.settings
+            self._require_options_to_fit_the_method()
+            self._engine = backend_of(problem).engine(self._options)
+        if self._settings.stop == "mesh" and self._refuses_single_mesh:
+            if not self._engine.has_coarser_mesh:
+                raise ValueError(
+                    "control_stop mesh needs a hierarchy with a coarser mesh, "
+                    "to estimate the error from"
+                )
+        self._monitor = Monitor(self._options, self._comm)
+        # The last solve's answer on each mesh, and the version of the data that it was for.
+        self._answers: dict[int, Answer] = {}
+        self._version: Hashable = None
+
+    @PETSc.Log.EventDecorator("ControlSolve")
+    @unannotated
+    def solve(self, *, initial_guess: ControlResult | None = None) -> ControlResult:
+        """Solves with the present values of the problem's Constants and Functions. Collective.
+
+        firedrake.adjoint does not record a solve, so it is not differentiated.
+
+        Parameters
+        ----------
+        initial_guess
+            A result on any mesh of the domain, such as a loaded one, to start from.
+
+        Raises
+        ------
+        firedrake.ConvergenceError
+            Without convergence. Its `result` is the last iterate.
+        """
+        PETSc.garbage_cleanup(self._comm)  # What an interrupted solve left, for one.
+        with interrupts.held(self._comm):
+            result = self._solve(initial_guess)
+        if result.converged_reason == "CONVERGED_GAP" and np.all(result.alpha):
+            warnings.warn(
+                f"alpha = {result.alpha} is lost in rounding errors, so the objective is minimal "
+                "but the control is not determined; see optimality_gap",
+                stacklevel=4,
+            )
+        if result.iterations:
+            self._options.report_unused()
+        PETSc.garbage_cleanup(self._comm)
+        if not result.converged:
+            raise _convergence_error(result, self._answers[max(self._answers)].cause)
+        return result
+
+    def _solve(self, initial_guess: ControlResult | None) -> ControlResult:
+        version = self._engine.refresh()
+        if not isinstance(initial_guess, ControlResult | None):
+            kind = type(initial_guess).__name__
+            raise TypeError(f"initial_guess must be a result of solve or load, not {kind}")
+        guess = None if initial_guess is None else self._engine.guess(initial_guess)
+        with self._monitor.opened():
+            try:
+                with _naming_options(self._options), np.errstate(all="ignore"):
+                    walk = self._walk(version, guess)
+            except BaseException:
+                self._engine.discard()
+                raise
+            walk.finish()
+        answer = walk.answers[walk.finest]
+        outcome = Outcome(
+            residual=float(answer.residual),
+            converged_reason=answer.reason,
+            iterations=len(walk.history),
+            fine_iterations=walk.fine_iterations,
+            error_estimate=answer.error_estimate,
+            optimality_gap=answer.gap,
+            history=walk.history,
+            options=self._options.in_force(self._engine.defaults),
+        )
+        return self._engine.result(answer.iterate, outcome)
+
+    def _walk(self, version: Hashable, guess: Iterate | None) -> Walk:
+        earlier, self._answers = self._answers, {}
+        walk = Walk(self._engine.stages(), self._settings, self._monitor)
+        last = earlier.get(walk.finest)
+        if guess is not None and self._settings.stop != "mesh":
+            walk.resume(guess)
+        elif guess is None and last and last.converged and version == self._version:
+            walk.answers.update(earlier)
+        else:
+            walk.climb(method_named(self._settings.type).coarse_meshes, earlier, guess)
+        self._answers, self._version = walk.answers, version
+        return walk
+
+    def _require_options_to_fit_the_method(self) -> None:
+        settings, method = self._settings, method_named(self._settings.type)
+        if settings.newton == "always" and not method.has_finish:
+            warnings.warn(
+                f"control_newton applies to control_type madmm, and not to {settings.type}",
+                stacklevel=3,
+            )
+        if settings.stop == "mesh" and method.coarse_meshes is not CoarseMeshes.SOLVE:
+            raise ValueError(
+                "control_stop mesh needs converged coarser meshes, "
+                f"and control_type {settings.type} makes none; use madmm"
+            )
+
+
+def _convergence_error(result: ControlResult, cause: str) -> fd.ConvergenceError:
+    reason = result.converged_reason + (f" ({cause})" if cause else "")
+    error = fd.ConvergenceError(
+        f"the control solve did not converge: {reason} after {result.fine_iterations} "
+        f"iterations on the finest mesh, with residual {result.residual:.1e}"
+    )
+    error.result = result
+    return error
+
+
+@contextmanager
+def _naming_options(options: Options) -> Iterator[None]:
+    """PETSc refuses only what the options ask of it, so its errors are bad input."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if isinstance(error.__cause__, KeyboardInterrupt | MemoryError | ValueError):
+            raise error.__cause__ from None
+        lines = [line for line in str(error).splitlines()[1:] if "() at " not in line]
+        messages = [line.partition("] ")[2] for line in lines]
+        cause = " ".join(filter(None, messages)) or str(error.__cause__ or error)
+        names = ", ".join(name for name in options.chosen if name not in CONTROL)
+        raise ValueError(
+            f"solver_parameters: PETSc cannot solve with these options ({names}): {cause}"
+        ) from error

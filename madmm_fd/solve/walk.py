@@ -1,0 +1,176 @@
+"""One solve: the walk up the hierarchy, and the iteration on each mesh."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from time import perf_counter
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from madmm_fd.base import interrupts
+from madmm_fd.base.parallel import anywhere
+from madmm_fd.base.types import Record
+from madmm_fd.contract.engine import CoarseMeshes, Iteration, Stage
+from madmm_fd.contract.iterate import Iterate, LinearSolveError
+from madmm_fd.options.settings import Settings
+from madmm_fd.solve.convergence import ConvergenceTest, Verdict
+from madmm_fd.solve.mesh_error import MeshError
+from madmm_fd.solve.monitor import Monitor
+
+# The most iterations on a coarser mesh. It only supplies a start, so it need not converge.
+COARSE_MAX_IT = 100
+
+
+@dataclass
+class Answer:
+    """Where the iteration on one mesh ended."""
+
+    iterate: Iterate
+    reason: str = "DIVERGED_MAX_IT"
+    #: What failed, if the reason does not say it all.
+    cause: str = ""
+    residual: float = np.inf
+    gap: float | None = None
+    mesh_error: MeshError | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.reason.startswith("CONVERGED")
+
+    @property
+    def error_estimate(self) -> float | None:
+        if self.mesh_error is None or not self.converged:
+            return None
+        return self.mesh_error.estimate(self.iterate.z)
+
+
+class Walk:
+    """`answers` has an entry for each stage that was visited, by its index."""
+
+    def __init__(self, stages: Sequence[Stage], settings: Settings, monitor: Monitor) -> None:
+        self._stages, self._settings, self._monitor = stages, settings, monitor
+        self._started = self._last_record = perf_counter()
+        self._last_method: Iteration | None = None
+        self.finest = len(stages) - 1
+        self.answers: dict[int, Answer] = {}
+        self.history: list[Record] = []
+
+    @property
+    def fine_iterations(self) -> int:
+        return sum(record["level"] == self._stages[-1].label for record in self.history)
+
+    def climb(
+        self, manner: CoarseMeshes, earlier: dict[int, Answer], guess: Iterate | None = None
+    ) -> None:
+        """Solves from the coarsest mesh up. `earlier` answers, to a similar problem, help."""
+        with_unknowns = (index for index, stage in enumerate(self._stages) if stage.dofs)
+        first = self.finest if manner is CoarseMeshes.SKIP else next(with_unknowns, self.finest)
+        coarse_max_it = 1 if manner is CoarseMeshes.STEP_ONCE else COARSE_MAX_IT
+        answer = Answer(self._stages[first].zero())
+        for index in range(first, self.finest + 1):
+            if index > first:
+                answer = self._refined(index, manner is CoarseMeshes.SOLVE, earlier)
+            if index < self.finest:
+                self._iterate(index, answer, min(self._settings.max_it, coarse_max_it))
+        if guess is not None:
+            self._stages[-1].fit(guess)
+            answer.iterate = guess
+        self._iterate(self.finest, answer, self._settings.max_it)
+
+    def resume(self, guess: Iterate) -> None:
+        """Solves on the finest mesh alone."""
+        self._stages[-1].fit(guess)
+        self._iterate(self.finest, Answer(guess), self._settings.max_it)
+
+    def finish(self) -> None:
+        """Reports the outcome, and lets go of the method's work space."""
+        reason = self.answers[self.finest].reason
+        self._monitor.outcome(reason, len(self.history), self.fine_iterations)
+        if self._last_method is not None:
+            self._monitor.view(self._stages[-1], self._last_method)
+        self._last_method = None
+
+    def _refined(self, index: int, was_solved: bool, earlier: dict[int, Answer]) -> Answer:
+        """The start on a mesh, from the answer on the one before."""
+        stage, coarse = self._stages[index], self.answers[index - 1]
+        answer = Answer(stage.prolonged(coarse.iterate))
+        # The paper's η says nothing of the error, so it cannot vouch for an estimate of the mesh's.
+        if was_solved and coarse.converged and stage.halvings and self._settings.stop != "paper":
+            before = coarse.mesh_error
+            change = before.change(coarse.iterate.z) if before and before.halvings == 1 else None
+            answer.mesh_error = MeshError(stage, stage.halvings, answer.iterate.z.copy(), change)
+        if was_solved and index in earlier and index - 1 in earlier:
+            self._add_earlier_detail(index, answer.iterate, earlier[index], earlier[index - 1])
+        stage.fit(answer.iterate)
+        return answer
+
+    def _add_earlier_detail(self, index: int, start: Iterate, old: Answer, below: Answer) -> None:
+        """What this mesh added last time still fits if the answer has moved by little more."""
+        if not old.converged or old.mesh_error is None:
+            return
+        norm, control = self._stages[index - 1].norm, self.answers[index - 1].iterate.z
+        limit = min(10 * old.mesh_error.change(old.iterate.z), norm(control) / 2)
+        if norm(control - below.iterate.z) < limit:
+            old_start = self._stages[index].prolonged(below.iterate)
+            for values, ended, began in zip(start.carried, old.iterate.carried, old_start.carried):
+                values += ended - began
+
+    @PETSc.Log.EventDecorator("ControlMesh")
+    def _iterate(self, index: int, answer: Answer, most: int) -> None:
+        stage, records_before = self._stages[index], len(self.history)
+        self.answers[index] = answer
+        try:
+            answer.reason = self._until_stopped(stage, answer, most)
+        except FloatingPointError:
+            answer.reason = "DIVERGED_NAN"
+        except LinearSolveError as error:
+            answer.reason, answer.cause = "DIVERGED_LINEAR_SOLVE", str(error)
+        if not answer.converged:
+            # It may have ended at the zero start, or between an acceleration and a projection.
+            for values in answer.iterate.carried:
+                np.nan_to_num(values, copy=False, nan=0.0, posinf=0.0, neginf=0.0)
+            stage.clip(answer.iterate.z)
+        self._monitor.mesh(stage, self.history[records_before:])
+
+    def _until_stopped(self, stage: Stage, answer: Answer, most: int) -> str:
+        test = ConvergenceTest(self._settings, answer.mesh_error, stage is self._stages[-1])
+        for _ in range(most):
+            interrupts.raise_pending(stage.comm)
+            if self._is_out_of_time(stage):
+                return "DIVERGED_TIME_LIMIT"
+            self._last_method = None  # So that a method that ends is freed before the next begins.
+            self._last_method = stage.iteration(answer.residual)
+            verdict = self._step(stage, self._last_method, answer.iterate, test)
+            answer.residual, answer.gap = verdict.residual, verdict.gap
+            if verdict.reason:
+                return verdict.reason
+        return "DIVERGED_MAX_IT"
+
+    def _step(
+        self, stage: Stage, method: Iteration, iterate: Iterate, test: ConvergenceTest
+    ) -> Verdict:
+        count, cycles_before = len(self.history) + 1, method.linear_iterations
+        found = method.step(iterate, count)
+        verdict = test.verdict(method, iterate, found, method.linear_iterations - cycles_before)
+        found, now = verdict.distance, perf_counter()
+        record = {
+            "level": stage.label,
+            "iteration": count,
+            "phase": method.phase,
+            "method": method.name,
+            "residual": verdict.residual,
+            "primal_residual": found.relative(found.primal),
+            "dual_residual": found.relative(found.dual),
+            "linear_residual": found.relative(found.linear),
+            "linear_iterations": method.linear_iterations - cycles_before,
+            "seconds": now - self._last_record,
+            **(found.paper or {}),
+        }
+        self.history.append(record)
+        self._last_record = now
+        self._monitor.iteration(record)
+        return verdict
+
+    def _is_out_of_time(self, stage: Stage) -> bool:
+        limit = self._settings.time_limit
+        return limit is not None and anywhere(stage.comm, perf_counter() - self._started > limit)

@@ -1,0 +1,1 @@
+"""What the user asked, checked: fields, markers and boundary conditions."""

@@ -1,0 +1,71 @@
+"""Values at the nodes of a function space, and bounds that hold there."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from madmm_fd.base import internals
+from madmm_fd.base.parallel import anywhere, largest
+from madmm_fd.base.types import Expression, Vector
+from madmm_fd.statement.fields import Field
+from madmm_fd.statement.infinities import guarded
+
+
+def vertex_space(mesh: fd.MeshGeometry) -> fd.FunctionSpace:
+    """Discontinuous functions with a value at each vertex of each cell."""
+    return fd.FunctionSpace(
+        mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", 1, variant="equispaced"
+    )
+
+
+def interpolate_on(space: fd.FunctionSpace, expression: Expression) -> np.ndarray:
+    """The values at the owned nodes. The common cases need no kernel."""
+    if isinstance(expression, fd.Constant):
+        return np.full(internals.node_numbering(space)[0], float(expression))
+    if isinstance(expression, fd.Function) and expression.function_space() == space:
+        return expression.dat.data_ro.copy()
+    return fd.Function(space).interpolate(guarded(expression)).dat.data_ro.copy()
+
+
+@dataclass
+class Bounds:
+    lower: Vector
+    upper: Vector
+
+
+def checked_bounds(
+    lower: Field | None,
+    upper: Field | None,
+    at_nodes: Callable[[Field, int], Vector],
+    acts: np.ndarray,
+    comm: MPI.Comm,
+) -> Bounds:
+    """The bounds where the control `acts`, and 0 elsewhere. Collective.
+
+    `at_nodes(field, sign)` gives a field's values, with sign 1 for a lower bound and −1 for an upper.
+    """
+
+    def values_of(field: Field | None, sign: int) -> Vector:
+        values = np.where(acts, -sign * np.inf if field is None else at_nodes(field, sign), 0.0)
+        if field is not None:
+            field.require_finite(values, infinity_allowed=True)
+            if anywhere(comm, values == sign * np.inf):
+                raise ValueError(f"{field.name} is {sign * np.inf}, which no control can meet")
+        return values + 0.0
+
+    low, high = values_of(lower, 1), values_of(upper, -1)
+    if lower is not None and upper is not None and anywhere(comm, low > high):
+        # Bounds that meet, such as sin(pi x) and 0, may cross by a rounding error. Their usual
+        # size is a median, and one may be 1e20 for no bound.
+        finite = [np.abs(values[np.isfinite(values) & acts]) for values in (low, high)]
+        usual = [largest(comm, np.median(values) if values.size else 0.0) for values in finite]
+        size = min(max(usual), 1e6 * min(usual) or np.inf)
+        if anywhere(comm, low - high > 1e-14 * np.maximum(size, np.abs(high))):
+            excess = largest(comm, low - high)
+            raise ValueError(
+                f"{lower.name} exceeds {upper.name} at some nodes, by up to {excess:.3g}"
+            )
+    return Bounds(np.minimum(low, high), high)

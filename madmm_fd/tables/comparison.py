@@ -1,0 +1,126 @@
+"""`table`: every method on every mesh."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import firedrake as fd
+from petsctools import flatten_parameters
+
+from madmm_fd.meshes import memory
+from madmm_fd.methods.registry import method_named
+from madmm_fd.options.chosen import Options
+from madmm_fd.options.viewers import one_run
+from madmm_fd.problems.problem import Problem
+from madmm_fd.solve.monitor import logger
+from madmm_fd.tables import timed_solve
+from madmm_fd.tables.error_table import Row, Table
+from madmm_fd.tables.timed_solve import Reference
+
+
+@one_run()
+def table(
+    problem: Callable[[int], Problem],
+    levels: int,
+    *,
+    types: Iterable[str] | Mapping[str, Any] | None = None,
+    solver_parameters: dict[str, Any] | None = None,
+    on_row: Callable[[Row], None] | None = None,
+) -> Table:
+    """Solves problem(0) … problem(levels) by each method. Collective.
+
+    `types` lists values of `control_type`, or maps names to methods. A method is a `control_type`, a dictionary
+    laid over `solver_parameters`, or a function of the problem that returns the control or an object with one.
+    `on_row` gets each row as it finishes. Without an exact control, the finest mesh is solved first, for reference.
+    """
+    if not callable(problem):
+        raise TypeError(
+            f"problem must be a function from levels to a ControlProblem, not {type(problem).__name__}"
+        )
+    if isinstance(levels, bool) or not isinstance(levels, Integral) or levels < 0:
+        raise ValueError(f"levels must be an integer that is not negative, not {levels!r}")
+    methods = _methods(types, solver_parameters)
+    # This one pays for compiling the kernels, so that the first row does not.
+    trial, _ = timed_solve.build(problem, 0)
+    _require_room(problem, trial, levels)
+    reference, finest = None, None
+    if trial.exact_control is None and levels:
+        if trial.mesh.comm.rank == 0:
+            logger.info("solving level %d first, as the reference for errors", levels)
+        finest = timed_solve.build(problem, levels)
+        result = timed_solve.solve(finest[0], {"control_rtol": 1e-7}, "reference_")
+        if result.converged:
+            reference = Reference(finest[0], result)
+        else:
+            warnings.warn(
+                f"the table has no errors: the reference solve ended with {result.converged_reason}; "
+                "its options have the prefix reference_",
+                stacklevel=2,
+            )
+    rows: list[Row] = []
+    for level in range(levels + 1):
+        built, mesh_seconds = (
+            finest if finest and level == levels else timed_solve.build(problem, level)
+        )
+        for name, method in methods.items():
+            row, _ = timed_solve.measure(name, method, built, level, mesh_seconds, reference)
+            if level:
+                coarser = rows[-len(methods)]
+                row["eoc"], row["recovered_eoc"] = (
+                    _order(coarser, row, key) for key in ("error", "recovered_error")
+                )
+            rows.append(row)
+            if on_row:
+                on_row(row)
+    return Table(rows, comm=trial.mesh.comm)
+
+
+def _require_room(problem: Callable[[int], Problem], coarsest: Problem, levels: int) -> None:
+    try:
+        memory.require_room(coarsest.mesh, levels)
+    except ValueError:
+        # That estimate is for uniform refinement, and local refinement grows more slowly.
+        cells = [fd.FunctionSpace(built.mesh, "DG", 0).dim() for built in (coarsest, problem(1))]
+        if cells[1] >= cells[0] * 2**coarsest.mesh.topological_dimension:
+            raise
+
+
+def _methods(types: Any, parameters: dict[str, Any] | None) -> dict[str, Callable[[Problem], Any]]:
+    if types is None:
+        types = [Options(parameters, "").settings.type]
+    if not isinstance(types, Mapping):
+        types = {name: name for name in ([types] if isinstance(types, str) else types)}
+    if not types:
+        raise ValueError("types must name at least one method")
+    methods = {}
+    for name, method in types.items():
+        if isinstance(method, str):
+            method = {"control_type": method}
+        if isinstance(method, Mapping):
+            own = flatten_parameters(dict(method))
+            merged = {**flatten_parameters(parameters or {}), **own}
+            actual = Options(merged, "").settings.type
+            method_named(actual)
+            if own.get("control_type", actual) != actual:
+                raise ValueError(
+                    f"types: -control_type {actual} on the command line would override {name}"
+                )
+            method = partial(timed_solve.solve, parameters=merged, solver=timed_solve.TableSolver)
+        if not callable(method):
+            raise TypeError(
+                f"types: {name} must be a control_type, a dictionary of options or a function"
+            )
+        methods[str(name)] = method
+    return methods
+
+
+def _order(coarse: Row, fine: Row, key: str) -> float | None:
+    if (
+        not (coarse[key] and fine[key] and coarse["converged"] and fine["converged"])
+        or coarse["h"] == fine["h"]
+    ):
+        return None
+    return math.log(coarse[key] / fine[key]) / math.log(coarse["h"] / fine["h"])

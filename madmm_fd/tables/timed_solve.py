@@ -1,0 +1,132 @@
+"""Runs one method on one problem, and measures its time and error."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from itertools import combinations
+from time import perf_counter
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from madmm_fd.base import internals
+from madmm_fd.base.annotation import unannotated
+from madmm_fd.base.parallel import largest
+from madmm_fd.problems.problem import Problem, backend_of, seconds_to_state
+from madmm_fd.results.result import ControlResult
+from madmm_fd.solve.solver import ControlSolver
+from madmm_fd.tables.error_table import KEYS, Row
+
+
+def build(problem: Callable[[int], Problem], levels: int) -> tuple[Problem, float]:
+    """problem(levels), and the seconds that it spent outside ControlProblem: on meshes and on its own data."""
+    start = perf_counter()
+    built = problem(levels)
+    if not isinstance(built, Problem):
+        raise TypeError(f"problem(levels) must return a ControlProblem, not {type(built).__name__}")
+    return built, max(perf_counter() - start - seconds_to_state(built), 0.0)
+
+
+class TableSolver(ControlSolver):
+    """Solves a table's coarsest row in full under `control_stop mesh`, where ControlSolver would refuse it."""
+
+    _refuses_single_mesh = False
+
+
+def solve(
+    problem: Problem,
+    parameters: dict[str, Any],
+    prefix: str = "",
+    solver: type[ControlSolver] = ControlSolver,
+) -> ControlResult:
+    """The result, converged or not."""
+    try:
+        return solver(problem, solver_parameters=parameters, options_prefix=prefix).solve()
+    except fd.ConvergenceError as error:
+        return error.result
+
+
+def measure(
+    name: str | None,
+    method: Callable[[Problem], Any],
+    problem: Problem,
+    level: int,
+    mesh_seconds: float,
+    reference: "Reference | None" = None,
+) -> tuple[Row, Any]:
+    """A row without its EOC, and the method's outcome: a control, or an object with one."""
+    start = perf_counter()
+    outcome = method(problem)
+    seconds = (
+        perf_counter()
+        - start
+        + (seconds_to_state(problem) if isinstance(outcome, ControlResult) else 0)
+    )
+    control = getattr(outcome, "control", outcome)
+    if not isinstance(control, ufl.classes.Expr):
+        raise TypeError(
+            f"types: {name} must return the control, or an object with a `control`, "
+            f"not {type(outcome).__name__}"
+        )
+    comm = problem.mesh.comm
+    row = {key: getattr(outcome, key, None) for key in KEYS}
+    row.update(
+        type=name or outcome.options["control_type"],
+        level=level,
+        h=_largest_diameter(problem.mesh),
+        dofs=backend_of(problem).dofs,
+        converged=bool(getattr(outcome, "converged", True)),
+        seconds=largest(comm, seconds),
+        mesh_seconds=largest(comm, mesh_seconds),
+    )
+    if (exact := problem.exact_control) is not None:
+        row["error"] = _distance(problem, control, exact)
+        if isinstance(outcome, ControlResult):
+            row["recovered_error"] = _distance(problem, outcome.recovered_control, exact)
+    elif reference is not None and problem is not reference.problem:
+        row["error"], row["recovered_error"] = reference.errors(control, outcome)
+    plain = {
+        key: value.item() if isinstance(value, np.generic) else value for key, value in row.items()
+    }
+    return {
+        key: None if isinstance(value, float) and not math.isfinite(value) else value
+        for key, value in plain.items()
+    }, outcome
+
+
+@unannotated
+def _distance(problem: Problem, first: Any, second: Any) -> float:
+    return backend_of(problem).distance(first, second)
+
+
+def _largest_diameter(mesh: fd.MeshGeometry) -> float:
+    points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    cells = internals.cell_nodes(mesh.coordinates.function_space())
+    squares = [
+        ((points[a] - points[b]) ** 2).sum(axis=1).max(initial=0)
+        for a, b in combinations(cells.T, 2)
+    ]
+    return math.sqrt(largest(mesh.comm, squares))
+
+
+class Reference:
+    """The answer on the finest mesh, which stands in for an unknown exact control."""
+
+    def __init__(self, problem: Problem, result: ControlResult) -> None:
+        self.problem, self._result = problem, result
+
+    @unannotated
+    def errors(self, control: Any, outcome: Any) -> tuple[float, float | None]:
+        error = _distance(
+            self.problem, backend_of(self.problem).lifted(control), self._result.control
+        )
+        if not isinstance(outcome, ControlResult):
+            return error, None
+        lifted = dataclasses.replace(
+            self._result, adjoint=backend_of(self.problem).lifted(outcome.adjoint)
+        )
+        return error, _distance(
+            self.problem, lifted.recovered_control, self._result.recovered_control
+        )
