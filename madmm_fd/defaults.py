@@ -16,7 +16,8 @@ CONTROL: dict[str, Any] = {
     "control_relaxation": None,
 }
 
-#: The state-adjoint solve of an ADMM step. It starts from the last answer, so a loose tolerance is enough.
+#: The state-adjoint solve of an ADMM step.
+#: It starts from the last answer, so a loose tolerance is enough.
 #: GCR takes the same steps as FGMRES, and with a short restart half the memory.
 KRYLOV: dict[str, Any] = {
     "mat_type": "matfree",

@@ -19,7 +19,10 @@ def disc(levels: int) -> ControlProblem:
 
 @unannotated
 def square(levels: int) -> ControlProblem:
-    """Example 2, with the sign of the target corrected. The target contains the state of the exact control."""
+    """Example 2, with the sign of the target corrected.
+
+    The target contains the state of the exact control.
+    """
     hierarchy, alpha, lower, upper = meshes.square(levels), 1e-3, 0.3, 1.0
     x, y = fd.SpatialCoordinate(hierarchy[-1])
     bump = fd.sin(fd.pi * x) * fd.sin(fd.pi * y)

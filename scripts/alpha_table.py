@@ -23,7 +23,8 @@ def entry(hierarchy: fd.HierarchyBase, alpha: float, newton: str) -> str:
         result = ControlSolver(problem, solver_parameters={"control_newton": newton}).solve()
     except fd.ConvergenceError as error:
         return f"over {error.result.fine_iterations}"
-    return f"{result.fine_iterations}{' N' * (result.history[-1]['phase'] == 'newton')}, {perf_counter() - start:.1f} s"
+    mark = " N" if result.history[-1]["phase"] == "newton" else ""
+    return f"{result.fine_iterations}{mark}, {perf_counter() - start:.1f} s"
 
 
 def main() -> None:

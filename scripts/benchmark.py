@@ -1,4 +1,5 @@
-"""Races madmm-fd against one Poisson solve and against the solvers in rivals.py. Run it on an idle machine.
+"""Races madmm-fd against one Poisson solve and against the solvers in rivals.py. Run it on an idle
+machine.
 
     python scripts/benchmark.py                      # race, hard, 3d and small; about 20 minutes
     python scripts/benchmark.py scaling ranks sweep process
@@ -92,21 +93,24 @@ def print_row(row: Record) -> None:
         f"{row[key]:.2e}" if key in row else "" for key in ("error", "second_order_error")
     )
     print(
-        f"| {row['name']} | {row['seconds']:.2f} | {row['seconds'] / row['poisson']:.2f} | {errors} |",
+        f"| {row['name']} | {row['seconds']:.2f} | {row['seconds'] / row['poisson']:.2f} | "
+        f"{errors} |",
         flush=True,
     )
 
 
 def scaling(jobs: list[Record]) -> None:
     print(
-        "\n| vertices | Poisson, s | default, s | Poisson solves | mesh stop, Poisson solves | µs a vertex | "
+        "\n| vertices | Poisson, s | default, s | Poisson solves | mesh stop, "
+        "Poisson solves | µs a vertex | "
         "finest iterations | peak bytes a vertex |\n|" + "--:|" * 8
     )
     for job in jobs:
         default, early, poisson = launch({**job, "names": [*OURS, "poisson"]}).values()
         print(
             f"| {default['vertices']:,} | {poisson['seconds']:.2f} | {default['seconds']:.2f} | "
-            f"{default['seconds'] / poisson['seconds']:.2f} | {early['seconds'] / poisson['seconds']:.2f} | "
+            f"{default['seconds'] / poisson['seconds']:.2f} | "
+            f"{early['seconds'] / poisson['seconds']:.2f} | "
             f"{1e6 * default['seconds'] / default['vertices']:.2f} | {default['iterations'][-1]} | "
             f"{default['peak_bytes'] / default['vertices']:.0f} |",
             flush=True,
@@ -116,12 +120,14 @@ def scaling(jobs: list[Record]) -> None:
 def ranks(job: Record) -> None:
     """One rank and two take turns, since the machine's speed drifts."""
     print(
-        "\n| run | one rank, s | two ranks, s | speed-up | iterations on each mesh |\n|--:|--:|--:|--:|:--|"
+        "\n| run | one rank, s | two ranks, s | speed-up | iterations on each "
+        "mesh |\n|--:|--:|--:|--:|:--|"
     )
     for run in range(1, RANK_RUNS + 1):
         one, two = (launch({**job, "names": ["madmm"]}, ranks=count)["madmm"] for count in (1, 2))
         print(
-            f"| {run} | {one['seconds']:.2f} | {two['seconds']:.2f} | {one['seconds'] / two['seconds']:.2f} | "
+            f"| {run} | {one['seconds']:.2f} | {two['seconds']:.2f} | "
+            f"{one['seconds'] / two['seconds']:.2f} | "
             f"{one['iterations']} and {two['iterations']} |",
             flush=True,
         )
@@ -130,18 +136,21 @@ def ranks(job: Record) -> None:
 def sweep(job: Record) -> None:
     records = launch({**job, "names": ["madmm", "new_alpha", "new_target", "nothing_changed"]})
     print(
-        "\n| solve | seconds | against a fresh solver | iterations on each mesh |\n|:--|--:|--:|:--|"
+        "\n| solve | seconds | against a fresh solver | iterations on each mesh "
+        "|\n|:--|--:|--:|:--|"
     )
     for name, record in records.items():
         print(
-            f"| {name} | {record['seconds']:.2f} | {record['seconds'] / records['madmm']['seconds']:.2f} | "
+            f"| {name} | {record['seconds']:.2f} | "
+            f"{record['seconds'] / records['madmm']['seconds']:.2f} | "
             f"{record['iterations']} |"
         )
 
 
 def process(job: Record) -> None:
     print(
-        "\n| command | kernel cache | whole process, s | mesh and data, s | solve, s |\n|:--|:--|--:|--:|--:|"
+        "\n| command | kernel cache | whole process, s | mesh and data, s | "
+        "solve, s |\n|:--|:--|--:|--:|--:|"
     )
     for problem, levels in (("disc", 3), ("square", job["levels"])):
         words = ["solve", problem, "--levels", str(levels)]
@@ -163,7 +172,8 @@ def process(job: Record) -> None:
                     ).stdout
                 )
                 print(
-                    f"| `{' '.join(words)}` | {state} | {perf_counter() - start:.1f} | {row['mesh_seconds']:.1f} | "
+                    f"| `{' '.join(words)}` | {state} | {perf_counter() - start:.1f} | "
+                    f"{row['mesh_seconds']:.1f} | "
                     f"{row['seconds']:.1f} |",
                     flush=True,
                 )
@@ -183,7 +193,8 @@ def plot(races: dict[str, list[Record]], path: str) -> None:
         )
         axes.bar_label(bars, [f"{cost:.1f}" if cost else "failed" for cost in costs], padding=3)
         axes.set(
-            title=f"{rows[0]['vertices']:,} vertices, {SUITES[suite][1]}D, α = {SUITES[suite][0]:g}",
+            title=f"{rows[0]['vertices']:,} vertices, {SUITES[suite][1]}D, "
+            f"α = {SUITES[suite][0]:g}",
             xlabel="time in Poisson solves",
             xlim=(0, 1.2 * max(costs)),
         )

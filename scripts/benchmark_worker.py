@@ -1,4 +1,6 @@
-"""Times contestants on one hierarchy, in turns, and prints a JSON record for each. benchmark.py runs it."""
+"""Times contestants on one hierarchy, in turns, and prints a JSON record for each. benchmark.py
+runs it.
+"""
 
 import ctypes
 import gc
@@ -108,7 +110,8 @@ def main(job: dict[str, Any]) -> None:
             continue  # Its kernels are compiled all the same.
     mesh_seconds, hierarchy = timed(partial(case.hierarchy, job["levels"]), None)
     vertices = fd.FunctionSpace(hierarchy[-1], "CG", 1).dim()
-    # Returns what building the mesh freed, and resets the peak, so that neither hides what a solve needs.
+    # Returns what building the mesh freed, and resets the peak, so that neither hides what a solve
+    # needs.
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
     held = memory("VmRSS")

@@ -1,4 +1,7 @@
-"""The paper's first example, to copy and change. It takes PETSc options: python disc.py -control_monitor"""
+"""The paper's first example, to copy and change.
+
+It takes PETSc options: python disc.py -control_monitor
+"""
 
 from firedrake import SpatialCoordinate
 from firedrake.petsc import PETSc

@@ -1,4 +1,6 @@
-"""Regenerates the tables and figures of Chen, Song, Chen and Yu, arXiv 1908.04652, beside the published numbers."""
+"""Regenerates the tables and figures of Chen, Song, Chen and Yu, arXiv 1908.04652, beside the
+published numbers.
+"""
 
 import argparse
 from pathlib import Path
@@ -15,7 +17,8 @@ from madmm_fd.plotting import sections
 from madmm_fd.plotting.solutions import draw, new_figure
 
 PAPER_TYPES = ("madmm_plain", "ihadmm", "admm")
-# The paper's Tables 1 and 2. For each level: the error, then iterations and seconds of its three methods.
+# The paper's Tables 1 and 2.
+# For each level: the error, then iterations and seconds of its three methods.
 PUBLISHED: dict[str, list[tuple[Any, ...]]] = {
     "disc": [
         (1.68e-3, 14, 0.21, 27, 0.61, 63, 0.95),
@@ -58,12 +61,14 @@ def comparison(name: str, table: Table) -> str:
             for kind, row in rows.items()
         }
         costs = [
-            f"{rows[kind]['iterations']}{marks[kind]} ({printed[1 + 2 * i]}), {rows[kind]['seconds']:.2f} s"
+            f"{rows[kind]['iterations']}{marks[kind]} ({printed[1 + 2 * i]}), "
+            f"{rows[kind]['seconds']:.2f} s"
             for i, kind in enumerate(PAPER_TYPES)
         ]
         plain, ours = rows["madmm_plain"], rows["madmm"]
         lines.append(
-            f"| {ours['dofs']:,} | {error(ours['error'])} ({error(printed[0])}) | {error(plain['error'])} | "
+            f"| {ours['dofs']:,} | {error(ours['error'])} ({error(printed[0])}) | "
+            f"{error(plain['error'])} | "
             f"{' | '.join(costs)} | {rows['ihadmm']['seconds'] / plain['seconds']:.1f} "
             f"({printed[4] / printed[2]:.1f}) | {ours['fine_iterations']}{marks['madmm']}, "
             f"{ours['seconds']:.2f} s |"

@@ -1,7 +1,7 @@
 """The benchmark's problems, and what a Firedrake user would run on them without madmm-fd.
 
-Each rival takes a case and a hierarchy and returns the control. Their tolerances are loose on purpose:
-each stops about where the mesh limits its accuracy.
+Each rival takes a case and a hierarchy and returns the control. Their tolerances are loose on
+purpose: each stops about where the mesh limits its accuracy.
 """
 
 from dataclasses import dataclass
@@ -31,7 +31,9 @@ def clip(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Case:
-    """The paper's second example in 2 or 3 dimensions, with a source that gives the state a closed form too."""
+    """The paper's second example in 2 or 3 dimensions, with a source that gives the state a closed
+    form too.
+    """
 
     alpha: float = 1e-3
     dimension: int = 2

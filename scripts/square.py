@@ -1,4 +1,7 @@
-"""The paper's second example, to copy and change. It takes PETSc options: python square.py -control_monitor"""
+"""The paper's second example, to copy and change.
+
+It takes PETSc options: python square.py -control_monitor
+"""
 
 import firedrake as fd
 from firedrake.petsc import PETSc

@@ -2,7 +2,8 @@
 
     python scripts/stress.py [COUNT [FIRST_SEED]]
 
-The problems are those of tests/random_problems.py. The exit status is 1 if any is wrong or gives up.
+The problems are those of tests/random_problems.py. The exit status is 1 if any is wrong or gives
+up.
 """
 
 import sys

@@ -3,11 +3,13 @@
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 from reference import Reference
 
 from madmm_fd import ControlProblem, ControlSolver
@@ -94,7 +96,10 @@ def solve(hierarchy, parameters=None, **arguments):
 
 
 def solve_and_check(hierarchy, parameters=None, *, plain=None, **arguments):
-    """Solves, and compares with the reference. `plain` restates arguments that the reference cannot read."""
+    """Solves, and compares with the reference.
+
+    `plain` restates arguments that the reference cannot read.
+    """
     result = solve(hierarchy, parameters, **arguments)
     Reference(result.mesh, **{**arguments, **(plain or {})}).check(result)
     return result
@@ -105,7 +110,8 @@ def distance(first, second, measure=fd.dx):
 
 
 def environment():
-    # Without this process's MPI settings, which would make a child take itself for one of its ranks.
+    # Without this process's MPI settings, which would make a child take itself for one of its
+    # ranks.
     kept = {
         name: value
         for name, value in os.environ.items()
@@ -137,3 +143,30 @@ def python(*words, ranks=1, cwd=None, status=0):
 
 def command(*words, **options):
     return python("-m", "madmm_fd", *words, **options)
+
+
+@contextmanager
+def command_line(options):
+    """Puts options in PETSc's database, and checks that the block leaves it as it was."""
+    database = PETSc.Options()
+    for name, value in options.items():
+        database[name] = value
+    try:
+        before = database.getAll()
+        yield
+        assert database.getAll() == before
+        assert all(database.getString(name) == str(value or "") for name, value in options.items())
+    finally:
+        for name in options:
+            del database[name]
+
+
+def five_on_the_left(mesh, family, degree):
+    """5 up to x = ½, and infinite beyond."""
+    space = fd.FunctionSpace(mesh, family, degree)
+    x = fd.SpatialCoordinate(mesh)[0]
+    if family in ("DG", "DQ"):
+        x = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(x)
+    function = fd.Function(space).interpolate(x)
+    function.dat.data[:] = np.where(function.dat.data_ro < 0.5 + 1e-9, 5, np.inf)
+    return function

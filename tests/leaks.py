@@ -24,7 +24,9 @@ ASSEMBLED_PC = {
 class Heap(ctypes.Structure):
     _fields_ = [
         (name, ctypes.c_size_t)
-        for name in "arena ordblks smblks hblks mapped usmblks fsmblks allocated free keepcost".split()
+        for name in (
+            "arena ordblks smblks hblks mapped usmblks fsmblks allocated free keepcost"
+        ).split()
     ]
 
 

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-from common import nodal, solve
-from test_infinite_bounds import five_on_the_left
+from common import five_on_the_left, nodal, solve
 
 from madmm_fd import ControlProblem, ControlSolver, load, plot, table
 

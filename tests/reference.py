@@ -1,7 +1,8 @@
-"""An independent solution of the discrete problem: Firedrake's assembled matrices, SciPy's LU, and active sets.
+"""An independent solution of the discrete problem: Firedrake's assembled matrices, SciPy's LU, and
+active sets.
 
-It shares no code with the package. It returns only a point that satisfies the optimality conditions,
-so its start, which may be the answer under test, cannot bias it.
+It shares no code with the package. It returns only a point that satisfies the optimality
+conditions, so its start, which may be the answer under test, cannot bias it.
 """
 
 import firedrake as fd
@@ -16,7 +17,10 @@ def _matrix(form):
 
 
 class Reference:
-    """Takes ControlProblem's arguments, as numbers and UFL on the mesh; bounds may be nodal arrays. Serial."""
+    """Takes ControlProblem's arguments, as numbers and UFL on the mesh; bounds may be nodal arrays.
+
+    Serial.
+    """
 
     def __init__(
         self,
@@ -109,7 +113,10 @@ class Reference:
         return np.sqrt(values @ self.mass @ values)
 
     def _projected(self, control, p):
-        """The control moved along the gradient and projected. The optimum is its only fixed point."""
+        """The control moved along the gradient and projected.
+
+        The optimum is its only fixed point.
+        """
         v = control + self.mass @ (p / self.alpha - control) / np.where(self.inside, self.lumped, 1)
         return np.clip(
             np.sign(v) * np.maximum(np.abs(v) - self.beta / self.alpha, 0), self.lower, self.upper

@@ -1,4 +1,6 @@
-"""Every use of Firedrake and PyOP2 beyond their public interface. tests/test_internals.py pins each one."""
+"""Every use of Firedrake and PyOP2 beyond their public interface. tests/base/test_internals.py pins
+each one.
+"""
 
 import ctypes
 from dataclasses import dataclass
@@ -42,9 +44,13 @@ def cell_nodes(space: fd.FunctionSpace) -> np.ndarray:
 
 
 def node_numbering(space: fd.FunctionSpace) -> tuple[int, np.ndarray]:
-    """How many nodes this rank owns, and the global number of each local one. Owned nodes come first."""
+    """How many nodes this rank owns, and the global number of each local one.
+
+    Owned nodes come first.
+    """
     size = space.dof_dset.size
-    # On one rank the map is the identity, and Firedrake would spend 70 bytes a vertex to find that out.
+    # On one rank the map is the identity, and Firedrake would spend 70 bytes a vertex to find that
+    # out.
     return size, space.dof_dset.lgmap.indices if space.comm.size > 1 else np.arange(
         size, dtype=PETSc.IntType
     )

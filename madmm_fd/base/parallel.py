@@ -35,7 +35,10 @@ def anywhere(comm: MPI.Comm, condition: Any) -> bool:
 
 @contextmanager
 def shared_errors(comm: MPI.Comm) -> Iterator[None]:
-    """Raises on every rank what the block raises on any. The block must not fail before a collective call."""
+    """Raises on every rank what the block raises on any.
+
+    The block must not fail before a collective call.
+    """
     error = None
     try:
         yield

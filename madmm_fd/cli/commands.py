@@ -97,7 +97,8 @@ def _solve(arguments: Namespace, console: Console) -> int:
         _save_figure(plot(result), arguments.plot)
     if not result.converged:
         console.say(
-            f"error: the solve did not converge: {result.converged_reason} after {result.fine_iterations} "
+            "error: the solve did not converge: "
+            f"{result.converged_reason} after {result.fine_iterations} "
             f"iterations on the finest mesh, with residual {result.residual:.1e}"
         )
     return 0 if result.converged else 1
@@ -170,7 +171,9 @@ def _function(path: str, name: str) -> Callable[..., Any]:
 
 @cache
 def _namespace(path: str) -> dict[str, Any]:
-    """Runs a user's file as Python would, except that it is not __main__, and that its hierarchies must fit."""
+    """Runs a user's file as Python would, except that it is not __main__, and that its hierarchies
+    must fit.
+    """
     _guard_hierarchies()
     sys.path.insert(0, str(Path(path).resolve().parent))
     return runpy.run_path(path, run_name="madmm_fd_user_file")

@@ -16,13 +16,15 @@ def main() -> int:
     arguments = parser.parse_args(own)
     if arguments.problem not in BUILT_IN and not os.path.isfile(arguments.problem):
         parser.error(
-            f"PROBLEM must be {', '.join(BUILT_IN)} or a Python file, and there is no {arguments.problem!r}"
+            f"PROBLEM must be {', '.join(BUILT_IN)} or a Python file, "
+            f"and there is no {arguments.problem!r}"
         )
     sys.argv[1:] = petsc
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
     os.environ["MPLBACKEND"] = "agg"
-    # Firedrake's import makes a million objects that last; searching them for garbage takes a quarter of its time.
+    # Firedrake's import makes a million objects that last; searching them for garbage takes a
+    # quarter of its time.
     gc.disable()
     from madmm_fd.cli.commands import run
 

@@ -21,7 +21,10 @@ _PATIENCE_SECONDS = 10
 
 
 class Console:
-    """Results go to standard output from rank 0. If they are for a program, all else goes to standard error."""
+    """Results go to standard output from rank 0.
+
+    If they are for a program, all else goes to standard error.
+    """
 
     def __init__(self, comm: MPI.Comm, exclusive: bool) -> None:
         self._comm, self._out = comm.Dup(), sys.stdout
@@ -59,7 +62,9 @@ class Console:
 
     @contextmanager
     def ending_with(self, text: str) -> Iterator[None]:
-        """Writes the text after the block, even if this process is killed in it: a child waits for either."""
+        """Writes the text after the block, even if this process is killed in it: a child waits for
+        either.
+        """
         if not text or self._comm.rank:
             yield
             return
@@ -72,7 +77,10 @@ class Console:
             yield
 
     def fail(self, message: str) -> None:
-        """Reports an error once. If only some ranks have it, ends the others, which would wait for ever."""
+        """Reports an error once.
+
+        If only some ranks have it, ends the others, which would wait for ever.
+        """
         if not all_arrive(self._comm, _PATIENCE_SECONDS):
             print(
                 f"madmm-fd: error on rank {self._comm.rank}: {message}", file=sys.stderr, flush=True

@@ -1,4 +1,6 @@
-"""Mesh hierarchies: four standard domains, Gmsh files, and refinement that keeps curved boundaries curved."""
+"""Mesh hierarchies: four standard domains, Gmsh files, and refinement that keeps curved boundaries
+curved.
+"""
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral
@@ -22,19 +24,28 @@ __all__ = ["circle", "cube", "disc", "from_file", "lshape", "refine", "square"]
 
 @unannotated
 def square(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
-    """The unit square, from 16 × 16 squares cut in two. Markers 1 to 4 are x = 0, x = 1, y = 0 and y = 1."""
+    """The unit square, from 16 × 16 squares cut in two.
+
+    Markers 1 to 4 are x = 0, x = 1, y = 0 and y = 1.
+    """
     return refine(fd.UnitSquareMesh(16, 16, comm=comm), levels)
 
 
 @unannotated
 def cube(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
-    """The unit cube, from 4 × 4 × 4 cubes cut in six. Markers 1 to 6 are x = 0, x = 1, y = 0, y = 1, z = 0, z = 1."""
+    """The unit cube, from 4 × 4 × 4 cubes cut in six.
+
+    Markers 1 to 6 are x = 0, x = 1, y = 0, y = 1, z = 0, z = 1.
+    """
     return refine(fd.UnitCubeMesh(4, 4, 4, comm=comm), levels)
 
 
 @unannotated
 def lshape(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
-    """(−1, 1)² without the quadrant x > 0, y < 0, from squares of side 1/8. The boundary has marker 1."""
+    """(−1, 1)² without the quadrant x > 0, y < 0, from squares of side 1/8.
+
+    The boundary has marker 1.
+    """
     corners = np.array([(i, j) for i in range(-8, 8) for j in range(-8, 8) if i < 0 or j >= 0])
     triangles = corners[:, None] + np.array([(0, 0), (1, 0), (1, 1), (0, 0), (1, 1), (0, 1)])
     vertices, cells = np.unique(triangles.reshape(-1, 2), axis=0, return_inverse=True)
@@ -43,7 +54,10 @@ def lshape(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
 
 @unannotated
 def disc(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
-    """The unit disc with the paper's node counts, from 635 interior vertices. The boundary has marker 1."""
+    """The unit disc with the paper's node counts, from 635 interior vertices.
+
+    The boundary has marker 1.
+    """
     from matplotlib.tri import Triangulation
 
     # Every other ring is turned by half a step, for rounder triangles.
@@ -92,7 +106,10 @@ def from_file(
 
 
 def circle(centre: Sequence[float], radius: float) -> Snap:
-    """For `curved`: moves points onto a circle or sphere. In 3D, two coordinates give a cylinder along z."""
+    """For `curved`: moves points onto a circle or sphere.
+
+    In 3D, two coordinates give a cylinder along z.
+    """
     if not radius > 0:
         raise ValueError(f"radius must be positive, not {radius}")
 
@@ -111,8 +128,8 @@ def refine(
     """A MeshHierarchy of `levels` refinements, refused at once if it cannot fit in memory.
 
     Unlike MeshHierarchy itself, this follows the mesh's present coordinates, of any degree.
-    `curved` maps facet markers to functions that take an array of points, one a row, and return them
-    moved onto the true boundary. They are applied to each refined mesh.
+    `curved` maps facet markers to functions that take an array of points, one a row, and return
+    them moved onto the true boundary. They are applied to each refined mesh.
     """
     if isinstance(levels, bool) or not isinstance(levels, Integral):
         raise TypeError(f"levels must be an integer, not {type(levels).__name__}")

@@ -10,7 +10,8 @@ from mpi4py import MPI
 from madmm_fd.base import internals
 from madmm_fd.base.parallel import total
 
-# Peak bytes for each cell of the finest mesh, hierarchy and solve together, by dimension and whether it is a simplex.
+# Peak bytes for each cell of the finest mesh, hierarchy and solve together, by dimension and
+# whether it is a simplex.
 _BYTES_PER_CELL = {
     (1, True): 2000,
     (2, True): 1400,

@@ -9,7 +9,10 @@ import numpy as np
 def chebyshev(
     residual: Callable[[np.ndarray], np.ndarray], start: np.ndarray, lowest: float, reduction: float
 ) -> np.ndarray:
-    """Shrinks the error of `start` by `reduction`. `residual` is preconditioned to a spectrum in [lowest, 1]."""
+    """Shrinks the error of `start` by `reduction`.
+
+    `residual` is preconditioned to a spectrum in [lowest, 1].
+    """
     centre, radius = (1 + lowest) / 2, max((1 - lowest) / 2, 1e-16)
     step = residual(start) / centre
     solution, weight = start + step, radius / centre

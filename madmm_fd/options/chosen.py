@@ -1,4 +1,6 @@
-"""Options from a dictionary and from the command line, checked, and lent to PETSc for the length of a solve."""
+"""Options from a dictionary and from the command line, checked, and lent to PETSc for the length of
+a solve.
+"""
 
 import re
 import warnings

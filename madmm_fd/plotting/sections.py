@@ -15,7 +15,8 @@ _SPLITS = {
     (2, 4): [[0, 1, 3], [0, 2, 3]],
     (3, 8): [[0, a, a + b, 7] for a, b, _ in permutations((1, 2, 4))],
 }
-# With a tetrahedron's vertices below the plane first, the edges that carry each triangle of the cut.
+# With a tetrahedron's vertices below the plane first, the edges that carry each triangle of the
+# cut.
 _CUTS = {
     1: [[(0, 1), (0, 2), (0, 3)]],
     2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],

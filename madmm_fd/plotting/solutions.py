@@ -43,9 +43,11 @@ def new_figure(comm: MPI.Comm, width: float, height: float) -> Figure:
 
 @unannotated
 def plot(result: ControlResult) -> Figure:
-    """The control with its active sets, the state, and the convergence; in 3D, slices through the control.
+    """The control with its active sets, the state, and the convergence; in 3D, slices through the
+    control.
 
-    Collective. Under MPI rank 0 gets the picture, and the others an empty figure whose savefig does nothing.
+    Collective. Under MPI rank 0 gets the picture, and the others an empty figure whose savefig does
+    nothing.
     """
     if not isinstance(result, ControlResult):
         raise TypeError(f"result must come from solve or load, not be a {type(result).__name__}")

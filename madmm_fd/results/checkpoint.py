@@ -118,7 +118,8 @@ def _read_record(path: Path) -> Record:
     if version is None:
         raise ValueError(f"path: {path} is an HDF5 file, but not a result saved by madmm-fd")
     raise ValueError(
-        f"path: {path} has format version {version}, and this madmm-fd reads {FORMAT_VERSION}; upgrade it"
+        f"path: {path} has format version {version}, and this madmm-fd reads {FORMAT_VERSION}; "
+        "upgrade it"
     )
 
 

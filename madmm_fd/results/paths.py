@@ -124,7 +124,10 @@ def all_arrive(comm: MPI.Comm, seconds: float) -> bool:
 
 @contextmanager
 def replacing(path: Path, comm: MPI.Comm) -> Iterator[Path]:
-    """Gives a place to write `path`, and any files that go beside it. They move in if the block succeeds."""
+    """Gives a place to write `path`, and any files that go beside it.
+
+    They move in if the block succeeds.
+    """
     target = path.resolve()
     folder = Path(on_root(comm, lambda: tempfile.mkdtemp(prefix=".writing-", dir=target.parent)))
     draft = folder / (target.stem + path.suffix.lower())

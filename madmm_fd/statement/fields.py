@@ -43,7 +43,8 @@ _POLYNOMIAL = (
 class Field:
     """One argument's data.
 
-    `parts` pairs a mask of cells, or None for all, with the expression there; `expression` joins them.
+    `parts` pairs a mask of cells, or None for all, with the expression there; `expression` joins
+    them.
     """
 
     def __init__(
@@ -75,7 +76,9 @@ class Field:
         return self._watched.version()
 
     def degree(self, fallback: int, *, times: int = 1, plus: int = 0) -> int:
-        """The quadrature degree for this field to the power `times`, times a polynomial of degree `plus`."""
+        """The quadrature degree for this field to the power `times`, times a polynomial of degree
+        `plus`.
+        """
         degrees = []
         for _, part in self.parts:
             if _is_polynomial(part):
@@ -106,7 +109,10 @@ class Field:
         return infinities.guarded(ufl.replace(self.expression, copies), huge)
 
     def require_finite(self, values: np.ndarray, *, infinity_allowed: bool = False) -> None:
-        """Raises, naming the cause, unless these values that came from the field are numbers. Collective."""
+        """Raises, naming the cause, unless these values that came from the field are numbers.
+
+        Collective.
+        """
         bad = np.isnan(values) if infinity_allowed else ~np.isfinite(values)
         if not anywhere(self.mesh.comm, self._compares_nan() | bad.any()):
             return
@@ -188,7 +194,8 @@ class Field:
             )
         if not isinstance(value, classes.Expr) or isinstance(value, classes.Condition):
             raise TypeError(
-                f"{self.name} must be a real number, Constant, Function, UFL expression, callable or "
+                f"{self.name} must be a real number, Constant, Function, UFL expression, "
+                "callable or "
                 f"dictionary by cell marker, not {type(value).__name__}"
             )
         self._refuse_point_data(value)
@@ -274,7 +281,8 @@ class Field:
                 replacements[terminal] = self._imports[terminal].copy
             else:
                 raise ValueError(
-                    f"{self.name} uses the {type(terminal).__name__} of a mesh other than the finest"
+                    f"{self.name} uses the {type(terminal).__name__} of a mesh other than the "
+                    "finest"
                 )
         return ufl.replace(expression, replacements) if replacements else expression
 
@@ -362,7 +370,9 @@ def _is_uniform(expression: Any) -> bool:
 
 
 def _is_polynomial(expression: Any) -> bool:
-    """Whether the expression is a polynomial in finite element functions, which quadrature can integrate exactly."""
+    """Whether the expression is a polynomial in finite element functions, which quadrature can
+    integrate exactly.
+    """
     if _is_uniform(expression):
         return True
     if isinstance(expression, classes.Division):

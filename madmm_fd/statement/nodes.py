@@ -45,7 +45,8 @@ def checked_bounds(
 ) -> Bounds:
     """The bounds where the control `acts`, and 0 elsewhere. Collective.
 
-    `at_nodes(field, sign)` gives a field's values, with sign 1 for a lower bound and −1 for an upper.
+    `at_nodes(field, sign)` gives a field's values, with sign 1 for a lower bound and −1 for an
+    upper.
     """
 
     def values_of(field: Field | None, sign: int) -> Vector:

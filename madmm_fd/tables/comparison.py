@@ -32,13 +32,15 @@ def table(
 ) -> Table:
     """Solves problem(0) … problem(levels) by each method. Collective.
 
-    `types` lists values of `control_type`, or maps names to methods. A method is a `control_type`, a dictionary
-    laid over `solver_parameters`, or a function of the problem that returns the control or an object with one.
-    `on_row` gets each row as it finishes. Without an exact control, the finest mesh is solved first, for reference.
+    `types` lists values of `control_type`, or maps names to methods. A method is a `control_type`,
+    a dictionary laid over `solver_parameters`, or a function of the problem that returns the
+    control or an object with one. `on_row` gets each row as it finishes. Without an exact control,
+    the finest mesh is solved first, for reference.
     """
     if not callable(problem):
         raise TypeError(
-            f"problem must be a function from levels to a ControlProblem, not {type(problem).__name__}"
+            "problem must be a function from levels to a ControlProblem, "
+            f"not {type(problem).__name__}"
         )
     if isinstance(levels, bool) or not isinstance(levels, Integral) or levels < 0:
         raise ValueError(f"levels must be an integer that is not negative, not {levels!r}")
@@ -56,7 +58,8 @@ def table(
             reference = Reference(finest[0], result)
         else:
             warnings.warn(
-                f"the table has no errors: the reference solve ended with {result.converged_reason}; "
+                "the table has no errors: the reference solve ended with "
+                f"{result.converged_reason}; "
                 "its options have the prefix reference_",
                 stacklevel=2,
             )

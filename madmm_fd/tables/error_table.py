@@ -160,7 +160,8 @@ class Table:
         return plot_rows(self.rows, self._communicator())
 
     def assert_matches(self, path: str | os.PathLike[str], *, rtol: float = 1e-3) -> None:
-        """Raises AssertionError unless dofs, objectives and errors are those in a JSON file. Collective.
+        """Raises AssertionError unless dofs, objectives and errors are those in a JSON file.
+        Collective.
 
         With MADMM_FD_RENEW_TABLES=1 in the environment, writes the file instead.
         """

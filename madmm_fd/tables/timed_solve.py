@@ -21,7 +21,9 @@ from madmm_fd.tables.error_table import KEYS, Row
 
 
 def build(problem: Callable[[int], Problem], levels: int) -> tuple[Problem, float]:
-    """problem(levels), and the seconds that it spent outside ControlProblem: on meshes and on its own data."""
+    """problem(levels), and the seconds that it spent outside ControlProblem: on meshes and on its
+    own data.
+    """
     start = perf_counter()
     built = problem(levels)
     if not isinstance(built, Problem):
@@ -30,7 +32,9 @@ def build(problem: Callable[[int], Problem], levels: int) -> tuple[Problem, floa
 
 
 class TableSolver(ControlSolver):
-    """Solves a table's coarsest row in full under `control_stop mesh`, where ControlSolver would refuse it."""
+    """Solves a table's coarsest row in full under `control_stop mesh`, where ControlSolver would
+    refuse it.
+    """
 
     _refuses_single_mesh = False
 

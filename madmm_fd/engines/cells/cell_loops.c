@@ -22,7 +22,10 @@
 typedef double Pair __attribute__((vector_size(16), aligned(8)));
 
 #define ADD_EDGES(Type, out, edges, x) \
-    EACH_EDGE(i, j) { Type flux = (edges)[EDGE(i, j)] * (x[j] - x[i]); out[i] += flux; out[j] -= flux; }
+    EACH_EDGE(i, j) { \
+        Type flux = (edges)[EDGE(i, j)] * (x[j] - x[i]); \
+        out[i] += flux; \
+        out[j] -= flux; }
 
 #if AFFINE
 #define UNIT_MASS(Type, out, c, x) { \
@@ -35,8 +38,9 @@ typedef double Pair __attribute__((vector_size(16), aligned(8)));
     ADD_EDGES(Type, out, mass_edges + c * NE, x) }
 #endif
 
-void mass(int64_t first, int64_t last, const Index *restrict nodes, const double *restrict in, double *restrict out,
-          const double *restrict weight, const double *restrict mass_edges, const double *restrict mass_sums)
+void mass(int64_t first, int64_t last, const Index *restrict nodes, const double *restrict in,
+          double *restrict out, const double *restrict weight, const double *restrict mass_edges,
+          const double *restrict mass_sums)
 {
     for (int64_t c = first; c < last; c++, nodes += NV) {
         double x[NV], y[NV];
@@ -47,10 +51,10 @@ void mass(int64_t first, int64_t last, const Index *restrict nodes, const double
 }
 
 /* out += [K, scale[0] M_control; scale[1] M_observation, K] in */
-void coupled(int64_t first, int64_t last, const Index *restrict nodes, const Pair *restrict in, Pair *restrict out,
-             const double *restrict edges, const double *restrict sums, const double *control,
-             const double *observation, const double *restrict mass_edges, const double *restrict mass_sums,
-             const Pair *restrict scale)
+void coupled(int64_t first, int64_t last, const Index *restrict nodes, const Pair *restrict in,
+             Pair *restrict out, const double *restrict edges, const double *restrict sums,
+             const double *control, const double *observation, const double *restrict mass_edges,
+             const double *restrict mass_sums, const Pair *restrict scale)
 {
     for (int64_t c = first; c < last; c++, nodes += NV) {
         Pair x[NV], y[NV], weight = *scale * (Pair){control[c], observation[c]};
@@ -88,8 +92,8 @@ void diagonals(int64_t first, int64_t last, const Index *restrict nodes, Pair *r
     }
 }
 
-/* Prolongation and its transpose. A fine node is the mean of NP `corners`, or, if there are `shares`,
- * a weighted sum of NV. Coarse nodes from `owned` on are in `ghosts`. */
+/* Prolongation and its transpose. A fine node is the mean of NP `corners`, or, if there are
+ * `shares`, a weighted sum of NV. Coarse nodes from `owned` on are in `ghosts`. */
 #define COARSE(k) (*(corners[k] < owned ? coarse + corners[k] : ghosts + (corners[k] - owned)))
 #define TRANSFERS(Type, name) \
 void prolong_##name(int64_t count, const Index *corners, const double *shares, int64_t owned, \
@@ -112,8 +116,8 @@ TRANSFERS(double, values)
 TRANSFERS(Pair, pairs)
 
 /* Finds the entity of the parent cell that each vertex of a fine cell came from, or -1. */
-void find_origins(int64_t count, const Index *parent_cells, const Index *parent_points, const Index *fine_closures,
-                  const Index *coarse_closures, int8_t *origins)
+void find_origins(int64_t count, const Index *parent_cells, const Index *parent_points,
+                  const Index *fine_closures, const Index *coarse_closures, int8_t *origins)
 {
     for (int64_t c = 0; c < count; c++) {
         const Index *closure = coarse_closures + (int64_t)parent_cells[c] * NC;
@@ -126,10 +130,11 @@ void find_origins(int64_t count, const Index *parent_cells, const Index *parent_
     }
 }
 
-/* Adds P' A P of each fine cell to its parent. Row e of `weights` interpolates to the centre of entity e.
- * Without `origins`, `weights` has a row for each vertex of each fine cell. */
-void coarsen(int64_t count, const Index *parent_cells, const int8_t *origins, const double *restrict weights,
-             const double *restrict edges, const double *restrict sums, double *restrict coarse_edges,
+/* Adds P' A P of each fine cell to its parent. Row e of `weights` interpolates to the centre of
+ * entity e. Without `origins`, `weights` has a row for each vertex of each fine cell. */
+void coarsen(int64_t count, const Index *parent_cells, const int8_t *origins,
+             const double *restrict weights, const double *restrict edges,
+             const double *restrict sums, double *restrict coarse_edges,
              double *restrict coarse_sums)
 {
     for (int64_t c = 0; c < count; c++) {

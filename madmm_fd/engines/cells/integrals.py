@@ -1,4 +1,6 @@
-"""Firedrake's integrals of the statement on the finest mesh: cell matrices and load vectors, checked as they are made."""
+"""Firedrake's integrals of the statement on the finest mesh: cell matrices and load vectors,
+checked as they are made.
+"""
 
 from itertools import combinations
 from math import prod
@@ -114,7 +116,8 @@ def stiffness(statement: EllipticStatement) -> tuple[CellMatrices, np.ndarray]:
     statement.diffusion.require_finite(matrices.edges)
     if anywhere(mesh.comm, values[:, -1].any() or _negative_at_a_node(statement.diffusion)):
         raise ValueError(
-            f"diffusion is not {'symmetric ' if diffusion.ufl_shape else ''}positive definite everywhere"
+            f"diffusion is not {'symmetric ' if diffusion.ufl_shape else ''}positive definite "
+            "everywhere"
         )
 
     terms = [(statement.reaction, lambda degree: fd.dx(mesh, degree=degree))]

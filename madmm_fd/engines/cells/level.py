@@ -36,10 +36,11 @@ class Data:
 
 
 class Level:
-    """The actions of the stiffness matrix K and of the two regions' mass matrices, from cell matrices.
+    """The actions of the stiffness matrix K and of the two regions' mass matrices, from cell
+    matrices.
 
-    A cell's mass matrix is its entry in `control` or `observation` times `unit_mass`, which is None on
-    straight simplices, where it is the same for all cells.
+    A cell's mass matrix is its entry in `control` or `observation` times `unit_mass`, which is None
+    on straight simplices, where it is the same for all cells.
     """
 
     data: Data

@@ -16,8 +16,8 @@ CellKernel = Callable[[CellRange, np.ndarray, np.ndarray], None]
 class Cells:
     """The cells that this rank owns. Nodal arrays hold the nodes that it owns, and no ghosts.
 
-    Cells with no ghost node come first and work on such arrays directly. The few others, the border,
-    work on a copy of their nodes, which travels while the first ones are computed.
+    Cells with no ghost node come first and work on such arrays directly. The few others, the
+    border, work on a copy of their nodes, which travels while the first ones are computed.
     """
 
     def __init__(self, mesh: fd.MeshGeometry, kernels: Kernels) -> None:

@@ -32,7 +32,9 @@ def _at_vertices(expression: Expression, cells: Cells, everywhere: bool) -> np.n
 
 
 def _highest(field: Field, sign: int, cells: Cells, region: np.ndarray | None) -> np.ndarray:
-    """At each node, the largest value of sign × field that a cell of the region sees, or NaN if one sees that."""
+    """At each node, the largest value of sign × field that a cell of the region sees, or NaN if one
+    sees that.
+    """
     if field.parts[0][0] is None:
         nodal = _at_nodes(field.expression, cells, everywhere=region is None)
         if nodal is not None:
@@ -63,7 +65,10 @@ def bounds(statement: EllipticStatement, level: Level) -> Bounds:
 def dirichlet_values(
     statement: EllipticStatement, level: Level, nodes: list[np.ndarray]
 ) -> np.ndarray:
-    """The values at the fixed nodes. Where two conditions meet, the later holds, as in Firedrake."""
+    """The values at the fixed nodes.
+
+    Where two conditions meet, the later holds, as in Firedrake.
+    """
     values = np.zeros(level.size)
     for condition, chosen in zip(statement.dirichlet, nodes):
         # A discontinuous value counts with the middle of its range at a node.

@@ -1,5 +1,5 @@
-/* Loops over nodes, which follow cell_loops.c. The solver is bound by memory traffic, and each of these
- * does in one pass what NumPy would do in several. */
+/* Loops over nodes, which follow cell_loops.c. The solver is bound by memory traffic, and each of
+ * these does in one pass what NumPy would do in several. */
 #define NODES for (int64_t n = 0; n < count; n++)
 
 static inline double clip(double x, double low, double high)
@@ -21,22 +21,26 @@ void interleave(int64_t count, const double *y, const double *p, Pair *restrict 
     NODES out[n] = (Pair){y[n], p[n]};
 }
 
-void separate(int64_t count, const Pair *in, double y_scale, double *restrict y, double p_scale, double *restrict p)
+void separate(int64_t count, const Pair *in, double y_scale, double *restrict y, double p_scale,
+              double *restrict p)
 {
     NODES { y[n] = y_scale * in[n][0]; p[n] = p_scale * in[n][1]; }
 }
 
 /* Turns the two equations' left-hand sides into their residuals. */
-void subtract_from_loads(int64_t count, const double *control, const double *load, const double *target,
-                         double adjoint_scale, Pair *restrict sides)
+void subtract_from_loads(int64_t count, const double *control, const double *load,
+                         const double *target, double adjoint_scale, Pair *restrict sides)
 {
-    NODES sides[n] = ((Pair){control[n] + load[n], target[n]} - sides[n]) * (Pair){1, adjoint_scale};
+    NODES {
+        Pair loads = {control[n] + load[n], target[n]};
+        sides[n] = (loads - sides[n]) * (Pair){1, adjoint_scale};
+    }
 }
 
 /* One projected Jacobi update of z from force = M (values - z), and the new values - z. */
-void sweep(int64_t count, const double *force, const double *inverse_lumped, double damping, double threshold,
-           const double *lower, const double *upper, const double *values, double *restrict z,
-           double *restrict difference)
+void sweep(int64_t count, const double *force, const double *inverse_lumped, double damping,
+           double threshold, const double *lower, const double *upper, const double *values,
+           double *restrict z, double *restrict difference)
 {
     NODES {
         double moved = z[n] + damping * inverse_lumped[n] * force[n];
@@ -46,9 +50,11 @@ void sweep(int64_t count, const double *force, const double *inverse_lumped, dou
     }
 }
 
-/* The squared dual norm of what neither the active bounds nor the L1 term can balance of a force at z. */
-double unbalanced(int64_t count, const double *force, const double *lumped, const double *inverse_lumped, double beta,
-                const double *lower, const double *upper, const double *z)
+/* The squared dual norm of what neither the active bounds nor the L1 term can balance of a force at
+ * z. */
+double unbalanced(int64_t count, const double *force, const double *lumped,
+                  const double *inverse_lumped, double beta, const double *lower,
+                  const double *upper, const double *z)
 {
     double sum = 0;
     NODES {
@@ -61,17 +67,24 @@ double unbalanced(int64_t count, const double *force, const double *lumped, cons
 }
 
 /* For each node's block [d, -c; o, d], the entries (d, c, o)/(d d + c o) of its inverse. */
-void invert_blocks(int64_t count, const Pair *diagonals, double control_scale, const double *control,
-                   double observation_scale, const double *observation, double *restrict inverse)
+void invert_blocks(int64_t count, const Pair *diagonals, double control_scale,
+                   const double *control, double observation_scale, const double *observation,
+                   double *restrict inverse)
 {
     NODES {
-        double d = diagonals[n][1], c = control_scale * control[n], o = observation_scale * observation[n];
+        double d = diagonals[n][1];
+        double c = control_scale * control[n], o = observation_scale * observation[n];
         double factor = 1 / (d * d + c * o);
-        inverse[3 * n] = d * factor, inverse[3 * n + 1] = c * factor, inverse[3 * n + 2] = o * factor;
+        inverse[3 * n] = d * factor;
+        inverse[3 * n + 1] = c * factor;
+        inverse[3 * n + 2] = o * factor;
     }
 }
 
 void solve_blocks(int64_t count, const double *inverse, const Pair *in, Pair *restrict out)
 {
-    NODES out[n] = inverse[3 * n] * in[n] + (Pair){inverse[3 * n + 1] * in[n][1], -inverse[3 * n + 2] * in[n][0]};
+    NODES {
+        Pair crossed = {inverse[3 * n + 1] * in[n][1], -inverse[3 * n + 2] * in[n][0]};
+        out[n] = inverse[3 * n] * in[n] + crossed;
+    }
 }

@@ -26,7 +26,8 @@ def _corner_points(cells: Cells) -> np.ndarray:
 
 
 class Transfer:
-    """Each fine vertex lies in a coarse vertex, edge, face or cell, and takes a mean of its corners.
+    """Each fine vertex lies in a coarse vertex, edge, face or cell, and takes a mean of its
+    corners.
 
     After one refinement it is the centre. Where cells were refined repeatedly, coordinates tell.
     """
@@ -139,7 +140,9 @@ class Transfer:
         return out
 
     def coarse_level(self, fine: Level) -> Level:
-        """The Galerkin restriction of the operators, which sees every detail of the fine coefficients."""
+        """The Galerkin restriction of the operators, which sees every detail of the fine
+        coefficients.
+        """
         volumes = self.sum_cells(fine.volumes)
         unit_mass = None
         if fine.unit_mass is not None:

@@ -19,7 +19,9 @@ _REFUSED = {
     r"\w*ksp_constant_null_space": "the system has no null space",
     r"\w*pc_factor_in_place": "the matrix is needed again after it is factored",
     r"pc_mg_adapt_\w+": "the transfers between meshes are fixed and matrix-free",
-    r"control_check_(pc_\w+|ksp_reuse_preconditioner)": "the check shares the preconditioner of the main solver; set that one",
+    r"control_check_(pc_\w+|ksp_reuse_preconditioner)": (
+        "the check shares the preconditioner of the main solver; set that one"
+    ),
 }
 
 

@@ -48,7 +48,10 @@ class Trial:
         return self.cycles >= _EVIDENCE and self.log_reduction > self.cycles * log(POOR_CONTRACTION)
 
     def watch(self, ksp: PETSc.KSP) -> None:
-        """Ends each solve that falls behind, so that few cycles are wasted. Residuals start at 1."""
+        """Ends each solve that falls behind, so that few cycles are wasted.
+
+        Residuals start at 1.
+        """
 
         def test(ksp: PETSc.KSP, cycles: int, residual: float) -> int:
             is_behind = cycles >= _FEWEST and residual > POOR_CONTRACTION ** (cycles - 1)

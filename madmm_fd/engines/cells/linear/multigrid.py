@@ -11,7 +11,8 @@ from madmm_fd.engines.cells.discretisation import Discretisation
 from madmm_fd.engines.cells.linear.configuration import Configuration
 from madmm_fd.engines.cells.linear.operators import Prolongation, System
 
-# The coarsest mesh is the finest with at most this many vertices: below it, a cycle is all overhead.
+# The coarsest mesh is the finest with at most this many vertices: below it, a cycle is all
+# overhead.
 COARSE_VERTICES = 1500
 # The most vertices for a direct solver that the user did not ask for, by dimension.
 DIRECT_VERTICES = {1: 10_000_000, 2: 1_100_000, 3: 100_000}

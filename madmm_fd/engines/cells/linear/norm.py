@@ -19,7 +19,9 @@ _ACCURACY = 1e-2
 
 
 def _first_to_resolve_jumps(discretisation: Discretisation) -> int:
-    """A coarse cell with a large jump inside is far stiffer than its parts, and would make S look small."""
+    """A coarse cell with a large jump inside is far stiffer than its parts, and would make S look
+    small.
+    """
     for index in range(len(discretisation.levels) - 1, 0, -1):
         level, transfer = discretisation.levels[index], discretisation.transfers[index - 1]
         strengths = np.abs(level.stiffness.edges @ np.ones(level.stiffness.edges.shape[1]))
@@ -76,7 +78,8 @@ def solution_operator_norm(discretisation: Discretisation, options: Options) -> 
         failed = not chosen and ksp.getConvergedReason() < 0
         if failed or not largest(level.comm, np.nan_to_num(condition, nan=np.inf)) < 1e14:
             raise ValueError(
-                "the problem is singular: some connected part of the mesh has no dirichlet or robin "
+                "the problem is singular: some connected part of the mesh has no "
+                "dirichlet or robin "
                 "condition and no reaction, or too little of them to determine the state"
             )
         control, norm = level.controlled.astype(float), 0.0

@@ -1,6 +1,7 @@
 """The state-adjoint system on one mesh, as a PETSc matrix.
 
-With γ the weight of the control, the unknowns at each node are (y, p/√γ), interleaved, and the matrix is
+With γ the weight of the control, the unknowns at each node are (y, p/√γ), interleaved, and the
+matrix is
 
     [ K                 −M_control/√γ ]     the state equation
     [ M_observation/√γ   K            ]     the adjoint equation over √γ
@@ -24,7 +25,8 @@ Apply = Callable[[np.ndarray], np.ndarray]
 
 
 class System:
-    """The action of the matrix: the context of a matrix-free Mat, and an attribute of an assembled one.
+    """The action of the matrix: the context of a matrix-free Mat, and an attribute of an assembled
+    one.
 
     `control` holds the cells' weights in M_control. If a `response` is set, the upper right block
     is −M response(·)/√γ instead.
@@ -99,7 +101,9 @@ class System:
 
 
 class Prolongation:
-    """Multigrid's transfer of (y, p) corrections, which vanish at fixed nodes: the context of a matrix-free Mat."""
+    """Multigrid's transfer of (y, p) corrections, which vanish at fixed nodes: the context of a
+    matrix-free Mat.
+    """
 
     def __init__(self, transfer: Transfer, coarse: Level, fine: Level) -> None:
         self._transfer, self._coarse, self._fine = transfer, coarse, fine

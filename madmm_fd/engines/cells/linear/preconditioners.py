@@ -49,7 +49,10 @@ class BlockJacobi:
 
 
 class Assembled:
-    """Takes the place of firedrake.AssembledPC, which needs a UFL form. It reads the same `assembled_` options."""
+    """Takes the place of firedrake.AssembledPC, which needs a UFL form.
+
+    It reads the same `assembled_` options.
+    """
 
     _inner: PETSc.PC | None = None
 

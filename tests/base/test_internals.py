@@ -1,4 +1,6 @@
-"""Pins what the package assumes of Firedrake's internals, and checks the cell loops against Firedrake's assembly."""
+"""Pins what the package assumes of Firedrake's internals, and checks the cell loops against
+Firedrake's assembly.
+"""
 
 import ctypes
 

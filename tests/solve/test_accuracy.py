@@ -1,4 +1,6 @@
-"""At default settings the control is within 1e-5 of an independent solution of the discrete problem."""
+"""At default settings the control is within 1e-5 of an independent solution of the discrete
+problem.
+"""
 
 import firedrake as fd
 import numpy as np

@@ -10,7 +10,8 @@ from reference import Reference
 
 from madmm_fd import ControlProblem, ControlSolver, defaults, examples, table
 
-# From an independent SciPy model of both examples: dofs, and errors of the control and of the recovered control.
+# From an independent SciPy model of both examples: dofs, and errors of the control and of the
+# recovered control.
 DISC = [
     (635, 1.635e-3),
     (2629, 5.699e-4),
@@ -52,7 +53,8 @@ def test_the_square_table(levels):
 def test_the_disc_table(levels):
     found = table(examples.disc, levels)
     assert [row["dofs"] for row in found] == [dofs for dofs, _ in DISC[: levels + 1]]
-    # The model's coarse mesh is not ours. Its errors are against level 5, and so include our finest mesh's.
+    # The model's coarse mesh is not ours.
+    # Its errors are against level 5, and so include our finest mesh's.
     for row, (_, error) in zip(found.rows[:-1], DISC):
         assert np.hypot(row["error"], DISC[levels][1] or 0) == pytest.approx(error, rel=0.15)
     assert found.rows[-1]["error"] is None and 1.4 < mean_rate(found.rows[:-1], "error") < 1.7

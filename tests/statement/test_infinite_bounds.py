@@ -3,23 +3,12 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from common import LEFT, RIGHT, nodal, solve, unit
+from common import LEFT, RIGHT, five_on_the_left, nodal, solve, unit
 from reference import Reference
 
 from madmm_fd import ControlProblem, load
 
 PROBLEM = {"desired_state": 1, "alpha": 1e-4}
-
-
-def five_on_the_left(mesh, family, degree):
-    """5 up to x = ½, and infinite beyond."""
-    space = fd.FunctionSpace(mesh, family, degree)
-    x = fd.SpatialCoordinate(mesh)[0]
-    if family in ("DG", "DQ"):
-        x = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(x)
-    function = fd.Function(space).interpolate(x)
-    function.dat.data[:] = np.where(function.dat.data_ro < 0.5 + 1e-9, 5, np.inf)
-    return function
 
 
 def check(result, sign=1):

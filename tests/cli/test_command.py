@@ -17,7 +17,8 @@ from madmm_fd import ControlProblem
 
 def problem(levels):
     {line}
-    return ControlProblem(MeshHierarchy(UnitSquareMesh(8, 8), levels), desired_state=1, alpha={alpha}, upper=9)
+    hierarchy = MeshHierarchy(UnitSquareMesh(8, 8), levels)
+    return ControlProblem(hierarchy, desired_state=1, alpha={alpha}, upper=9)
 
 def nothing(problem):
     return Constant(0)

@@ -4,8 +4,7 @@ import os
 from pathlib import Path
 
 import pytest
-from common import unit
-from test_options import command_line
+from common import command_line, unit
 
 from madmm_fd import ControlProblem, ControlSolver, examples, table
 

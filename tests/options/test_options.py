@@ -1,10 +1,8 @@
 """PETSc options reach the solver, and none of them can make a wrong answer count as converged."""
 
-from contextlib import contextmanager
-
 import firedrake as fd
 import pytest
-from common import solve, solve_and_check, standard, step, unit
+from common import command_line, solve, solve_and_check, standard, step, unit
 from firedrake.petsc import PETSc
 from reference import Reference
 
@@ -45,22 +43,6 @@ SOLVERS = {
     "left preconditioning": {"ksp_pc_side": "left"},
     "many steps": {"ksp_min_it": 31},
 }
-
-
-@contextmanager
-def command_line(options):
-    """Puts options in PETSc's database, and checks that the block leaves it as it was."""
-    database = PETSc.Options()
-    for name, value in options.items():
-        database[name] = value
-    try:
-        before = database.getAll()
-        yield
-        assert database.getAll() == before
-        assert all(database.getString(name) == str(value or "") for name, value in options.items())
-    finally:
-        for name in options:
-            del database[name]
 
 
 @pytest.mark.filterwarnings("error:options not used")
