@@ -1,6 +1,4 @@
-"""Times contestants on one hierarchy, in turns, and prints a JSON record for each. benchmark.py
-runs it.
-"""
+"""Times contestants in turns for benchmark.py, and prints a JSON record for each."""
 
 import ctypes
 import gc

@@ -1,5 +1,6 @@
-"""Regenerates the tables and figures of Chen, Song, Chen and Yu, arXiv 1908.04652, beside the
-published numbers.
+"""Regenerates the paper's tables and figures, beside the published numbers.
+
+The paper is by Chen, Song, Chen and Yu, arXiv 1908.04652.
 """
 
 import argparse

@@ -31,9 +31,7 @@ def clip(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Case:
-    """The paper's second example in 2 or 3 dimensions, with a source that gives the state a closed
-    form too.
-    """
+    """The paper's second example in 2D or 3D, with a source that gives the state a closed form."""
 
     alpha: float = 1e-3
     dimension: int = 2

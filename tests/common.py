@@ -56,7 +56,7 @@ def small():
 
 
 def nodal(mesh, values):
-    """The P1 function with these values, or with those of a function of the array of coordinates."""
+    """The P1 function with these values, or those of a function of the array of coordinates."""
     function = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
     points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
     function.dat.data[:] = values(*points.T) if callable(values) else values

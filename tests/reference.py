@@ -1,5 +1,4 @@
-"""An independent solution of the discrete problem: Firedrake's assembled matrices, SciPy's LU, and
-active sets.
+"""An independent discrete solution: Firedrake's assembled matrices, SciPy's LU, and active sets.
 
 It shares no code with the package. It returns only a point that satisfies the optimality
 conditions, so its start, which may be the answer under test, cannot bias it.

@@ -1,5 +1,6 @@
-"""Every use of Firedrake and PyOP2 beyond their public interface. tests/base/test_internals.py pins
-each one.
+"""Every use of Firedrake and PyOP2 beyond their public interface.
+
+tests/base/test_internals.py pins each one.
 """
 
 import ctypes
@@ -67,7 +68,7 @@ class Refinement:
 
 
 def refinement(hierarchy: fd.HierarchyBase, index: int) -> Refinement | None:
-    """Relates `all_meshes(hierarchy)[index]` to the mesh before it, if the hierarchy recorded that."""
+    """Relates `all_meshes(hierarchy)[index]` to the mesh before it, if that was recorded."""
     key = Fraction(index, hierarchy.refinements_per_level)
     points = hierarchy.fine_to_coarse_points.get(key)
     if points is None:

@@ -171,9 +171,7 @@ def _function(path: str, name: str) -> Callable[..., Any]:
 
 @cache
 def _namespace(path: str) -> dict[str, Any]:
-    """Runs a user's file as Python would, except that it is not __main__, and that its hierarchies
-    must fit.
-    """
+    """Runs a user's file as Python would, but not as __main__. Its hierarchies must fit."""
     _guard_hierarchies()
     sys.path.insert(0, str(Path(path).resolve().parent))
     return runpy.run_path(path, run_name="madmm_fd_user_file")

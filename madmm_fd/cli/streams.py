@@ -62,8 +62,9 @@ class Console:
 
     @contextmanager
     def ending_with(self, text: str) -> Iterator[None]:
-        """Writes the text after the block, even if this process is killed in it: a child waits for
-        either.
+        """Writes the text after the block, even if this process is killed in it.
+
+        A child process waits for either.
         """
         if not text or self._comm.rank:
             yield

@@ -1,6 +1,4 @@
-"""Mesh hierarchies: four standard domains, Gmsh files, and refinement that keeps curved boundaries
-curved.
-"""
+"""Mesh hierarchies: four standard domains, Gmsh files, and refinement that follows curves."""
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral

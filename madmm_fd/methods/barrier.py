@@ -146,7 +146,7 @@ class Barrier:
     def _direction(
         self, gradient: np.ndarray, targets: np.ndarray, solve: Callable[[np.ndarray], Change]
     ) -> Direction[Change]:
-        """Newton's step toward a balanced gradient and λ s = targets, with s, λ and t eliminated."""
+        """Newton's step to a balanced gradient and λ s = targets, with s, λ and t eliminated."""
         d, q = self._multipliers / self._slacks, targets / self._slacks
         stiffness, cost = self._kink_stiffness(d), self._kink_costs
         kink_force = (

@@ -1,6 +1,4 @@
-"""Options from a dictionary and from the command line, checked, and lent to PETSc for the length of
-a solve.
-"""
+"""Options from a dictionary and the command line, checked, and lent to PETSc during a solve."""
 
 import re
 import warnings

@@ -1,4 +1,4 @@
-"""The .h5 file: a Firedrake checkpoint with a sealed record. docs/results.md describes the format."""
+"""The .h5 file: a Firedrake checkpoint with a sealed record. docs/results.md has the format."""
 
 import hashlib
 import json

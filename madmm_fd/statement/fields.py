@@ -76,9 +76,7 @@ class Field:
         return self._watched.version()
 
     def degree(self, fallback: int, *, times: int = 1, plus: int = 0) -> int:
-        """The quadrature degree for this field to the power `times`, times a polynomial of degree
-        `plus`.
-        """
+        """The quadrature degree for field ** `times` × a polynomial of degree `plus`."""
         degrees = []
         for _, part in self.parts:
             if _is_polynomial(part):
@@ -370,9 +368,7 @@ def _is_uniform(expression: Any) -> bool:
 
 
 def _is_polynomial(expression: Any) -> bool:
-    """Whether the expression is a polynomial in finite element functions, which quadrature can
-    integrate exactly.
-    """
+    """Whether it is a polynomial in finite element functions, for which quadrature is exact."""
     if _is_uniform(expression):
         return True
     if isinstance(expression, classes.Division):

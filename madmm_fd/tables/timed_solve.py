@@ -21,9 +21,7 @@ from madmm_fd.tables.error_table import KEYS, Row
 
 
 def build(problem: Callable[[int], Problem], levels: int) -> tuple[Problem, float]:
-    """problem(levels), and the seconds that it spent outside ControlProblem: on meshes and on its
-    own data.
-    """
+    """problem(levels), and the seconds that it spent on meshes and on its own data."""
     start = perf_counter()
     built = problem(levels)
     if not isinstance(built, Problem):
@@ -32,9 +30,7 @@ def build(problem: Callable[[int], Problem], levels: int) -> tuple[Problem, floa
 
 
 class TableSolver(ControlSolver):
-    """Solves a table's coarsest row in full under `control_stop mesh`, where ControlSolver would
-    refuse it.
-    """
+    """Solves a table's coarsest row in full, where `control_stop mesh` would be refused."""
 
     _refuses_single_mesh = False
 

@@ -1,6 +1,4 @@
-"""Pins what the package assumes of Firedrake's internals, and checks the cell loops against
-Firedrake's assembly.
-"""
+"""Pins our assumptions on Firedrake's internals, and checks the cell loops against assembly."""
 
 import ctypes
 

@@ -1,6 +1,4 @@
-"""At default settings the control is within 1e-5 of an independent solution of the discrete
-problem.
-"""
+"""By default the control is within 1e-5 of an independent solution of the discrete problem."""
 
 import firedrake as fd
 import numpy as np

@@ -1,6 +1,4 @@
-"""Firedrake's integrals of the statement on the finest mesh: cell matrices and load vectors,
-checked as they are made.
-"""
+"""Cell matrices and load vectors on the finest mesh, integrated by Firedrake and checked."""
 
 from itertools import combinations
 from math import prod
@@ -94,7 +92,7 @@ def _negative_at_a_node(field: Field) -> bool:
 
 
 def stiffness(statement: EllipticStatement) -> tuple[CellMatrices, np.ndarray]:
-    """The cell matrices of the differential operator with its Robin terms, and the cells' volumes."""
+    """The cell matrices of the differential operator with its Robin terms, and cell volumes."""
     mesh, diffusion, curved = (
         statement.mesh,
         statement.diffusion.expression,

@@ -36,8 +36,7 @@ class Data:
 
 
 class Level:
-    """The actions of the stiffness matrix K and of the two regions' mass matrices, from cell
-    matrices.
+    """The actions of the stiffness matrix K and of the two regions' mass matrices.
 
     A cell's mass matrix is its entry in `control` or `observation` times `unit_mass`, which is None
     on straight simplices, where it is the same for all cells.
@@ -95,7 +94,7 @@ class Level:
     def coupled(
         self, pairs: np.ndarray, out: np.ndarray, control: np.ndarray, scales: np.ndarray
     ) -> np.ndarray:
-        """[K, scales[0] M_control; scales[1] M_observation, K] pairs, with no boundary conditions."""
+        """[K, scales[0] M_control; scales[1] M_observation, K] pairs, with no node fixed."""
 
         def kernel(cells: CellRange, source: np.ndarray, target: np.ndarray) -> None:
             self.kernels.coupled(

@@ -8,8 +8,9 @@ import numpy as np
 
 @dataclass
 class CellMatrices:
-    """A symmetric matrix for each owned cell: its entries above the diagonal, and its row sums
-    unless they vanish.
+    """A symmetric matrix for each owned cell.
+
+    It is stored as its entries above the diagonal, and its row sums unless they vanish.
     """
 
     edges: np.ndarray

@@ -32,8 +32,9 @@ def _at_vertices(expression: Expression, cells: Cells, everywhere: bool) -> np.n
 
 
 def _highest(field: Field, sign: int, cells: Cells, region: np.ndarray | None) -> np.ndarray:
-    """At each node, the largest value of sign × field that a cell of the region sees, or NaN if one
-    sees that.
+    """At each node, the largest value of sign × field that a cell of the region sees.
+
+    It is NaN if one of those cells sees NaN.
     """
     if field.parts[0][0] is None:
         nodal = _at_nodes(field.expression, cells, everywhere=region is None)

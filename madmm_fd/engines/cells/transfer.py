@@ -26,8 +26,7 @@ def _corner_points(cells: Cells) -> np.ndarray:
 
 
 class Transfer:
-    """Each fine vertex lies in a coarse vertex, edge, face or cell, and takes a mean of its
-    corners.
+    """A fine vertex takes a mean of the corners of its coarse vertex, edge, face or cell.
 
     After one refinement it is the centre. Where cells were refined repeatedly, coordinates tell.
     """
@@ -84,7 +83,7 @@ class Transfer:
         return Stencil(coarse.nodes.ravel()[places], None, coarse.size, ghosts)
 
     def _barycentric(self, involved: np.ndarray) -> np.ndarray:
-        """Where each fine cell's vertices lie in its parent, as shares of the `involved` corners."""
+        """Where a fine cell's vertices lie in its parent, as shares of the `involved` corners."""
         parent, child = _corner_points(self.coarse)[self.parents], _corner_points(self.fine)
         edges = parent[:, 1:] - parent[:, :1]
         along = (child - parent[:, :1]) @ np.linalg.pinv(edges)
@@ -140,9 +139,7 @@ class Transfer:
         return out
 
     def coarse_level(self, fine: Level) -> Level:
-        """The Galerkin restriction of the operators, which sees every detail of the fine
-        coefficients.
-        """
+        """The operators' Galerkin restriction, which sees all detail of the coefficients."""
         volumes = self.sum_cells(fine.volumes)
         unit_mass = None
         if fine.unit_mass is not None:

@@ -19,8 +19,9 @@ _ACCURACY = 1e-2
 
 
 def _first_to_resolve_jumps(discretisation: Discretisation) -> int:
-    """A coarse cell with a large jump inside is far stiffer than its parts, and would make S look
-    small.
+    """The index of the coarsest mesh with no large jump inside a cell.
+
+    Such a cell is far stiffer than its parts, and would make S look small.
     """
     for index in range(len(discretisation.levels) - 1, 0, -1):
         level, transfer = discretisation.levels[index], discretisation.transfers[index - 1]

@@ -25,8 +25,7 @@ Apply = Callable[[np.ndarray], np.ndarray]
 
 
 class System:
-    """The action of the matrix: the context of a matrix-free Mat, and an attribute of an assembled
-    one.
+    """The matrix's action: a matrix-free Mat's context, or an assembled one's attribute.
 
     `control` holds the cells' weights in M_control. If a `response` is set, the upper right block
     is −M response(·)/√γ instead.
@@ -101,8 +100,9 @@ class System:
 
 
 class Prolongation:
-    """Multigrid's transfer of (y, p) corrections, which vanish at fixed nodes: the context of a
-    matrix-free Mat.
+    """Multigrid's transfer of (y, p) corrections, which vanish at fixed nodes.
+
+    It is the context of a matrix-free Mat.
     """
 
     def __init__(self, transfer: Transfer, coarse: Level, fine: Level) -> None:
