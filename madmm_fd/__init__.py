@@ -49,7 +49,7 @@ def __getattr__(name: str) -> object:
     # Imported on first use, so that `madmm-fd --help` does not wait for Firedrake.
     if name in _HOMES:
         return getattr(import_module(f"madmm_fd.{_HOMES[name]}"), name)
-    if name in __all__:
+    if name in __all__ or f"madmm_fd.{name}" in old_names.MOVED:
         return import_module(f"madmm_fd.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

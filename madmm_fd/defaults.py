@@ -1,9 +1,31 @@
-"""The default options. `solver_parameters` is laid over them, and the command line over both."""
+"""The default options. `solver_parameters` is laid over them, and the command line over both.
 
-from typing import Any
+CONTROL
+    The optimisation. None means that the value follows from the problem or from `control_type`.
 
-#: The iteration. None means that the value follows from the problem or from `control_type`.
-CONTROL: dict[str, Any] = {
+    control_type        the method; `madmm_fd.methods.registry` lists them
+    control_stop        the stopping rule: residual, mesh or paper
+    control_newton      whether Newton's method finishes `madmm`: auto, always or never
+    control_rtol        the relative tolerance
+    control_atol        the absolute tolerance in L², for an answer at or near zero
+    control_max_it      the most iterations on one mesh
+    control_time_limit  the seconds allowed for one solve
+    control_sigma       ADMM's penalty σ
+    control_tau         ADMM's step length τ
+    control_relaxation  ADMM's over-relaxation ρ
+KRYLOV
+    PETSc's options for the state-adjoint solve of an ADMM step.
+NEWTON_KRYLOV
+    Laid over KRYLOV for Newton steps.
+MULTIGRID
+    The smoothers and the coarse solver, used while `pc_type` is `mg`.
+DIRECT
+    An assembled direct solve, to pass as `solver_parameters`.
+"""
+
+from madmm_fd.base.types import Parameters
+
+CONTROL: Parameters = {
     "control_type": "madmm",
     "control_stop": "residual",
     "control_newton": "auto",
@@ -16,10 +38,9 @@ CONTROL: dict[str, Any] = {
     "control_relaxation": None,
 }
 
-#: The state-adjoint solve of an ADMM step.
-#: It starts from the last answer, so a loose tolerance is enough.
+#: Each solve starts from the last answer, so a loose tolerance is enough.
 #: GCR takes the same steps as FGMRES, and with a short restart half the memory.
-KRYLOV: dict[str, Any] = {
+KRYLOV: Parameters = {
     "mat_type": "matfree",
     "ksp_type": "gcr",
     "ksp_rtol": 0.25,
@@ -28,15 +49,14 @@ KRYLOV: dict[str, Any] = {
     "pc_type": "mg",
 }
 
-#: Laid over KRYLOV for Newton steps.
-NEWTON_KRYLOV: dict[str, Any] = {
+NEWTON_KRYLOV: Parameters = {
     "ksp_type": "fgmres",
     "ksp_rtol": 1e-3,
     "ksp_max_it": 100,
 }
 
-#: Used while `pc_type` is `mg`. BlockJacobi bounds the spectrum by 1, so it need not be estimated.
-MULTIGRID: dict[str, Any] = {
+#: BlockJacobi bounds the spectrum by 1, so it need not be estimated.
+MULTIGRID: Parameters = {
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_max_it": 2,
     "mg_levels_ksp_chebyshev_eigenvalues": "0.15,1.05",
@@ -48,8 +68,7 @@ MULTIGRID: dict[str, Any] = {
     "mg_coarse_pc_factor_mat_solver_type": "mumps",
 }
 
-#: An assembled direct solve, to pass as `solver_parameters`.
-DIRECT: dict[str, Any] = {
+DIRECT: Parameters = {
     "mat_type": "aij",
     "ksp_type": "preonly",
     "pc_type": "lu",

@@ -17,7 +17,8 @@ import sys
 import tempfile
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+
+from madmm_fd.base.types import Record
 
 RIVALS = ["adjoint_tao", "adjoint_lbfgsb", "newton_multigrid", "newton_direct"]
 OURS = ["madmm", "madmm_mesh_stop"]
@@ -33,7 +34,6 @@ SUITES = {
     "process": (1e-3, 2, [5]),
 }
 RANK_RUNS = 5
-Record = dict[str, Any]
 
 
 def launch(job: Record, limit: float | None = None, ranks: int = 1) -> dict[str, Record]:

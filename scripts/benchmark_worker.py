@@ -12,7 +12,7 @@ from functools import partial
 from itertools import cycle
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import TypeVar
 
 import firedrake as fd
 import rivals
@@ -20,16 +20,18 @@ from pyadjoint.optimization.optimization import SciPyConvergenceError
 from pyadjoint.optimization.tao_solver import TAOConvergenceError
 
 from madmm_fd import ControlProblem, ControlResult, ControlSolver
+from madmm_fd.base.types import Expression, Parameters, Record
 
+T = TypeVar("T")
 FAILURES = (fd.ConvergenceError, SciPyConvergenceError, TAOConvergenceError)
 
 
 def solver_for(
     case: rivals.Case,
     hierarchy: fd.HierarchyBase,
-    parameters: Any = None,
-    alpha: Any = None,
-    factor: Any = 1,
+    parameters: Parameters | None = None,
+    alpha: Expression = None,
+    factor: Expression = 1,
 ) -> ControlSolver:
     target, source, _ = case.data(hierarchy[-1])
     problem = ControlProblem(
@@ -43,7 +45,7 @@ def solver_for(
     return ControlSolver(problem, solver_parameters=parameters)
 
 
-def contestant(name: str, case: rivals.Case, hierarchy: fd.HierarchyBase) -> Callable[[], Any]:
+def contestant(name: str, case: rivals.Case, hierarchy: fd.HierarchyBase) -> Callable[[], object]:
     if name in ("madmm", "madmm_mesh_stop"):
         return lambda: solver_for(
             case, hierarchy, {"control_stop": "residual" if name == "madmm" else "mesh"}
@@ -69,7 +71,7 @@ def memory(field: str) -> int:
     return 1024 * int(found[1]) if found else 0
 
 
-def timed(run: Callable[[], Any], limit: float | None) -> tuple[float, Any]:
+def timed(run: Callable[[], T], limit: float | None) -> tuple[float, T]:
     gc.collect()
     fd.COMM_WORLD.barrier()
     # The signal's default action ends the process, even inside a factorisation.
@@ -81,8 +83,8 @@ def timed(run: Callable[[], Any], limit: float | None) -> tuple[float, Any]:
     return perf_counter() - start, outcome
 
 
-def errors(name: str, outcome: Any, exact: Any) -> dict[str, Any]:
-    def error(control: Any) -> float:
+def errors(name: str, outcome: object, exact: Expression) -> Record:
+    def error(control: Expression) -> float:
         return float(fd.assemble((control - exact) ** 2 * fd.dx(degree=6))) ** 0.5
 
     if isinstance(outcome, ControlResult):
@@ -98,7 +100,7 @@ def errors(name: str, outcome: Any, exact: Any) -> dict[str, Any]:
     )
 
 
-def main(job: dict[str, Any]) -> None:
+def main(job: Record) -> None:
     case = rivals.Case(job["alpha"], job["dimension"])
     small = case.hierarchy(2 if case.dimension == 2 else 1)
     for name in job["names"]:

@@ -5,7 +5,7 @@ The paper is by Chen, Song, Chen and Yu, arXiv 1908.04652.
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -14,28 +14,44 @@ from firedrake.petsc import PETSc
 import madmm_fd
 from madmm_fd import ControlSolver, Table, examples
 from madmm_fd.base.parallel import on_root
+from madmm_fd.base.types import Record
 from madmm_fd.plotting import sections
-from madmm_fd.plotting.solutions import draw, new_figure
+from madmm_fd.plotting.figures import new_figure
+from madmm_fd.plotting.panels import draw
 
 PAPER_TYPES = ("madmm_plain", "ihadmm", "admm")
-# The paper's Tables 1 and 2.
-# For each level: the error, then iterations and seconds of its three methods.
-PUBLISHED: dict[str, list[tuple[Any, ...]]] = {
+
+
+class Cost(NamedTuple):
+    iterations: int
+    seconds: float
+
+
+class Published(NamedTuple):
+    """One level of the paper's Table 1 or 2."""
+
+    error: float | None
+    madmm_plain: Cost
+    ihadmm: Cost
+    admm: Cost
+
+
+PUBLISHED: dict[str, list[Published]] = {
     "disc": [
-        (1.68e-3, 14, 0.21, 27, 0.61, 63, 0.95),
-        (5.57e-4, 15, 0.43, 26, 1.73, 30, 2.13),
-        (2.05e-4, 13, 1.23, 25, 7.40, 54, 30.46),
-        (1.13e-4, 13, 4.45, 25, 43.13, 119, 755.84),
-        (6.68e-5, 14, 39.15, 24, 384.39, 380, 39646.84),
-        (None, 15, 553.37, 23, 6451.98, 500, 289753.72),
+        Published(1.68e-3, Cost(14, 0.21), Cost(27, 0.61), Cost(63, 0.95)),
+        Published(5.57e-4, Cost(15, 0.43), Cost(26, 1.73), Cost(30, 2.13)),
+        Published(2.05e-4, Cost(13, 1.23), Cost(25, 7.40), Cost(54, 30.46)),
+        Published(1.13e-4, Cost(13, 4.45), Cost(25, 43.13), Cost(119, 755.84)),
+        Published(6.68e-5, Cost(14, 39.15), Cost(24, 384.39), Cost(380, 39646.84)),
+        Published(None, Cost(15, 553.37), Cost(23, 6451.98), Cost(500, 289753.72)),
     ],
     "square": [
-        (1.72e-2, 22, 0.31, 25, 0.28, 120, 0.43),
-        (6.71e-3, 23, 0.85, 26, 0.69, 32, 0.87),
-        (2.11e-3, 24, 2.97, 30, 3.85, 32, 4.45),
-        (8.02e-4, 23, 14.92, 28, 37.39, 78, 91.15),
-        (3.58e-4, 21, 22.80, 28, 151.57, 183, 2457.02),
-        (1.81e-4, 22, 168.58, 30, 1469.13, 283, 40739.35),
+        Published(1.72e-2, Cost(22, 0.31), Cost(25, 0.28), Cost(120, 0.43)),
+        Published(6.71e-3, Cost(23, 0.85), Cost(26, 0.69), Cost(32, 0.87)),
+        Published(2.11e-3, Cost(24, 2.97), Cost(30, 3.85), Cost(32, 4.45)),
+        Published(8.02e-4, Cost(23, 14.92), Cost(28, 37.39), Cost(78, 91.15)),
+        Published(3.58e-4, Cost(21, 22.80), Cost(28, 151.57), Cost(183, 2457.02)),
+        Published(1.81e-4, Cost(22, 168.58), Cost(30, 1469.13), Cost(283, 40739.35)),
     ],
 }
 COMM = fd.COMM_WORLD
@@ -62,16 +78,17 @@ def comparison(name: str, table: Table) -> str:
             for kind, row in rows.items()
         }
         costs = [
-            f"{rows[kind]['iterations']}{marks[kind]} ({printed[1 + 2 * i]}), "
+            f"{rows[kind]['iterations']}{marks[kind]} ({getattr(printed, kind).iterations}), "
             f"{rows[kind]['seconds']:.2f} s"
-            for i, kind in enumerate(PAPER_TYPES)
+            for kind in PAPER_TYPES
         ]
+        paper_ratio = printed.ihadmm.seconds / printed.madmm_plain.seconds
         plain, ours = rows["madmm_plain"], rows["madmm"]
         lines.append(
-            f"| {ours['dofs']:,} | {error(ours['error'])} ({error(printed[0])}) | "
+            f"| {ours['dofs']:,} | {error(ours['error'])} ({error(printed.error)}) | "
             f"{error(plain['error'])} | "
             f"{' | '.join(costs)} | {rows['ihadmm']['seconds'] / plain['seconds']:.1f} "
-            f"({printed[4] / printed[2]:.1f}) | {ours['fine_iterations']}{marks['madmm']}, "
+            f"({paper_ratio:.1f}) | {ours['fine_iterations']}{marks['madmm']}, "
             f"{ours['seconds']:.2f} s |"
         )
     return (
@@ -81,9 +98,9 @@ def comparison(name: str, table: Table) -> str:
 
 
 def tabulate(name: str, levels: int, time_limit: float, folder: Path) -> None:
-    rows: list[dict[str, Any]] = []
+    rows: list[Record] = []
 
-    def keep(row: dict[str, Any]) -> None:
+    def keep(row: Record) -> None:
         rows.append(row)
         lines = Table(rows).format().splitlines()
         PETSc.Sys.Print("\n".join([f"\n{name}", *lines]) if len(rows) == 1 else lines[-1])

@@ -6,10 +6,11 @@ purpose: each stops about where the mesh limits its accuracy.
 
 from dataclasses import dataclass
 from math import prod
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+
+from madmm_fd.base.types import Expression, Parameters
 
 LOWER, UPPER = 0.3, 1.0
 # No rival is stopped by a count. pyadjoint's default for TAO is 50.
@@ -25,7 +26,7 @@ MULTIGRID = {
 MUMPS = {"ksp_type": "preonly", "pc_factor_mat_solver_type": "mumps"}
 
 
-def clip(value: Any) -> Any:
+def clip(value: Expression) -> Expression:
     return fd.min_value(fd.max_value(value, LOWER), UPPER)
 
 
@@ -41,7 +42,7 @@ class Case:
             fd.UnitSquareMesh(16, 16) if self.dimension == 2 else fd.UnitCubeMesh(4, 4, 4), levels
         )
 
-    def data(self, mesh: fd.MeshGeometry) -> tuple[Any, Any, Any]:
+    def data(self, mesh: fd.MeshGeometry) -> tuple[Expression, Expression, Expression]:
         """The target, the source and the exact control."""
         bump = prod(fd.sin(fd.pi * x) for x in fd.SpatialCoordinate(mesh))
         eigenvalue, state, control = self.dimension * fd.pi**2, bump / 20, clip(2 * bump)
@@ -61,13 +62,13 @@ def poisson(case: Case, hierarchy: fd.HierarchyBase) -> None:
     )
 
 
-def _interpolated(case: Case, mesh: fd.MeshGeometry) -> tuple[Any, fd.Function, fd.Function]:
+def _interpolated(case: Case, mesh: fd.MeshGeometry) -> tuple[Expression, fd.Function, fd.Function]:
     space = fd.FunctionSpace(mesh, "CG", 1)
     target, source, _ = case.data(mesh)
     return space, fd.Function(space).interpolate(target), fd.Function(space).interpolate(source)
 
 
-def _reduced_functional(case: Case, mesh: fd.MeshGeometry) -> Any:
+def _reduced_functional(case: Case, mesh: fd.MeshGeometry) -> Expression:
     from firedrake.adjoint import (
         Control,
         ReducedFunctional,
@@ -147,7 +148,7 @@ def adjoint_tao(case: Case, hierarchy: fd.HierarchyBase) -> fd.Function:
         raise fd.ConvergenceError(names[solver.tao.getConvergedReason()]) from error
 
 
-def _semismooth_newton(case: Case, mesh: fd.MeshGeometry, parameters: dict[str, Any]) -> Any:
+def _semismooth_newton(case: Case, mesh: fd.MeshGeometry, parameters: Parameters) -> Expression:
     space, target, source = _interpolated(case, mesh)
     unknowns = fd.Function(space * space)
     (state, adjoint), (v, q) = fd.split(unknowns), fd.TestFunctions(space * space)
@@ -179,12 +180,12 @@ def _semismooth_newton(case: Case, mesh: fd.MeshGeometry, parameters: dict[str, 
     return clip(unknowns.subfunctions[1] / case.alpha)
 
 
-def newton_direct(case: Case, hierarchy: fd.HierarchyBase) -> Any:
+def newton_direct(case: Case, hierarchy: fd.HierarchyBase) -> Expression:
     """Semismooth Newton on the optimality system, factorised by MUMPS. Second order."""
     return _semismooth_newton(case, hierarchy[-1], {**MUMPS, "pc_type": "lu"})
 
 
-def newton_multigrid(case: Case, hierarchy: fd.HierarchyBase) -> Any:
+def newton_multigrid(case: Case, hierarchy: fd.HierarchyBase) -> Expression:
     """The same with monolithic multigrid. Second order."""
     # Point Jacobi smooths only where h⁴ is below α, so a small α needs a finer coarsest mesh.
     dropped = 0 if case.alpha >= EASY_ALPHA else min(1, len(hierarchy) - 2)

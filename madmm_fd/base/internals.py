@@ -6,7 +6,6 @@ tests/base/test_internals.py pins each one.
 import ctypes
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -26,7 +25,7 @@ def compile_library(source: str, comm: MPI.Comm) -> ctypes.CDLL:
     return compilation.load(source, "c", cppargs=("-fno-finite-math-only",), comm=comm)
 
 
-def is_mesh(candidate: Any) -> bool:
+def is_mesh(candidate: object) -> bool:
     return isinstance(candidate, fd.MeshGeometry)
 
 

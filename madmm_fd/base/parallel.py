@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 T = TypeVar("T")
 
@@ -14,7 +15,7 @@ T = TypeVar("T")
 _REDUCTION = PETSc.Log.Event("ControlReduction")
 
 
-def total(comm: MPI.Comm, values: Any, operation: MPI.Op = MPI.SUM) -> Any:
+def total(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> Any:
     """The sum over ranks of a number or a short array."""
     reduced = np.array(values, dtype=float)
     with _REDUCTION:
@@ -23,12 +24,12 @@ def total(comm: MPI.Comm, values: Any, operation: MPI.Op = MPI.SUM) -> Any:
     return reduced if reduced.ndim else float(reduced)
 
 
-def largest(comm: MPI.Comm, values: Any) -> float:
+def largest(comm: MPI.Comm, values: ArrayLike) -> float:
     """The largest entry on any rank."""
     return total(comm, np.max(values, initial=-np.inf), MPI.MAX)
 
 
-def anywhere(comm: MPI.Comm, condition: Any) -> bool:
+def anywhere(comm: MPI.Comm, condition: ArrayLike) -> bool:
     """Whether any entry is true on any rank."""
     return total(comm, np.any(condition)) > 0
 

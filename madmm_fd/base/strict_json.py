@@ -3,21 +3,22 @@
 import json
 import math
 from collections.abc import Mapping
-from typing import Any
+
+from madmm_fd.base.types import Json
 
 # Where a number is among nested dictionaries and lists, and "inf", "-inf" or "nan".
 Omission = tuple[list[str | int], str]
 
 
-def dumps(value: Any) -> str:
+def dumps(value: Json) -> str:
     return json.dumps(nulled(value)[0], allow_nan=False)
 
 
-def nulled(value: Any) -> tuple[Any, list[Omission]]:
+def nulled(value: Json) -> tuple[Json, list[Omission]]:
     """A copy with None for each number that is not finite, and a list of those numbers."""
     omissions: list[Omission] = []
 
-    def copy(item: Any, place: list[str | int]) -> Any:
+    def copy(item: Json, place: list[str | int]) -> Json:
         if hasattr(item, "tolist"):  # NumPy's numbers and arrays
             item = item.tolist()
         if isinstance(item, Mapping):
@@ -32,7 +33,7 @@ def nulled(value: Any) -> tuple[Any, list[Omission]]:
     return copy(value, []), omissions
 
 
-def restore(value: Any, omissions: list[Omission]) -> None:
+def restore(value: Json, omissions: list[Omission]) -> None:
     """Undoes `nulled`, in place."""
     for place, number in omissions:
         container = value

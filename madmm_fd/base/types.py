@@ -16,3 +16,7 @@ Unchecked: TypeAlias = Any
 Parameters: TypeAlias = dict[str, Any]
 #: One iteration in a result's history, or one row of a table.
 Record: TypeAlias = dict[str, Any]
+#: The number of a group of cells or facets, or "on_boundary".
+Marker: TypeAlias = int | str
+#: Numbers, text and None, in nested lists and dictionaries.
+Json: TypeAlias = Any

@@ -6,7 +6,9 @@ import re
 from typing import NoReturn
 
 from madmm_fd import __version__
-from madmm_fd.tables.error_table import FORMATS
+from madmm_fd.defaults import CONTROL
+from madmm_fd.methods.registry import CONTROL_TYPES
+from madmm_fd.tables.formats import FORMATS
 
 BUILT_IN = ("square", "disc")
 PETSC_OPTION = re.compile(r"-[A-Za-z_]\w+")
@@ -33,6 +35,11 @@ def _levels(text: str) -> int:
             f"must be a whole number of refinements, 0 or more, not {text!r}"
         )
     return int(text)
+
+
+def _control_types() -> str:
+    default = CONTROL["control_type"]
+    return ", ".join(f"{name} (default)" if name == default else name for name in CONTROL_TYPES)
 
 
 def new_parser() -> argparse.ArgumentParser:
@@ -81,8 +88,7 @@ def new_parser() -> argparse.ArgumentParser:
     table.add_argument(
         "--types",
         metavar="A,B",
-        help="from madmm (default), madmm_plain, ihadmm, admm, "
-        "and FILE.py:FUNCTION for a method of your own",
+        help=f"from {_control_types()}, and FILE.py:FUNCTION for a method of your own",
     )
     table.add_argument("--format", choices=FORMATS, default="text", help="(default text)")
     return parser

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cache, partial, wraps
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import firedrake as fd
 from firedrake.petsc import PETSc
@@ -16,16 +16,21 @@ from firedrake.petsc import PETSc
 from madmm_fd import examples
 from madmm_fd.base import strict_json
 from madmm_fd.base.parallel import on_root
+from madmm_fd.base.types import Record, Unchecked
 from madmm_fd.cli.arguments import BUILT_IN
 from madmm_fd.cli.streams import Console, interruptible, one_line
 from madmm_fd.meshes import memory
 from madmm_fd.methods.registry import method_named
 from madmm_fd.options.chosen import Options
+from madmm_fd.problems.problem import Problem
 from madmm_fd.results.paths import replacing, writable
 from madmm_fd.results.result import SUFFIXES
 from madmm_fd.solve.monitor import PAPER_CAVEAT
-from madmm_fd.tables import error_table, timed_solve
+from madmm_fd.tables import formats, timed_solve
 from madmm_fd.tables.comparison import table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
 # PETSc reads these as it exits.
@@ -104,7 +109,7 @@ def _solve(arguments: Namespace, console: Console) -> int:
     return 0 if result.converged else 1
 
 
-def _summary(row: error_table.Row) -> str:
+def _summary(row: Record) -> str:
     lines = [
         ("type", "{type}"),
         ("dofs", "{dofs:,}"),
@@ -132,14 +137,13 @@ def _table(arguments: Namespace, console: Console) -> int:
         names = [name.strip().rpartition(":") for name in arguments.types.split(",")]
         types = {name: _function(path, name) if path else name for path, _, name in names}
     with ExitStack() as stack:
-        written: list[error_table.Row] = []
+        written: list[Record] = []
 
-        def write(row: error_table.Row) -> None:
+        def write(row: Record) -> None:
             if not written:
-                stack.enter_context(console.ending_with(error_table.footer(style)))
+                stack.enter_context(console.ending_with(formats.footer(style)))
             console.write(
-                ("" if written else error_table.header(style))
-                + error_table.line(row, style, not written)
+                ("" if written else formats.header(style)) + formats.line(row, style, not written)
             )
             written.append(row)
 
@@ -151,16 +155,16 @@ def _table(arguments: Namespace, console: Console) -> int:
     return 0
 
 
-def _save_figure(figure: Any, path: str) -> None:
+def _save_figure(figure: "Figure", path: str) -> None:
     with interruptible(), replacing(Path(path), fd.COMM_WORLD) as draft:
         on_root(fd.COMM_WORLD, lambda: figure.savefig(draft))
 
 
-def _problem(name: str) -> Callable[[int], Any]:
+def _problem(name: str) -> Callable[[int], Problem]:
     return getattr(examples, name) if name in BUILT_IN else _function(name, "problem")
 
 
-def _function(path: str, name: str) -> Callable[..., Any]:
+def _function(path: str, name: str) -> Callable[..., Unchecked]:
     function = _namespace(path).get(name)
     if not callable(function):
         raise ValueError(
@@ -170,7 +174,7 @@ def _function(path: str, name: str) -> Callable[..., Any]:
 
 
 @cache
-def _namespace(path: str) -> dict[str, Any]:
+def _namespace(path: str) -> dict[str, Unchecked]:
     """Runs a user's file as Python would, but not as __main__. Its hierarchies must fit."""
     _guard_hierarchies()
     sys.path.insert(0, str(Path(path).resolve().parent))
@@ -183,8 +187,12 @@ def _guard_hierarchies() -> None:
 
     @wraps(unguarded)
     def guarded(
-        mesh: Any, refinement_levels: int, refinements_per_level: int = 1, *args: Any, **kwargs: Any
-    ) -> Any:
+        mesh: fd.MeshGeometry,
+        refinement_levels: int,
+        refinements_per_level: int = 1,
+        *args: object,
+        **kwargs: object,
+    ) -> fd.HierarchyBase:
         memory.require_room(mesh, refinement_levels * refinements_per_level)
         return unguarded(mesh, refinement_levels, refinements_per_level, *args, **kwargs)
 

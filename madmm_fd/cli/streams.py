@@ -9,7 +9,7 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TextIO
+from typing import TextIO
 
 from mpi4py import MPI
 
@@ -93,7 +93,7 @@ class Console:
 @contextmanager
 def interruptible() -> Iterator[None]:
     """Turns Ctrl-C into an exception, so that an unfinished file is removed."""
-    previous: Any = signal.signal(signal.SIGINT, signal.default_int_handler)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         yield
     finally:

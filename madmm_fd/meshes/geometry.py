@@ -7,18 +7,19 @@ the coordinates are no longer those, each refined mesh gets its own from the mes
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from ufl import AbstractFiniteElement
 
 from madmm_fd.base import internals
 from madmm_fd.base.parallel import anywhere, shared_errors
+from madmm_fd.base.types import Marker
 
 Snap = Callable[[np.ndarray], np.ndarray]
 # Facet markers, and the function that moves points onto that part of the boundary.
-Curve = tuple[tuple[Any, ...], Snap]
+Curve = tuple[tuple[Marker, ...], Snap]
 
 
 def refined(mesh: fd.MeshGeometry, levels: int, curves: list[Curve]) -> fd.HierarchyBase:
@@ -41,7 +42,7 @@ def refined(mesh: fd.MeshGeometry, levels: int, curves: list[Curve]) -> fd.Hiera
     return hierarchy
 
 
-def warn_if_coordinates_were_dropped(hierarchy: Any) -> None:
+def warn_if_coordinates_were_dropped(hierarchy: object) -> None:
     """Warns of a MeshHierarchy that was made from a mesh with changed coordinates. Collective."""
     if not isinstance(hierarchy, fd.HierarchyBase) or not hierarchy.nested:
         return
@@ -80,7 +81,9 @@ def _sphere_radius(mesh: fd.MeshGeometry) -> float | None:
     return None if anywhere(mesh.comm, np.abs(distances - radius) > 1e-10 * radius) else radius
 
 
-def _mesh_with_element(element: Any, plex: PETSc.DMPlex, **options: Any) -> fd.MeshGeometry:
+def _mesh_with_element(
+    element: AbstractFiniteElement, plex: PETSc.DMPlex, **options: object
+) -> fd.MeshGeometry:
     mesh = fd.Mesh(plex, **options)
     if mesh.coordinates.ufl_element() == element:
         return mesh
@@ -164,7 +167,7 @@ def _require_snappable(mesh: fd.MeshGeometry) -> None:
         )
 
 
-def _nodes_on(mesh: fd.MeshGeometry, markers: tuple[Any, ...]) -> np.ndarray:
+def _nodes_on(mesh: fd.MeshGeometry, markers: tuple[Marker, ...]) -> np.ndarray:
     """The owned nodes of the coordinates that lie on the facets with these markers."""
     space = mesh.coordinates.function_space()
     continuous = space if _is_continuous(mesh) else fd.FunctionSpace(mesh, "CG", 1)

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +11,7 @@ from mpi4py import MPI
 
 from madmm_fd.base import internals
 from madmm_fd.base.annotation import unannotated
+from madmm_fd.base.types import Unchecked
 from madmm_fd.meshes import geometry, memory
 from madmm_fd.meshes.geometry import Snap
 from madmm_fd.meshes.gmsh import reader
@@ -25,6 +25,13 @@ def square(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
     """The unit square, from 16 × 16 squares cut in two.
 
     Markers 1 to 4 are x = 0, x = 1, y = 0 and y = 1.
+
+    Parameters
+    ----------
+    levels
+        How many times to refine. The hierarchy has one mesh more than this.
+    comm
+        The ranks to spread the meshes over.
     """
     return refine(fd.UnitSquareMesh(16, 16, comm=comm), levels)
 
@@ -34,6 +41,13 @@ def cube(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
     """The unit cube, from 4 × 4 × 4 cubes cut in six.
 
     Markers 1 to 6 are x = 0, x = 1, y = 0, y = 1, z = 0, z = 1.
+
+    Parameters
+    ----------
+    levels
+        How many times to refine. The hierarchy has one mesh more than this.
+    comm
+        The ranks to spread the meshes over.
     """
     return refine(fd.UnitCubeMesh(4, 4, 4, comm=comm), levels)
 
@@ -43,6 +57,13 @@ def lshape(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
     """(−1, 1)² without the quadrant x > 0, y < 0, from squares of side 1/8.
 
     The boundary has marker 1.
+
+    Parameters
+    ----------
+    levels
+        How many times to refine. The hierarchy has one mesh more than this.
+    comm
+        The ranks to spread the meshes over.
     """
     corners = np.array([(i, j) for i in range(-8, 8) for j in range(-8, 8) if i < 0 or j >= 0])
     triangles = corners[:, None] + np.array([(0, 0), (1, 0), (1, 1), (0, 0), (1, 1), (0, 1)])
@@ -55,6 +76,13 @@ def disc(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
     """The unit disc with the paper's node counts, from 635 interior vertices.
 
     The boundary has marker 1.
+
+    Parameters
+    ----------
+    levels
+        How many times to refine. The hierarchy has one mesh more than this.
+    comm
+        The ranks to spread the meshes over.
     """
     from matplotlib.tri import Triangulation
 
@@ -71,10 +99,8 @@ def disc(levels: int, *, comm: MPI.Comm = fd.COMM_WORLD) -> fd.HierarchyBase:
         middles = points[edges].mean(axis=1)
         middles[uses == 1] /= np.abs(middles[uses == 1])
         nodes = np.hstack([cells, len(points) + opposite.reshape(-1, 3)])
-        cells, points = (
-            nodes[:, [0, 5, 4, 1, 3, 5, 2, 4, 3, 3, 4, 5]].reshape(-1, 3),
-            np.concatenate([points, middles]),
-        )
+        cells = nodes[:, [0, 5, 4, 1, 3, 5, 2, 4, 3, 3, 4, 5]].reshape(-1, 3)
+        points = np.concatenate([points, middles])
     mesh = _from_triangles(cells, np.column_stack([points.real, points.imag]), comm)
     return refine(mesh, levels, curved={1: circle((0, 0), 1)})
 
@@ -84,14 +110,25 @@ def from_file(
     path: str | PathLike[str],
     levels: int,
     *,
-    curved: Mapping[Any, Snap] | None = None,
+    curved: Mapping[Unchecked, Snap] | None = None,
     periodic: bool | None = None,
     comm: MPI.Comm = fd.COMM_WORLD,
 ) -> fd.HierarchyBase:
     """A Gmsh mesh, refined as `refine` does. The names of its physical groups serve as markers.
 
-    `periodic` says whether to join the sides that the file pairs. By default they are joined,
-    with a warning.
+    Parameters
+    ----------
+    path
+        The .msh file.
+    levels
+        How many times to refine. The hierarchy has one mesh more than this.
+    curved
+        {facet marker: function}, for boundaries that are not straight. Each function takes an array
+        of points, one a row, and returns them moved onto the true boundary. `circle` makes one.
+    periodic
+        Whether to join the sides that the file pairs. By default they are joined, with a warning.
+    comm
+        The ranks to spread the meshes over.
     """
     if not isinstance(path, str | PathLike):
         raise TypeError(f"path must be a string or a path, not {type(path).__name__}")
@@ -106,7 +143,12 @@ def from_file(
 def circle(centre: Sequence[float], radius: float) -> Snap:
     """For `curved`: moves points onto a circle or sphere.
 
-    In 3D, two coordinates give a cylinder along z.
+    Parameters
+    ----------
+    centre
+        Its coordinates. In 3D, two coordinates give a cylinder along z.
+    radius
+        A positive number.
     """
     if not radius > 0:
         raise ValueError(f"radius must be positive, not {radius}")
@@ -121,13 +163,21 @@ def circle(centre: Sequence[float], radius: float) -> Snap:
 
 @unannotated
 def refine(
-    mesh: fd.MeshGeometry, levels: int, *, curved: Mapping[Any, Snap] | None = None
+    mesh: fd.MeshGeometry, levels: int, *, curved: Mapping[Unchecked, Snap] | None = None
 ) -> fd.HierarchyBase:
-    """A MeshHierarchy of `levels` refinements, refused at once if it cannot fit in memory.
+    """A MeshHierarchy, refused at once if it cannot fit in memory.
 
     Unlike MeshHierarchy itself, this follows the mesh's present coordinates, of any degree.
-    `curved` maps facet markers to functions that take an array of points, one a row, and return
-    them moved onto the true boundary. They are applied to each refined mesh.
+
+    Parameters
+    ----------
+    mesh
+        The coarsest mesh.
+    levels
+        How many times to refine. The hierarchy has one mesh more than this.
+    curved
+        {facet marker: function}, for boundaries that are not straight. Each function takes an array
+        of points, one a row, and returns them moved onto the true boundary. `circle` makes one.
     """
     if isinstance(levels, bool) or not isinstance(levels, Integral):
         raise TypeError(f"levels must be an integer, not {type(levels).__name__}")

@@ -1,8 +1,11 @@
 """The values of `control_type`."""
 
 from importlib import import_module
+from typing import TYPE_CHECKING
 
-from madmm_fd.methods.method import Method
+# `madmm-fd --help` lists the types, and must not wait for Firedrake.
+if TYPE_CHECKING:
+    from madmm_fd.methods.method import Method
 
 # Each names a module of this folder, and the class in it.
 CONTROL_TYPES = {
@@ -13,7 +16,7 @@ CONTROL_TYPES = {
 }
 
 
-def method_named(control_type: str) -> type[Method]:
+def method_named(control_type: str) -> "type[Method]":
     if not isinstance(control_type, str) or control_type not in CONTROL_TYPES:
         names = ", ".join(CONTROL_TYPES)
         raise ValueError(f"control_type must be one of {names}, not {control_type!r}")

@@ -4,12 +4,11 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 from firedrake.petsc import PETSc
 from petsctools import flatten_parameters
 
-from madmm_fd.base.types import Parameters
+from madmm_fd.base.types import Parameters, Unchecked
 from madmm_fd.defaults import CONTROL
 from madmm_fd.options import database
 from madmm_fd.options.settings import AUXILIARY, read_settings
@@ -42,7 +41,7 @@ _FAMILIES = (
 class Options:
     """What the user chose, by name without the prefix. The command line is read once, here."""
 
-    def __init__(self, parameters: Any, prefix: Any) -> None:
+    def __init__(self, parameters: Unchecked, prefix: Unchecked) -> None:
         if parameters is not None and not isinstance(parameters, Mapping):
             raise TypeError(
                 f"solver_parameters must be a dictionary, not {type(parameters).__name__}"
@@ -66,7 +65,7 @@ class Options:
         #: The files of PETSc's own viewers, which the KSPs of all meshes share.
         self.petsc_files = petsc_files(self.chosen)
         #: Values that PETSc gets in place of chosen ones.
-        self.replaced: dict[str, Any] = {
+        self.replaced: Parameters = {
             name: destination.appending() for name, destination in self.petsc_files.items()
         }
         self.settings = read_settings(self.chosen)
@@ -107,7 +106,7 @@ class Options:
         PETSc.Options(self.prefix).getString(name, "")
 
     @contextmanager
-    def lent(self, defaults: Mapping[str, Any]) -> Iterator[None]:
+    def lent(self, defaults: Parameters) -> Iterator[None]:
         """Puts the chosen options, over these defaults, in PETSc's database."""
         present = self._in_database()
         # What the program has put in the database since is meant for other solvers.
@@ -148,7 +147,7 @@ def is_report(name: str) -> bool:
     return bool(re.search("monitor|view|converged_reason|converged_rate", name))
 
 
-def _giving_way(defaults: Mapping[str, Any], chosen: Mapping[str, Any]) -> dict[str, Any]:
+def _giving_way(defaults: Parameters, chosen: Parameters) -> Parameters:
     """The defaults, changed where they would contradict a choice, under whatever prefix."""
     fitted = dict(defaults)
     for name, value in chosen.items():

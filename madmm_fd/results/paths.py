@@ -10,18 +10,18 @@ import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
 from madmm_fd.base.parallel import on_root, shared_errors
+from madmm_fd.base.types import Unchecked
 from madmm_fd.results import paraview
 
 # How long a rank that has failed waits for the others, before it ends them.
 _PATIENCE_SECONDS = 30
 
 
-def writable(path: Any, suffixes: Collection[str], argument: str, comm: MPI.Comm) -> Path:
+def writable(path: Unchecked, suffixes: Collection[str], argument: str, comm: MPI.Comm) -> Path:
     """The path, if a file with one of these suffixes can be written there. Collective."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{argument} must be a string or a path, not {type(path).__name__}")
@@ -81,7 +81,7 @@ def _try_allocating(folder: Path, size: int) -> None:
         try:
             os.posix_fallocate(trial.fileno(), 0, size)
         except OSError as error:
-            # Any other error means that this file system cannot tell.
+            # Unchecked other error means that this file system cannot tell.
             if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                 raise
 
@@ -133,13 +133,10 @@ def replacing(path: Path, comm: MPI.Comm) -> Iterator[Path]:
     draft = folder / (target.stem + path.suffix.lower())
 
     def move_in() -> None:
-        for written in [
-            *(file for file in folder.rglob("*") if file.is_file() and file != draft),
-            draft,
-        ]:
-            destination = (
-                target if written == draft else target.parent / written.relative_to(folder)
-            )
+        companions = [file for file in folder.rglob("*") if file.is_file() and file != draft]
+        for written in [*companions, draft]:
+            beside_target = target.parent / written.relative_to(folder)
+            destination = target if written == draft else beside_target
             destination.parent.mkdir(exist_ok=True)
             with written.open("rb") as file:
                 os.fsync(file.fileno())

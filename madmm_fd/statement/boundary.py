@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from madmm_fd.base.parallel import anywhere
+from madmm_fd.base.types import Marker, Measure, Unchecked
 from madmm_fd.statement.fields import Field
 from madmm_fd.statement.markers import ON_BOUNDARY, Markers
 
@@ -16,17 +16,17 @@ from madmm_fd.statement.markers import ON_BOUNDARY, Markers
 class Condition:
     """y = value, or A∇y·n + coefficient y = value, on the facets with these markers."""
 
-    markers: tuple[Any, ...]
+    markers: tuple[Marker, ...]
     value: Field
     coefficient: Field | None = None
 
-    def measure(self, degree: int) -> Any:
+    def measure(self, degree: int) -> Measure:
         facets = "everywhere" if ON_BOUNDARY in self.markers else self.markers
         return fd.ds(facets, domain=self.value.mesh, degree=degree)
 
 
 def conditions(
-    mesh: fd.MeshGeometry, dirichlet: Any, neumann: Any, robin: Any
+    mesh: fd.MeshGeometry, dirichlet: Unchecked, neumann: Unchecked, robin: Unchecked
 ) -> tuple[list[Condition], list[Condition]]:
     """The Dirichlet conditions, and those on the flux."""
     markers = Markers(mesh, "facet")
@@ -65,13 +65,9 @@ def conditions(
             if argument == "neumann":
                 flux.append(Condition(numbers, Field(name, value, mesh)))
             elif isinstance(value, tuple | list) and len(value) == 2:
-                flux.append(
-                    Condition(
-                        numbers,
-                        Field(f"{name}'s g", value[1], mesh),
-                        Field(f"{name}'s k", value[0], mesh),
-                    )
-                )
+                g = Field(f"{name}'s g", value[1], mesh)
+                k = Field(f"{name}'s k", value[0], mesh)
+                flux.append(Condition(numbers, value=g, coefficient=k))
             else:
                 raise TypeError(f"{name} must be a pair (k, g), for A∇y·n + k y = g")
     return fixed, flux

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Real
-from typing import Any
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -16,6 +16,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 
 from madmm_fd.base import internals
 from madmm_fd.base.parallel import anywhere, shared_errors
+from madmm_fd.base.types import Expression, Unchecked
 from madmm_fd.statement import infinities
 from madmm_fd.statement.imported import Imported
 from madmm_fd.statement.markers import Markers, cell_function
@@ -40,17 +41,20 @@ _POLYNOMIAL = (
 )
 
 
-class Field:
-    """One argument's data.
+class Part(NamedTuple):
+    """An expression, and the mask of the cells on which it holds, or None for all."""
 
-    `parts` pairs a mask of cells, or None for all, with the expression there; `expression` joins
-    them.
-    """
+    cells: np.ndarray | None
+    expression: Expression
+
+
+class Field:
+    """One argument's data, as `parts` and as one `expression` that joins them."""
 
     def __init__(
         self,
         name: str,
-        value: Any,
+        value: Unchecked,
         mesh: fd.MeshGeometry,
         *,
         shapes: Iterable[tuple[int, ...]] = ((),),
@@ -90,7 +94,7 @@ class Field:
                 degrees.append(max([fallback, *elements]))
         return max(degrees)
 
-    def snapshot(self) -> Any:
+    def snapshot(self) -> Expression:
         """The expression with today's values, which assignments and a moved mesh leave alone.
 
         It has a huge number for infinity. Collective.
@@ -128,22 +132,24 @@ class Field:
             compared = [terminal for node in comparisons for terminal in live_terminals(node)]
             for terminal in dict.fromkeys(compared):
                 for piece in terminal.subfunctions if _is_function(terminal) else [terminal]:
-                    if _is_function(piece) and piece.ufl_element().family() != "Real":
-                        nodes = internals.cell_nodes(piece.function_space())
-                        masks = [mask for mask in (cells, self._needed_on) if mask is not None]
-                        values = piece.dat.data_ro_with_halos[
-                            nodes[np.all(masks, axis=0)] if masks else nodes
-                        ]
-                    else:
-                        values = piece.dat.data_ro
-                    found |= bool(np.isnan(values).any())
+                    found |= bool(np.isnan(self._needed_values(piece, cells)).any())
         return found
 
-    def _split(self, value: Any, cells: np.ndarray | None) -> list[tuple[np.ndarray | None, Any]]:
+    def _needed_values(self, terminal: Expression, cells: np.ndarray | None) -> np.ndarray:
+        """A Function's or Constant's values, on those of the cells where the field is needed."""
+        if not _is_function(terminal) or terminal.ufl_element().family() == "Real":
+            return terminal.dat.data_ro
+        nodes = internals.cell_nodes(terminal.function_space())
+        masks = [mask for mask in (cells, self._needed_on) if mask is not None]
+        if masks:
+            nodes = nodes[np.all(masks, axis=0)]
+        return terminal.dat.data_ro_with_halos[nodes]
+
+    def _split(self, value: Unchecked, cells: np.ndarray | None) -> list[Part]:
         if not isinstance(value, Mapping):
             with shared_errors(self.mesh.comm):
                 expression = self._as_ufl(value)
-            return [(cells, self._on_this_mesh(expression))]
+            return [Part(cells, self._on_this_mesh(expression))]
         markers, parts = Markers(self.mesh, "cell"), []
         remaining = (
             np.ones(internals.owned_cell_count(self.mesh), dtype=bool)
@@ -168,7 +174,7 @@ class Field:
             raise ValueError(f"{self.name} leaves {which} without a value")
         return parts
 
-    def _as_ufl(self, value: Any) -> Any:
+    def _as_ufl(self, value: Unchecked) -> Expression:
         if callable(value) and not isinstance(value, classes.Expr | classes.BaseForm):
             try:
                 value = value(fd.SpatialCoordinate(self.mesh))
@@ -193,8 +199,7 @@ class Field:
         if not isinstance(value, classes.Expr) or isinstance(value, classes.Condition):
             raise TypeError(
                 f"{self.name} must be a real number, Constant, Function, UFL expression, "
-                "callable or "
-                f"dictionary by cell marker, not {type(value).__name__}"
+                f"callable or dictionary by cell marker, not {type(value).__name__}"
             )
         self._refuse_point_data(value)
         if value.ufl_shape not in self._shapes or value.ufl_free_indices:
@@ -233,7 +238,7 @@ class Field:
             f"have shape {shape}" if shape else "be scalar" for shape in self._shapes
         )
 
-    def _as_tensor(self, value: Any) -> Any:
+    def _as_tensor(self, value: Unchecked) -> Expression:
         if isinstance(value, np.ndarray) and value.shape not in self._shapes:
             raise ValueError(
                 f"{self.name} must {self._wanted()}, but is an array of shape {value.shape}; "
@@ -251,7 +256,7 @@ class Field:
             except (TypeError, ValueError) as error:
                 raise ValueError(f"{self.name} is a list that does not form a matrix") from error
 
-    def _on_this_mesh(self, expression: Any) -> Any:
+    def _on_this_mesh(self, expression: Expression) -> Expression:
         replacements = {}
         for terminal in traverse_unique_terminals(expression):
             if not isinstance(terminal, fd.Function | classes.GeometricQuantity):
@@ -284,9 +289,9 @@ class Field:
                 )
         return ufl.replace(expression, replacements) if replacements else expression
 
-    def _join(self) -> Any:
-        if self.parts[0][0] is None:
-            return self.parts[0][1]
+    def _join(self) -> Expression:
+        if self.parts[0].cells is None:
+            return self.parts[0].expression
         index = cell_function(
             self.mesh, np.argmax([np.asarray(cells) for cells, _ in self.parts], axis=0)
         )
@@ -296,7 +301,7 @@ class Field:
             for _, part in self.parts
         ]
 
-        def choose(first: int, last: int) -> Any:
+        def choose(first: int, last: int) -> Expression:
             if first == last:
                 return parts[first]
             middle = (first + last) // 2
@@ -336,45 +341,41 @@ def _partial_thing(node: classes.Expr, mesh: fd.MeshGeometry) -> str | None:
     return None
 
 
-def is_continuous(expression: Any) -> bool:
+def is_continuous(expression: Expression) -> bool:
     """Whether the expression has one value at a vertex, from whichever cell it is seen."""
     for node in unique_pre_traversal(expression):
-        if (
-            _is_function(node)
-            and node.ufl_element() not in ufl.H1
-            and node.ufl_element().family() != "Real"
-        ):
-            return False
-        if isinstance(node, classes.Derivative | classes.GeometricQuantity) and not isinstance(
-            node, classes.SpatialCoordinate
-        ):
+        if _is_function(node):
+            element = node.ufl_element()
+            if element not in ufl.H1 and element.family() != "Real":
+                return False
+        depends_on_cell = isinstance(node, classes.Derivative | classes.GeometricQuantity)
+        if depends_on_cell and not isinstance(node, classes.SpatialCoordinate):
             return False
     return True
 
 
-def _is_function(terminal: Any) -> bool:
+def _is_function(terminal: Expression) -> bool:
     return isinstance(terminal, fd.Function)
 
 
-def _holds_doubles(terminal: Any) -> bool:
+def _holds_doubles(terminal: Expression) -> bool:
     return not _is_function(terminal) or terminal.dat.dtype == np.float64
 
 
-def _is_uniform(expression: Any) -> bool:
+def _is_uniform(expression: Expression) -> bool:
     return all(
         isinstance(t, classes.ConstantValue | classes.MultiIndex)
         for t in traverse_unique_terminals(expression)
     )
 
 
-def _is_polynomial(expression: Any) -> bool:
+def _is_polynomial(expression: Expression) -> bool:
     """Whether it is a polynomial in finite element functions, for which quadrature is exact."""
     if _is_uniform(expression):
         return True
     if isinstance(expression, classes.Division):
-        return _is_polynomial(expression.ufl_operands[0]) and _is_uniform(
-            expression.ufl_operands[1]
-        )
+        numerator, denominator = expression.ufl_operands
+        return _is_polynomial(numerator) and _is_uniform(denominator)
     if isinstance(expression, classes.Power):
         base, exponent = expression.ufl_operands
         return (

@@ -1,7 +1,7 @@
 """Markers as users write them, resolved to a mesh's cells and facets."""
 
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
@@ -9,13 +9,14 @@ import numpy as np
 
 from madmm_fd.base import internals
 from madmm_fd.base.parallel import anywhere
+from madmm_fd.base.types import Expression, Marker, Unchecked
 
 ON_BOUNDARY = "on_boundary"
 
 # {"cell" or "facet": {name: numbers}}
-GroupNames = dict[str, dict[str, list[int]]]
+GroupNames = Mapping[str, Mapping[str, Sequence[Marker]]]
 # For meshes read from a file, by topology, so that a mesh with new coordinates keeps the names.
-group_names: WeakKeyDictionary[Any, GroupNames] = WeakKeyDictionary()
+group_names: WeakKeyDictionary[fd.MeshTopology, GroupNames] = WeakKeyDictionary()
 
 
 class Markers:
@@ -24,14 +25,15 @@ class Markers:
     def __init__(self, mesh: fd.MeshGeometry, kind: str) -> None:
         self.mesh, self.kind = mesh, kind
         label, height = (internals.CELL_LABEL, 0) if kind == "cell" else (internals.FACET_LABEL, 1)
-        self._points: dict[Any, np.ndarray] = dict(internals.marked_points(mesh, label, height))
-        self._known: list[Any] = sorted(set().union(*mesh.comm.allgather(set(self._points))))
+        marked = internals.marked_points(mesh, label, height)
+        self._points: dict[Marker, np.ndarray] = {number: marked[number] for number in marked}
+        self._known: list[Marker] = sorted(set().union(*mesh.comm.allgather(set(self._points))))
         self._names = group_names.get(mesh.topology, {}).get(kind, {})
         if kind == "facet":
             self._points[ON_BOUNDARY] = internals.exterior_facets(mesh)
             self._known.append(ON_BOUNDARY)
 
-    def resolve(self, marker: Any, argument: str) -> tuple[Any, ...]:
+    def resolve(self, marker: Unchecked, argument: str) -> tuple[Marker, ...]:
         """The numbers, or "on_boundary", that a marker stands for."""
         if isinstance(marker, tuple | list):
             if not marker:
@@ -44,10 +46,8 @@ class Markers:
                 f"{argument}: a {self.kind} marker is an integer, a name or a tuple of them, "
                 f"not {type(marker).__name__}"
             )
-        numbers: list[Any] = (
-            self._names.get(marker, [marker]) if isinstance(marker, str) else [int(marker)]
-        )
-        numbers = [number for number in numbers if number in self._known]
+        meant = self._names.get(marker, [marker]) if isinstance(marker, str) else [int(marker)]
+        numbers = [number for number in meant if number in self._known]
         if not numbers:
             raise ValueError(
                 f"{argument}: the mesh has no {self.kind} marker {marker!r}; "
@@ -55,25 +55,27 @@ class Markers:
             )
         return tuple(numbers)
 
-    def describe(self, numbers: Any) -> str:
-        names = {number: f" ({name!r})" for name, group in self._names.items() for number in group}
+    def describe(self, numbers: Iterable[Marker]) -> str:
+        names: dict[Marker, str] = {
+            number: f" ({name!r})" for name, group in self._names.items() for number in group
+        }
         return ", ".join(f"{number!r}{names.get(number, '')}" for number in numbers) or "none"
 
-    def points(self, numbers: tuple[Any, ...]) -> np.ndarray:
+    def points(self, numbers: tuple[Marker, ...]) -> np.ndarray:
         return np.concatenate(
             [self._points.get(number, np.empty(0, dtype=int)) for number in numbers]
         )
 
-    def overlap(self, numbers: tuple[Any, ...]) -> bool:
+    def overlap(self, numbers: tuple[Marker, ...]) -> bool:
         """Whether a measure over these markers would count something twice."""
         points = self.points(numbers)
         return anywhere(self.mesh.comm, np.unique(points).size < points.size)
 
-    def cells(self, numbers: tuple[Any, ...]) -> np.ndarray:
+    def cells(self, numbers: tuple[Marker, ...]) -> np.ndarray:
         """Whether each owned cell has one of these markers."""
         return np.isin(internals.cell_points(self.mesh), self.points(numbers))
 
-    def markers_of(self, cells: np.ndarray) -> list[int]:
+    def markers_of(self, cells: np.ndarray) -> list[Marker]:
         return [
             number
             for number in self._known
@@ -97,19 +99,19 @@ class Region:
     `numbers` are its markers, unless they overlap.
     """
 
-    def __init__(self, mesh: fd.MeshGeometry, marker: Any, argument: str) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, marker: Unchecked, argument: str) -> None:
         self.numbers: tuple[int, ...] = ()
         self.cells: np.ndarray | None = None
         self.indicator: fd.Function | None = None
         if marker is not None:
             markers = Markers(mesh, "cell")
-            self.numbers = markers.resolve(marker, argument)
+            self.numbers = tuple(int(number) for number in markers.resolve(marker, argument))
             self.cells = markers.cells(self.numbers)
             self.indicator = cell_function(mesh, self.cells, argument)
             if markers.overlap(self.numbers):
                 self.numbers = ()
 
 
-def inside(indicator: fd.Function | None, expression: Any) -> Any:
+def inside(indicator: fd.Function | None, expression: Expression) -> Expression:
     """The expression on a region and 0 elsewhere, even where it is undefined."""
     return expression if indicator is None else fd.conditional(indicator > 0.5, expression, 0.0)

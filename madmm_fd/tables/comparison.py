@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from numbers import Integral
-from typing import Any
 
 import firedrake as fd
 from petsctools import flatten_parameters
 
+from madmm_fd.base.types import Parameters, Record, Unchecked
 from madmm_fd.meshes import memory
 from madmm_fd.methods.registry import method_named
 from madmm_fd.options.chosen import Options
@@ -17,7 +17,7 @@ from madmm_fd.options.viewers import one_run
 from madmm_fd.problems.problem import Problem
 from madmm_fd.solve.monitor import logger
 from madmm_fd.tables import timed_solve
-from madmm_fd.tables.error_table import Row, Table
+from madmm_fd.tables.error_table import Table
 from madmm_fd.tables.timed_solve import Reference
 
 
@@ -26,16 +26,28 @@ def table(
     problem: Callable[[int], Problem],
     levels: int,
     *,
-    types: Iterable[str] | Mapping[str, Any] | None = None,
-    solver_parameters: dict[str, Any] | None = None,
-    on_row: Callable[[Row], None] | None = None,
+    types: Iterable[str] | Mapping[str, Unchecked] | None = None,
+    solver_parameters: Parameters | None = None,
+    on_row: Callable[[Record], None] | None = None,
 ) -> Table:
-    """Solves problem(0) … problem(levels) by each method. Collective.
+    """Solves problem(0) … problem(levels) by each method, and returns a Table. Collective.
 
-    `types` lists values of `control_type`, or maps names to methods. A method is a `control_type`,
-    a dictionary laid over `solver_parameters`, or a function of the problem that returns the
-    control or an object with one. `on_row` gets each row as it finishes. Without an exact control,
-    the finest mesh is solved first, for reference.
+    Without an exact control, the finest mesh is solved first, for reference.
+
+    Parameters
+    ----------
+    problem
+        A function from a number of refinements to a ControlProblem.
+    levels
+        The most refinements.
+    types
+        A list of values of `control_type`, or a dictionary from names to methods. A method is a
+        `control_type`, a dictionary laid over `solver_parameters`, or a function of the problem
+        that returns the control or an object with one. By default, the `control_type` in force.
+    solver_parameters
+        Options for every solve, as for ControlSolver.
+    on_row
+        A function that gets each row as it finishes.
     """
     if not callable(problem):
         raise TypeError(
@@ -63,7 +75,7 @@ def table(
                 "its options have the prefix reference_",
                 stacklevel=2,
             )
-    rows: list[Row] = []
+    rows: list[Record] = []
     for level in range(levels + 1):
         built, mesh_seconds = (
             finest if finest and level == levels else timed_solve.build(problem, level)
@@ -91,7 +103,9 @@ def _require_room(problem: Callable[[int], Problem], coarsest: Problem, levels: 
             raise
 
 
-def _methods(types: Any, parameters: dict[str, Any] | None) -> dict[str, Callable[[Problem], Any]]:
+def _methods(
+    types: Unchecked, parameters: Parameters | None
+) -> dict[str, Callable[[Problem], Unchecked]]:
     if types is None:
         types = [Options(parameters, "").settings.type]
     if not isinstance(types, Mapping):
@@ -120,7 +134,7 @@ def _methods(types: Any, parameters: dict[str, Any] | None) -> dict[str, Callabl
     return methods
 
 
-def _order(coarse: Row, fine: Row, key: str) -> float | None:
+def _order(coarse: Record, fine: Record, key: str) -> float | None:
     if (
         not (coarse[key] and fine[key] and coarse["converged"] and fine["converged"])
         or coarse["h"] == fine["h"]

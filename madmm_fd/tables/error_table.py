@@ -1,134 +1,42 @@
-"""Table: rows of errors and costs, their formats, and their comparison with a stored copy."""
+"""Table: rows of errors and costs, and their comparison with a stored copy."""
 
-import csv
-import io
 import json
 import math
 import os
 from collections.abc import Iterator
 from itertools import zip_longest
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from madmm_fd.base import strict_json
-from madmm_fd.tables import escapes
+from madmm_fd.base.types import Record
+from madmm_fd.tables import formats
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from mpi4py import MPI
 
-Row = dict[str, Any]
-
-FORMATS = ("text", "markdown", "csv", "json", "latex")
 RENEW_VARIABLE = "MADMM_FD_RENEW_TABLES"
-KEYS = (
-    "type",
-    "level",
-    "h",
-    "dofs",
-    "objective",
-    "error",
-    "eoc",
-    "recovered_error",
-    "recovered_eoc",
-    "error_estimate",
-    "residual",
-    "iterations",
-    "fine_iterations",
-    "seconds",
-    "mesh_seconds",
-    "converged",
-    "converged_reason",
-)
-# What people read: key, heading, number format and width.
-_COLUMNS = (
-    ("type", "type", "", 11),
-    ("level", "level", "d", 5),
-    ("h", "h", ".3e", 9),
-    ("dofs", "dofs", "d", 8),
-    ("error", "error", ".3e", 9),
-    ("eoc", "EOC", ".2f", 5),
-    ("recovered_error", "recovered", ".3e", 9),
-    ("recovered_eoc", "EOC", ".2f", 5),
-    ("residual", "residual", ".1e", 8),
-    ("iterations", "iterations", "d", 10),
-    ("fine_iterations", "finest", "d", 6),
-    ("seconds", "seconds", ".2f", 7),
-)
 _COMPARED = ("type", "level", "dofs", "objective", "error", "recovered_error", "converged")
-_REMARKS = {
-    "DIVERGED_MAX_IT": "not converged: iteration limit",
-    "DIVERGED_TIME_LIMIT": "not converged: time limit",
-    "CONVERGED_PAPER": "paper's rule: promises no accuracy",
-}
-
-
-def header(style: str) -> str:
-    headings = [heading for _, heading, _, _ in _COLUMNS]
-    if style == "json":
-        return "["
-    if style == "csv":
-        return ",".join(KEYS) + "\n"
-    if style == "markdown":
-        return _join(headings, "note", style) + "|:--|" + "--:|" * (len(headings) - 1) + ":--|\n"
-    if style == "latex":
-        return (
-            f"\\begin{{tabular}}{{l{'r' * (len(headings) - 1)}l}}\n\\toprule\n"
-            + _join(headings, "note", style)
-            + "\\midrule\n"
-        )
-    return _join(headings, "", style)
-
-
-def line(row: Row, style: str, first: bool) -> str:
-    if style == "json":
-        return ("\n" if first else ",\n") + strict_json.dumps(row)
-    if style == "csv":
-        text = io.StringIO()
-        # With its own line ending, the writer quotes a cell that has either kind.
-        csv.writer(text).writerow(_csv_cell(row[key]) for key in KEYS)
-        return text.getvalue().removesuffix("\r\n") + "\n"
-    cells = ["-" if row[key] is None else format(row[key], spec) for key, _, spec, _ in _COLUMNS]
-    return _join(
-        cells,
-        _REMARKS.get(row["converged_reason"], "" if row["converged"] else "not converged"),
-        style,
-    )
-
-
-def _csv_cell(value: Any) -> Any:
-    if isinstance(value, bool):
-        return json.dumps(value)
-    return escapes.spreadsheet(value) if isinstance(value, str) else value
-
-
-def footer(style: str) -> str:
-    return {"json": "\n]\n", "latex": "\\bottomrule\n\\end{tabular}\n"}.get(style, "")
-
-
-def _join(cells: list[str], remark: str, style: str) -> str:
-    if style == "markdown":
-        return "| " + " | ".join(map(escapes.markdown, [*cells, remark])) + " |\n"
-    if style == "latex":
-        return " & ".join(map(escapes.latex, [*cells, remark])) + " \\\\\n"
-    padded = [
-        escapes.single_line(cell).ljust(width) if key == "type" else cell.rjust(width)
-        for cell, (key, _, _, width) in zip(cells, _COLUMNS)
-    ]
-    return "  ".join([*padded, remark]).rstrip() + "\n"
 
 
 class Table:
-    """`rows` has a dictionary for each mesh and method, with the keys that docs/tables.md lists.
+    """Errors and costs by mesh and method, as `madmm_fd.table` returns them.
 
-    `comm` has the ranks that hold the table; by default all.
+    Parameters
+    ----------
+    rows
+        A dictionary for each mesh and method, with the keys that docs/tables.md lists.
+    comm
+        The ranks that hold the table; by default all.
     """
 
     _comm: "MPI.Comm | None" = None
 
-    def __init__(self, rows: list[Row], *, comm: "MPI.Comm | None" = None) -> None:
+    def __init__(self, rows: list[Record], *, comm: "MPI.Comm | None" = None) -> None:
         self.rows, self._comm = rows, comm
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # A communicator cannot be pickled.
         return {**vars(self), "_comm": None}
 
@@ -137,33 +45,41 @@ class Table:
 
         return MPI.COMM_WORLD if self._comm is None else self._comm
 
-    def __iter__(self) -> Iterator[Row]:
+    def __iter__(self) -> Iterator[Record]:
         return iter(self.rows)
 
     def __str__(self) -> str:
         return self.format()
 
     def format(self, style: str = "text") -> str:
-        """The table as text, markdown, csv, json or latex."""
-        if style not in FORMATS:
-            raise ValueError(f"style must be one of {', '.join(FORMATS)}, not {style!r}")
-        return (
-            header(style)
-            + "".join(line(row, style, not i) for i, row in enumerate(self.rows))
-            + footer(style)
-        )
+        """The table as a string.
 
-    def plot(self) -> Any:
+        Parameters
+        ----------
+        style
+            "text", "markdown", "csv", "json" or "latex".
+        """
+        if style not in formats.FORMATS:
+            raise ValueError(f"style must be one of {', '.join(formats.FORMATS)}, not {style!r}")
+        lines = [formats.line(row, style, first=index == 0) for index, row in enumerate(self.rows)]
+        return formats.header(style) + "".join(lines) + formats.footer(style)
+
+    def plot(self) -> "Figure":
         """A matplotlib figure of error against h, and time against dofs."""
-        from madmm_fd.plotting.solutions import plot_rows
+        from madmm_fd.plotting.table_plot import plot_rows
 
         return plot_rows(self.rows, self._communicator())
 
     def assert_matches(self, path: str | os.PathLike[str], *, rtol: float = 1e-3) -> None:
-        """Raises AssertionError unless dofs, objectives and errors are those in a JSON file.
-        Collective.
+        """Raises AssertionError unless dofs, objectives and errors are as stored. Collective.
 
-        With MADMM_FD_RENEW_TABLES=1 in the environment, writes the file instead.
+        Parameters
+        ----------
+        path
+            The stored table, a JSON file. With MADMM_FD_RENEW_TABLES=1 in the environment, it is
+            written instead.
+        rtol
+            The relative difference allowed in objectives and errors.
         """
         from madmm_fd.base.parallel import on_root
         from madmm_fd.results.paths import replacing
@@ -177,29 +93,19 @@ class Table:
         advice = f"To store the actual table, run again with {RENEW_VARIABLE}=1."
         if expected is None:
             raise AssertionError(f"There is no stored table {path}. {advice}")
-        pairs = list(zip_longest(expected, actual))
-        wrong = [
-            not (a and b and all(_close(a[key], b[key], rtol) for key in _COMPARED))
-            for a, b in pairs
-        ]
-        if any(wrong):
-            heading = _compared_line(dict(zip(_COMPARED, _COMPARED)))
-            lines = [f"  {'expected':{len(heading)}} | actual", f"  {heading} | {heading}"]
-            lines += [
-                f"{'!' if bad else ' '} {_compared_line(a)} | {_compared_line(b)}"
-                for bad, (a, b) in zip(wrong, pairs)
-            ]
+        if not all(_agree(old, new, rtol) for old, new in zip_longest(expected, actual)):
+            listing = _side_by_side(expected, actual, rtol)
             raise AssertionError(
-                "\n".join([f"The table differs from {path} (rtol {rtol:g}):", *lines, advice])
+                f"The table differs from {path} (rtol {rtol:g}):\n{listing}\n{advice}"
             )
 
 
-def _compared(rows: list[Row]) -> list[Row]:
+def _compared(rows: list[Record]) -> list[Record]:
     """The part of the rows that is stored, as JSON holds it."""
     return strict_json.nulled([{key: row[key] for key in _COMPARED} for row in rows])[0]
 
 
-def _stored_rows(path: Path) -> list[Row] | None:
+def _stored_rows(path: Path) -> list[Record] | None:
     if not path.exists():
         return None
     try:
@@ -210,16 +116,34 @@ def _stored_rows(path: Path) -> list[Row] | None:
         ) from error
 
 
-def _close(expected: Any, actual: Any, rtol: float) -> bool:
+def _agree(expected: Record | None, actual: Record | None, rtol: float) -> bool:
+    if expected is None or actual is None:
+        return False
+    return all(_close(expected[key], actual[key], rtol) for key in _COMPARED)
+
+
+def _side_by_side(expected: list[Record], actual: list[Record], rtol: float) -> str:
+    """Both tables, with a mark on each row that differs."""
+    heading = _compared_line({key: key for key in _COMPARED})
+    lines = [f"  {'expected':{len(heading)}} | actual", f"  {heading} | {heading}"]
+    for old, new in zip_longest(expected, actual):
+        mark = " " if _agree(old, new, rtol) else "!"
+        lines.append(f"{mark} {_compared_line(old)} | {_compared_line(new)}")
+    return "\n".join(lines)
+
+
+def _close(expected: object, actual: object, rtol: float) -> bool:
     if isinstance(expected, float) and isinstance(actual, float):
         return math.isclose(expected, actual, rel_tol=rtol)
     return bool(expected == actual)
 
 
-def _compared_line(row: Row | None) -> str:
-    values = [(row or {}).get(key) for key in _COMPARED]
-    cells = [
-        "-" if value is None else f"{value:.5e}" if isinstance(value, float) else str(value)
-        for value in values
-    ]
+def _compared_line(row: Record | None) -> str:
+    cells = [_compared_cell(row[key] if row else None) for key in _COMPARED]
     return " ".join(cell.rjust(width) for cell, width in zip(cells, (11, 5, 7, 11, 11, 15, 9)))
+
+
+def _compared_cell(value: object) -> str:
+    if value is None:
+        return "-"
+    return f"{value:.5e}" if isinstance(value, float) else str(value)

@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from itertools import combinations
 from time import perf_counter
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -14,10 +13,11 @@ import ufl
 from madmm_fd.base import internals
 from madmm_fd.base.annotation import unannotated
 from madmm_fd.base.parallel import largest
+from madmm_fd.base.types import Expression, Parameters, Record, Unchecked
 from madmm_fd.problems.problem import Problem, backend_of, seconds_to_state
 from madmm_fd.results.result import ControlResult
 from madmm_fd.solve.solver import ControlSolver
-from madmm_fd.tables.error_table import KEYS, Row
+from madmm_fd.tables.formats import KEYS
 
 
 def build(problem: Callable[[int], Problem], levels: int) -> tuple[Problem, float]:
@@ -37,7 +37,7 @@ class TableSolver(ControlSolver):
 
 def solve(
     problem: Problem,
-    parameters: dict[str, Any],
+    parameters: Parameters,
     prefix: str = "",
     solver: type[ControlSolver] = ControlSolver,
 ) -> ControlResult:
@@ -50,20 +50,18 @@ def solve(
 
 def measure(
     name: str | None,
-    method: Callable[[Problem], Any],
+    method: Callable[[Problem], Unchecked],
     problem: Problem,
     level: int,
     mesh_seconds: float,
     reference: "Reference | None" = None,
-) -> tuple[Row, Any]:
+) -> tuple[Record, Unchecked]:
     """A row without its EOC, and the method's outcome: a control, or an object with one."""
     start = perf_counter()
     outcome = method(problem)
-    seconds = (
-        perf_counter()
-        - start
-        + (seconds_to_state(problem) if isinstance(outcome, ControlResult) else 0)
-    )
+    seconds = perf_counter() - start
+    if isinstance(outcome, ControlResult):
+        seconds += seconds_to_state(problem)
     control = getattr(outcome, "control", outcome)
     if not isinstance(control, ufl.classes.Expr):
         raise TypeError(
@@ -87,17 +85,18 @@ def measure(
             row["recovered_error"] = _distance(problem, outcome.recovered_control, exact)
     elif reference is not None and problem is not reference.problem:
         row["error"], row["recovered_error"] = reference.errors(control, outcome)
-    plain = {
-        key: value.item() if isinstance(value, np.generic) else value for key, value in row.items()
-    }
-    return {
-        key: None if isinstance(value, float) and not math.isfinite(value) else value
-        for key, value in plain.items()
-    }, outcome
+    return {key: _plain(value) for key, value in row.items()}, outcome
+
+
+def _plain(value: object) -> object:
+    """Python's number for NumPy's, and None for one that is not finite."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 @unannotated
-def _distance(problem: Problem, first: Any, second: Any) -> float:
+def _distance(problem: Problem, first: Expression, second: Expression) -> float:
     return backend_of(problem).distance(first, second)
 
 
@@ -118,15 +117,10 @@ class Reference:
         self.problem, self._result = problem, result
 
     @unannotated
-    def errors(self, control: Any, outcome: Any) -> tuple[float, float | None]:
-        error = _distance(
-            self.problem, backend_of(self.problem).lifted(control), self._result.control
-        )
+    def errors(self, control: Expression, outcome: Unchecked) -> tuple[float, float | None]:
+        backend, finest = backend_of(self.problem), self._result
+        error = _distance(self.problem, backend.lifted(control), finest.control)
         if not isinstance(outcome, ControlResult):
             return error, None
-        lifted = dataclasses.replace(
-            self._result, adjoint=backend_of(self.problem).lifted(outcome.adjoint)
-        )
-        return error, _distance(
-            self.problem, lifted.recovered_control, self._result.recovered_control
-        )
+        lifted = dataclasses.replace(finest, adjoint=backend.lifted(outcome.adjoint))
+        return error, _distance(self.problem, lifted.recovered_control, finest.recovered_control)

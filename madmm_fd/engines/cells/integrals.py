@@ -2,7 +2,6 @@
 
 from itertools import combinations
 from math import prod
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -10,6 +9,7 @@ import ufl
 
 from madmm_fd.base import internals
 from madmm_fd.base.parallel import anywhere, total
+from madmm_fd.base.types import Expression, Measure
 from madmm_fd.engines.cells.level import Loads
 from madmm_fd.engines.cells.matrices import CellMatrices
 from madmm_fd.statement.elliptic import EllipticStatement
@@ -17,7 +17,7 @@ from madmm_fd.statement.fields import Field
 from madmm_fd.statement.markers import inside
 
 
-def _basis(mesh: fd.MeshGeometry) -> list[Any]:
+def _basis(mesh: fd.MeshGeometry) -> list[Expression]:
     """A cell's degree-one basis functions, in the order of its vertices."""
     reference = ufl.classes.CellCoordinate(mesh)
     if mesh.ufl_cell().is_simplex:
@@ -35,7 +35,9 @@ def _geometry_degree(mesh: fd.MeshGeometry) -> int:
     return mesh.topological_dimension * mesh.ufl_coordinate_element().embedded_superdegree
 
 
-def _cell_integrals(mesh: fd.MeshGeometry, integrands: list[Any], measure: Any) -> np.ndarray:
+def _cell_integrals(
+    mesh: fd.MeshGeometry, integrands: list[Expression], measure: Measure
+) -> np.ndarray:
     """A row of integrals for each owned cell."""
     space = fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(integrands))
     test = fd.TestFunction(space)
@@ -46,17 +48,16 @@ def _cell_integrals(mesh: fd.MeshGeometry, integrands: list[Any], measure: Any) 
 
 
 def _weighted_mass(
-    mesh: fd.MeshGeometry, weight: Any, measure: Any
+    mesh: fd.MeshGeometry, weight: Expression, measure: Measure
 ) -> tuple[CellMatrices, np.ndarray]:
     """The matrices of ∫ weight φ φ, and for each cell whether the weight is negative in it."""
     basis = _basis(mesh)
     products = [a * b for a, b in combinations(basis, 2)]
-    values = _cell_integrals(
-        mesh, [weight * f for f in products + basis] + [fd.conditional(weight < 0, 1, 0)], measure
-    )
-    return CellMatrices(
-        values[:, : len(products)].copy(), values[:, len(products) : -1].copy()
-    ), values[:, -1] != 0
+    integrands = [weight * f for f in products + basis]
+    is_negative = fd.conditional(weight < 0, 1, 0)
+    values = _cell_integrals(mesh, [*integrands, is_negative], measure)
+    edges, sums = values[:, : len(products)], values[:, len(products) : -1]
+    return CellMatrices(edges.copy(), sums.copy()), values[:, -1] != 0
 
 
 def unit_mass(mesh: fd.MeshGeometry, volumes: np.ndarray) -> CellMatrices | None:
@@ -66,7 +67,7 @@ def unit_mass(mesh: fd.MeshGeometry, volumes: np.ndarray) -> CellMatrices | None
     return _weighted_mass(mesh, fd.Constant(1.0), measure)[0].scaled(1 / volumes)
 
 
-def _not_positive_definite(matrix: Any) -> Any:
+def _not_positive_definite(matrix: Expression) -> Expression:
     if not matrix.ufl_shape:
         return fd.conditional(matrix > 0, 0, 1)
     size, scaled = matrix.ufl_shape[0], matrix / fd.max_value(abs(fd.tr(matrix)), 1e-300)
@@ -74,10 +75,9 @@ def _not_positive_definite(matrix: Any) -> Any:
         fd.det(fd.as_matrix([[scaled[i, j] for j in range(n)] for i in range(n)]))
         for n in range(1, size + 1)
     ]
-    return sum(fd.conditional(minor > 0, 0, 1) for minor in minors) + sum(
-        fd.conditional(abs(scaled[i, j] - scaled[j, i]) > 1e-10, 1, 0)
-        for i, j in combinations(range(size), 2)
-    )
+    not_positive = sum(fd.conditional(minor > 0, 0, 1) for minor in minors)
+    asymmetries = [abs(scaled[i, j] - scaled[j, i]) for i, j in combinations(range(size), 2)]
+    return not_positive + sum(fd.conditional(gap > 1e-10, 1, 0) for gap in asymmetries)
 
 
 def _negative_at_a_node(field: Field) -> bool:
@@ -93,11 +93,8 @@ def _negative_at_a_node(field: Field) -> bool:
 
 def stiffness(statement: EllipticStatement) -> tuple[CellMatrices, np.ndarray]:
     """The cell matrices of the differential operator with its Robin terms, and cell volumes."""
-    mesh, diffusion, curved = (
-        statement.mesh,
-        statement.diffusion.expression,
-        _geometry_degree(statement.mesh),
-    )
+    mesh, diffusion = statement.mesh, statement.diffusion.expression
+    curved = _geometry_degree(mesh)
     gradients = [fd.grad(phi) for phi in _basis(mesh)]
     integrands = [fd.dot(diffusion * a, b) for a, b in combinations(gradients, 2)]
     degree = (
@@ -126,10 +123,8 @@ def stiffness(statement: EllipticStatement) -> tuple[CellMatrices, np.ndarray]:
         degree = max(field.degree(statement.quadrature_degree, plus=2), 2) + curved
         term, negative = _weighted_mass(mesh, field.expression, measure(degree))
         field.require_finite(term.edges)
-        if anywhere(
-            mesh.comm,
-            negative.any() or (field is statement.reaction and _negative_at_a_node(field)),
-        ):
+        at_a_node = field is statement.reaction and _negative_at_a_node(field)
+        if anywhere(mesh.comm, negative.any() or at_a_node):
             raise ValueError(f"{field.name} must not be negative")
         matrices.edges += term.edges
         matrices.sums = term.sums if matrices.sums is None else matrices.sums + term.sums
@@ -138,11 +133,8 @@ def stiffness(statement: EllipticStatement) -> tuple[CellMatrices, np.ndarray]:
 
 def loads(statement: EllipticStatement) -> Loads:
     """∫ y_d φ and ∫ y_d² on the observation region, and ∫ f φ with the boundary fluxes."""
-    mesh, degree, curved = (
-        statement.mesh,
-        statement.quadrature_degree,
-        _geometry_degree(statement.mesh),
-    )
+    mesh, degree = statement.mesh, statement.quadrature_degree
+    curved = _geometry_degree(mesh)
     target = inside(statement.observation_region.indicator, statement.desired_state.expression)
     target_degree = statement.desired_state.degree(degree, plus=1)
     square_degree = max(target_degree, statement.desired_state.degree(degree, times=2))
@@ -153,23 +145,22 @@ def loads(statement: EllipticStatement) -> Loads:
         (target * target, square_degree),
         (statement.source.expression, statement.source.degree(degree, plus=1)),
     ]
-    values = fd.assemble(
-        sum(
-            f * test[i] * fd.dx(mesh, degree=d + curved)
-            for i, (f, d) in enumerate(terms)
-            if not isinstance(f, ufl.classes.Zero)
-        )
-        + fd.Constant(0.0) * test[0] * fd.dx(mesh, degree=target_degree + curved)
-    ).dat.data_ro
+    form = sum(
+        f * test[i] * fd.dx(mesh, degree=d + curved)
+        for i, (f, d) in enumerate(terms)
+        if not isinstance(f, ufl.classes.Zero)
+    )
+    # It is a form even if all three vanish.
+    form += fd.Constant(0.0) * test[0] * fd.dx(mesh, degree=target_degree + curved)
+    values = fd.assemble(form).dat.data_ro
     statement.desired_state.require_finite(values[:, :2])
     statement.source.require_finite(values[:, 2])
     load = values[:, 2].copy()
     for condition in statement.flux:
         if not isinstance(condition.value.expression, ufl.classes.Zero):
             form = condition.value.expression * fd.TestFunction(fd.FunctionSpace(mesh, "CG", 1))
-            flux = fd.assemble(
-                form * condition.measure(condition.value.degree(degree, plus=1) + curved)
-            ).dat.data_ro
+            measure = condition.measure(condition.value.degree(degree, plus=1) + curved)
+            flux = fd.assemble(form * measure).dat.data_ro
             condition.value.require_finite(flux)
             load += flux
     return Loads(values[:, 0].copy(), total(mesh.comm, values[:, 1].sum()), load)

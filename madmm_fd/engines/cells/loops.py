@@ -1,13 +1,13 @@
 """One mesh's cells and nodes, and loops over them with the halo exchange that they need."""
 
 from collections.abc import Callable
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
 from madmm_fd.base import internals
+from madmm_fd.base.types import Marker
 from madmm_fd.engines.cells.kernels import CellRange, Kernels
 
 CellKernel = Callable[[CellRange, np.ndarray, np.ndarray], None]
@@ -39,7 +39,7 @@ class Cells:
             {width: Halo(self, border, width) for width in (1, 2)} if self.comm.size > 1 else {}
         )
 
-    def nodes_on(self, markers: tuple[Any, ...]) -> np.ndarray:
+    def nodes_on(self, markers: tuple[Marker, ...]) -> np.ndarray:
         """The owned nodes on the facets with these markers."""
         nodes = np.unique(
             np.concatenate([fd.DirichletBC(self.space, 0, marker).nodes for marker in markers])
@@ -110,7 +110,7 @@ class Halo:
         self._scatter.end(self._owned, self._incoming)
         self._owned.resetArray()
 
-    def send(self, values: np.ndarray, mode: Any) -> None:
+    def send(self, values: np.ndarray, mode: PETSc.InsertMode) -> None:
         self._owned.placeArray(values.reshape(-1))
         self._scatter.scatter(
             self._outgoing, self._owned, addv=mode, mode=PETSc.ScatterMode.REVERSE

@@ -36,7 +36,7 @@ def _highest(field: Field, sign: int, cells: Cells, region: np.ndarray | None) -
 
     It is NaN if one of those cells sees NaN.
     """
-    if field.parts[0][0] is None:
+    if field.parts[0].cells is None:
         nodal = _at_nodes(field.expression, cells, everywhere=region is None)
         if nodal is not None:
             return sign * nodal
@@ -49,9 +49,8 @@ def _highest(field: Field, sign: int, cells: Cells, region: np.ndarray | None) -
         values[~region] = -np.inf
     undefined = np.isnan(values)
     values[undefined] = -np.inf
-    return np.where(
-        cells.nodal_maximum(undefined.astype(float)) > 0, np.nan, cells.nodal_maximum(values)
-    )
+    sees_nan = cells.nodal_maximum(undefined.astype(float)) > 0
+    return np.where(sees_nan, np.nan, cells.nodal_maximum(values))
 
 
 def bounds(statement: EllipticStatement, level: Level) -> Bounds:

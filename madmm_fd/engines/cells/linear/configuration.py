@@ -2,8 +2,8 @@
 
 import re
 import warnings
-from typing import Any
 
+from madmm_fd.base.types import Parameters
 from madmm_fd.defaults import KRYLOV, MULTIGRID, NEWTON_KRYLOV
 from madmm_fd.options.chosen import Options, is_report
 
@@ -30,17 +30,7 @@ class Configuration:
 
     def __init__(self, options: Options) -> None:
         self.options, chosen = options, options.chosen
-        for name, value in chosen.items():
-            for pattern, reason in _REFUSED.items():
-                if re.fullmatch(pattern, name) and _is_on(value):
-                    raise ValueError(f"{name} cannot apply: {reason}")
-            if name.endswith("pc_python_type") and str(value).startswith("firedrake."):
-                if not str(value).endswith(".AssembledPC"):
-                    raise ValueError(
-                        f"{name}: {value} needs a UFL form, and the state-adjoint system has none; "
-                        "of Firedrake's preconditioners only AssembledPC is available"
-                    )
-                options.replaced[name] = "madmm_fd.engines.cells.linear.preconditioners.Assembled"
+        _refuse_or_replace(options)
         self.pc_type = chosen.get("pc_type", KRYLOV["pc_type"])
         self.multigrid = self.pc_type == "mg"
         if self.multigrid and "pc_mg_galerkin" in chosen:
@@ -49,9 +39,8 @@ class Configuration:
                     f"pc_mg_galerkin must be one of {', '.join(_GALERKIN[:-1])}, "
                     f"not {chosen['pc_mg_galerkin']!r}"
                 )
-            options.replaced["pc_mg_galerkin"] = (
-                "none"  # The coarse operators are Galerkin's already.
-            )
+            # The coarse operators are Galerkin's already.
+            options.replaced["pc_mg_galerkin"] = "none"
         smoother = [
             (match[1], value)
             for name, value in chosen.items()
@@ -81,7 +70,7 @@ class Configuration:
         self.has_own_check = bool(options.under("control_check_"))
         self.mesh_count = self._mesh_count() if self.multigrid else None
 
-    def values(self, newton: bool) -> dict[str, Any]:
+    def values(self, newton: bool) -> Parameters:
         return {**self.defaults, **(NEWTON_KRYLOV if newton else {}), **self._krylov_type}
 
     def warn_if_short_of_meshes(self, available: int) -> None:
@@ -92,18 +81,10 @@ class Configuration:
                 stacklevel=3,
             )
 
-    def _multigrid_defaults(self, smoother: list[tuple[str, Any]]) -> dict[str, Any]:
+    def _multigrid_defaults(self, smoother: list[tuple[str, object]]) -> Parameters:
         defaults = dict(MULTIGRID)
         # The fixed bounds belong to BlockJacobi, and would switch off an estimate.
-        if any(
-            "esteig" in name
-            or (
-                name.startswith("pc_")
-                and name.endswith("_type")
-                and value != MULTIGRID.get(f"mg_levels_{name}")
-            )
-            for name, value in smoother
-        ):
+        if any(_changes_spectrum(name, value) for name, value in smoother):
             defaults.pop("mg_levels_ksp_chebyshev_eigenvalues", None)
         # These options give some smoothers another prefix, which needs the same defaults.
         prefixes = ["mg_levels_", "mg_fine_"] if self.options.under("mg_fine_") else ["mg_levels_"]
@@ -132,11 +113,32 @@ class Configuration:
         return int(value)
 
 
+def _refuse_or_replace(options: Options) -> None:
+    """Refuses what cannot apply here, and stands in for Firedrake's AssembledPC."""
+    for name, value in options.chosen.items():
+        for pattern, reason in _REFUSED.items():
+            if re.fullmatch(pattern, name) and _is_on(value):
+                raise ValueError(f"{name} cannot apply: {reason}")
+        if name.endswith("pc_python_type") and str(value).startswith("firedrake."):
+            if not str(value).endswith(".AssembledPC"):
+                raise ValueError(
+                    f"{name}: {value} needs a UFL form, and the state-adjoint system has none; "
+                    "of Firedrake's preconditioners only AssembledPC is available"
+                )
+            options.replaced[name] = "madmm_fd.engines.cells.linear.preconditioners.Assembled"
+
+
+def _changes_spectrum(name: str, value: object) -> bool:
+    """Whether a smoother's option picks another preconditioner, or asks for an estimate."""
+    is_type = name.startswith("pc_") and name.endswith("_type")
+    return "esteig" in name or (is_type and value != MULTIGRID.get(f"mg_levels_{name}"))
+
+
 def _is_on(value: object) -> bool:
     return str(value).lower() not in ("false", "0", "no", "off")
 
 
-def _krylov_type(chosen: dict[str, Any]) -> dict[str, str]:
+def _krylov_type(chosen: Parameters) -> dict[str, str]:
     """Another default method, if the user asks for something that the usual ones lack."""
     if (
         str(chosen.get("ksp_pc_side")).lower() == "left"

@@ -6,7 +6,7 @@ from firedrake.petsc import PETSc
 from madmm_fd.base.parallel import total
 from madmm_fd.contract.iterate import Correction, Iterate
 from madmm_fd.engines.cells.level import Level
-from madmm_fd.engines.cells.linear.operators import summed
+from madmm_fd.engines.cells.linear.operators import assembled_on_all_nodes
 from madmm_fd.engines.cells.loops import Cells
 from madmm_fd.linear.saddle_point import SaddlePointSolver
 from madmm_fd.options.chosen import Options
@@ -30,9 +30,9 @@ class OptimalitySolver:
         self._level = level
         cells, free = level.cells, level.free.astype(float)
         diagonal = level.stiffness_diagonals[:, 0]
-        stiffness = summed(cells, level.stiffness.dense(cells.kernels.vertices))
-        mass = summed(cells, level.dense_mass(level.control))
-        observed = summed(cells, level.dense_mass(level.observation))
+        stiffness = assembled_on_all_nodes(cells, level.stiffness.dense(cells.kernels.vertices))
+        mass = assembled_on_all_nodes(cells, level.dense_mass(level.control))
+        observed = assembled_on_all_nodes(cells, level.dense_mass(level.observation))
         state_operator = _scaled(stiffness, free, free)
         state_operator.setDiagonal(_vector(stiffness, diagonal))
         everywhere = np.ones(level.size)

@@ -5,7 +5,7 @@ from firedrake.petsc import PETSc
 
 from madmm_fd.base.parallel import anywhere, largest, total
 from madmm_fd.engines.cells.discretisation import Discretisation
-from madmm_fd.engines.cells.linear.operators import ScalarAssembler
+from madmm_fd.engines.cells.linear.operators import FreeNodeAssembler
 from madmm_fd.linear.callbacks import run
 from madmm_fd.linear.verification import is_solved
 from madmm_fd.options.chosen import Options, is_report
@@ -38,18 +38,14 @@ def _first_to_resolve_jumps(discretisation: Discretisation) -> int:
 def solution_operator_norm(discretisation: Discretisation, options: Options) -> float:
     """Power iteration on the coarsest mesh that resolves the diffusion and both regions."""
     for level in discretisation.levels[_first_to_resolve_jumps(discretisation) :]:
-        seen = total(
-            level.comm,
-            [
-                (level.free & level.controlled).sum(),
-                (level.free & (level.lumped_observation > 0)).sum(),
-            ],
-        )
-        if level.dofs >= _ENOUGH_DOFS and seen.min() >= 4:
+        controlled = (level.free & level.controlled).sum()
+        observed = (level.free & (level.lumped_observation > 0)).sum()
+        in_smaller_region = total(level.comm, [controlled, observed]).min()
+        if level.dofs >= _ENOUGH_DOFS and in_smaller_region >= 4:
             break
     ksp = PETSc.KSP().create(level.comm)
     ksp.setOptionsPrefix(f"{options.prefix}control_norm_")
-    matrix = ScalarAssembler(level).stiffness()
+    matrix = FreeNodeAssembler(level).stiffness()
     ksp.setOperators(matrix)
     solution, rhs = matrix.createVecs()
 
@@ -80,14 +76,15 @@ def solution_operator_norm(discretisation: Discretisation, options: Options) -> 
         if failed or not largest(level.comm, np.nan_to_num(condition, nan=np.inf)) < 1e14:
             raise ValueError(
                 "the problem is singular: some connected part of the mesh has no "
-                "dirichlet or robin "
-                "condition and no reaction, or too little of them to determine the state"
+                "dirichlet or robin condition and no reaction, or too little of them to "
+                "determine the state"
             )
         control, norm = level.controlled.astype(float), 0.0
         for _ in range(_POWER_STEPS):
             size = level.norm(control)
             if size == 0:
                 break
-            control = solve(level.mass(solve(level.mass(control / size)), level.observation))
+            state = solve(level.mass(control / size))
+            control = solve(level.mass(state, level.observation))
             norm = np.sqrt(level.norm(control))
     return float(norm)

@@ -63,31 +63,28 @@ class System:
     def assembled(self, matrix: PETSc.Mat | None = None) -> PETSc.Mat:
         """The matrix in AIJ format, written over an earlier one if that is given."""
         level, cells = self.level, self.level.cells
-        scalar = ScalarAssembler(level)
+        scalar = FreeNodeAssembler(level)
         starts, columns, stiffness = scalar.stiffness().getValuesCSR()
         control, observation = (
             scale * scalar.assemble(level.dense_mass(weights), 0.0).getValuesCSR()[2]
             for scale, weights in zip(self.scales, (self.control, level.observation))
         )
+        # Each row becomes two, of twice its length. These are an entry's places in them.
         counts = np.diff(starts)
         upper = 2 * (np.arange(columns.size) + np.repeat(starts[:-1], counts))
         lower = upper + 2 * np.repeat(counts, counts)
-        pair_columns, values = (
-            np.empty(4 * columns.size, dtype=PETSc.IntType),
-            np.empty(4 * columns.size),
-        )
+        pair_columns = np.empty(4 * columns.size, dtype=PETSc.IntType)
+        values = np.empty(4 * columns.size)
         for places, offset, block in (
             (upper, 0, stiffness),
             (upper, 1, control),
             (lower, 0, observation),
             (lower, 1, stiffness),
         ):
-            pair_columns[places + offset], values[places + offset] = 2 * columns + offset, block
-        csr = (
-            np.concatenate([[0], np.cumsum(np.repeat(2 * counts, 2))]).astype(PETSc.IntType),
-            pair_columns,
-            values,
-        )
+            pair_columns[places + offset] = 2 * columns + offset
+            values[places + offset] = block
+        pair_starts = np.concatenate([[0], np.cumsum(np.repeat(2 * counts, 2))])
+        csr = (pair_starts.astype(PETSc.IntType), pair_columns, values)
         if matrix is None:
             matrix = PETSc.Mat().createAIJ(
                 [(2 * cells.size, 2 * cells.global_size)] * 2, bsize=2, csr=csr, comm=cells.comm
@@ -115,14 +112,12 @@ class Prolongation:
     def multAdd(self, matrix: PETSc.Mat, x: PETSc.Vec, v: PETSc.Vec, y: PETSc.Vec) -> None:
         if v != y:
             v.copy(y)
-        self._transfer.add_prolonged(x.array_r.reshape(-1, 2), y.array.reshape(-1, 2))[
-            self._fine.fixed
-        ] = 0
+        fine = self._transfer.add_prolonged(x.array_r.reshape(-1, 2), y.array.reshape(-1, 2))
+        fine[self._fine.fixed] = 0
 
     def multTranspose(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._transfer.restrict(x.array_r.reshape(-1, 2), y.array_w.reshape(-1, 2))[
-            self._coarse.fixed
-        ] = 0
+        coarse = self._transfer.restrict(x.array_r.reshape(-1, 2), y.array_w.reshape(-1, 2))
+        coarse[self._coarse.fixed] = 0
 
     def shell(self) -> PETSc.Mat:
         return _shell(self, self._fine, self._coarse)
@@ -144,48 +139,47 @@ def system_of(matrix: PETSc.Mat) -> System | None:
     return reference and reference()
 
 
-def summed(cells: Cells, dense: np.ndarray) -> PETSc.Mat:
-    """The sum of a dense matrix for each cell, in AIJ format."""
+def _places(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+    """The global row and column of each entry of each cell's dense matrix."""
     numbers, vertices = cells.global_numbers[cells.nodes], cells.kernels.vertices
+    return np.repeat(numbers, vertices, axis=1).ravel(), np.tile(numbers, vertices).ravel()
+
+
+def _preallocated(cells: Cells, rows: np.ndarray, columns: np.ndarray) -> PETSc.Mat:
     matrix = PETSc.Mat().create(cells.comm)
     matrix.setSizes([(cells.size, cells.global_size)] * 2)
     matrix.setType(PETSc.Mat.Type.AIJ)
-    matrix.setPreallocationCOO(
-        np.repeat(numbers, vertices, axis=1).ravel(), np.tile(numbers, vertices).ravel()
-    )
+    matrix.setPreallocationCOO(rows, columns)
+    return matrix
+
+
+def assembled_on_all_nodes(cells: Cells, dense: np.ndarray) -> PETSc.Mat:
+    """The sum of a dense matrix for each cell, in AIJ format."""
+    matrix = _preallocated(cells, *_places(cells))
     matrix.setValuesCOO(dense.ravel())
     return matrix
 
 
-class ScalarAssembler:
-    """Sums cell matrices into one AIJ matrix, without the rows and columns of fixed nodes."""
+class FreeNodeAssembler:
+    """Sums cell matrices into one AIJ matrix, in which fixed nodes have only a diagonal entry."""
 
     def __init__(self, level: Level) -> None:
         self.level, cells = level, level.cells
         free = cells.at_vertices(level.free)
         self._kept = (free[:, :, None] & free[:, None, :]).ravel()
-        numbers, vertices = cells.global_numbers[cells.nodes], cells.kernels.vertices
-        rows, columns = (
-            np.repeat(numbers, vertices, axis=1).ravel(),
-            np.tile(numbers, vertices).ravel(),
-        )
+        rows, columns = _places(cells)
         fixed = cells.global_numbers[level.fixed]
-        self._matrix = PETSc.Mat().create(cells.comm)
-        self._matrix.setSizes([(cells.size, cells.global_size)] * 2)
-        self._matrix.setType(PETSc.Mat.Type.AIJ)
-        self._matrix.setPreallocationCOO(
-            *(np.concatenate([indices[self._kept], fixed]) for indices in (rows, columns))
-        )
+        rows = np.concatenate([rows[self._kept], fixed])
+        columns = np.concatenate([columns[self._kept], fixed])
+        self._matrix = _preallocated(cells, rows, columns)
 
     def assemble(self, dense: np.ndarray, diagonal: float) -> PETSc.Mat:
-        self._matrix.setValuesCOO(
-            np.concatenate([dense.ravel()[self._kept], np.full(self.level.fixed.size, diagonal)])
-        )
+        at_fixed_nodes = np.full(self.level.fixed.size, diagonal)
+        self._matrix.setValuesCOO(np.concatenate([dense.ravel()[self._kept], at_fixed_nodes]))
         return self._matrix
 
     def stiffness(self) -> PETSc.Mat:
+        level = self.level
         # Of the size of the other entries, so that no pivot looks small.
-        diagonal = largest(self.level.comm, self.level.stiffness_diagonals[:, 0])
-        return self.assemble(
-            self.level.stiffness.dense(self.level.cells.kernels.vertices), diagonal
-        )
+        diagonal = largest(level.comm, level.stiffness_diagonals[:, 0])
+        return self.assemble(level.stiffness.dense(level.cells.kernels.vertices), diagonal)
