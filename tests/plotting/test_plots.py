@@ -9,6 +9,7 @@ from common import nodal
 from madmm_fd import ControlResult, plot
 from madmm_fd.plotting import sections
 from madmm_fd.plotting.sections import Section
+from madmm_fd.results.details import ControlDetails
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +25,21 @@ def showing(mesh, formula):
     active = fd.Function(space)
     active.dat.data[:] = control.dat.data_ro > 0.5
     return ControlResult(
-        control, control, control, 0.0, 0.0, "CONVERGED_RTOL", 0, 0, None, [], {}, 1.0, 0.0, active
+        control=control,
+        state=control,
+        adjoint=control,
+        objective=0.0,
+        residual=0.0,
+        converged_reason="CONVERGED_RTOL",
+        iterations=0,
+        fine_iterations=0,
+        error_estimate=None,
+        optimality_gap=None,
+        history=[],
+        options={},
+        alpha=1.0,
+        beta=0.0,
+        _details=ControlDetails(active, lower=None, upper=None, markers=(), indicator=None),
     )
 
 
