@@ -23,7 +23,7 @@ DIRECT
     An assembled direct solve, to pass as `solver_parameters`.
 """
 
-from madmm_fd.base.types import Parameters
+from madmm_fd.base.plain_types import Parameters
 
 CONTROL: Parameters = {
     "control_type": "madmm",

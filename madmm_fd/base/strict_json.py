@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Mapping
 
-from madmm_fd.base.types import Json
+from madmm_fd.base.plain_types import Json
 
 # Where a number is among nested dictionaries and lists, and "inf", "-inf" or "nan".
 Omission = tuple[list[str | int], str]

@@ -4,6 +4,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from madmm_fd.base.plain_types import Json, Parameters, Record
+
+__all__ = ["Expression", "Json", "Marker", "Measure", "Parameters", "Record", "Unchecked", "Vector"]
+
 #: One value for each entry that this rank owns. A dual vector holds integrals against the basis.
 Vector: TypeAlias = np.ndarray
 #: A UFL expression, such as a Function, a Constant or a formula of them.
@@ -12,11 +16,5 @@ Expression: TypeAlias = Any
 Measure: TypeAlias = Any
 #: Whatever a user passed, before it has been checked.
 Unchecked: TypeAlias = Any
-#: PETSc options by name, with values of any kind.
-Parameters: TypeAlias = dict[str, Any]
-#: One iteration in a result's history, or one row of a table.
-Record: TypeAlias = dict[str, Any]
 #: The number of a group of cells or facets, or "on_boundary".
 Marker: TypeAlias = int | str
-#: Numbers, text and None, in nested lists and dictionaries.
-Json: TypeAlias = Any

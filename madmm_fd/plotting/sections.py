@@ -45,10 +45,10 @@ class Section:
             )
             edges.append(ordered[:, triangles].reshape(-1, 2))
         ends, cells = np.unique(np.concatenate(edges), axis=0, return_inverse=True)
-        share = (height[ends[:, 0]] / (height[ends[:, 0]] - height[ends[:, 1]]))[:, None]
-        points, values = (
-            (1 - share) * a[ends[:, 0]] + share * a[ends[:, 1]] for a in (self.points, self.values)
-        )
+        first, second = ends.T
+        share = (height[first] / (height[first] - height[second]))[:, None]
+        points = (1 - share) * self.points[first] + share * self.points[second]
+        values = (1 - share) * self.values[first] + share * self.values[second]
         return Section(cells.reshape(-1, 3), np.delete(points, axis, axis=1), values)
 
     def paths(self) -> list[list[int]]:

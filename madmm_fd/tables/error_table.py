@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from madmm_fd.base import strict_json
-from madmm_fd.base.types import Record
+from madmm_fd.base.plain_types import Record
 from madmm_fd.tables import formats
 
 if TYPE_CHECKING:

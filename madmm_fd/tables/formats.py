@@ -6,7 +6,7 @@ import json
 from dataclasses import dataclass
 
 from madmm_fd.base import strict_json
-from madmm_fd.base.types import Record
+from madmm_fd.base.plain_types import Record
 from madmm_fd.tables import escapes
 
 

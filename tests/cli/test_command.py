@@ -17,8 +17,8 @@ from madmm_fd import ControlProblem
 
 def problem(levels):
     {line}
-    hierarchy = MeshHierarchy(UnitSquareMesh(8, 8), levels)
-    return ControlProblem(hierarchy, desired_state=1, alpha={alpha}, upper=9)
+    return ControlProblem(MeshHierarchy(UnitSquareMesh(8, 8), levels), \
+desired_state=1, alpha={alpha}, upper=9)
 
 def nothing(problem):
     return Constant(0)
