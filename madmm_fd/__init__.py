@@ -15,6 +15,7 @@ __all__ = [
     "ControlResult",
     "ControlSolver",
     "Table",
+    "VariationalControlProblem",
     "defaults",
     "load",
     "meshes",
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from madmm_fd import defaults, meshes
     from madmm_fd.plotting.solutions import plot
     from madmm_fd.problems.elliptic import ControlProblem
+    from madmm_fd.problems.variational import VariationalControlProblem
     from madmm_fd.results.result import ControlResult, load
     from madmm_fd.solve.solver import ControlSolver
     from madmm_fd.tables.comparison import table
@@ -37,6 +39,7 @@ _HOMES = {
     "ControlResult": "results.result",
     "ControlSolver": "solve.solver",
     "Table": "tables.error_table",
+    "VariationalControlProblem": "problems.variational",
     "load": "results.result",
     "plot": "plotting.solutions",
     "table": "tables.comparison",

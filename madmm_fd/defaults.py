@@ -74,3 +74,16 @@ DIRECT: Parameters = {
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
 }
+
+#: For a problem in forms, under the prefix `state_`: the solver for an elliptic state equation and
+#: its transpose. Each solve is for a correction, to a tolerance that the iteration chooses.
+STATE_MULTIGRID: Parameters = {
+    "ksp_type": "gmres",
+    "pc_type": "mg",
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "jacobi",
+    "mg_coarse_ksp_type": "preonly",
+    "mg_coarse_pc_type": "lu",
+    "mg_coarse_pc_factor_mat_solver_type": "mumps",
+}

@@ -4,14 +4,19 @@ tests/base/test_internals.py pins each one.
 """
 
 import ctypes
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from FIAT import create_quadrature, ufc_cell
 from finat.point_set import PointSet
+from firedrake.assemble import get_assembler
 from firedrake.mesh import coordinates_from_topology, plex_from_cell_list
+from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 from gem.interpreter import evaluate
 from mpi4py import MPI
@@ -178,3 +183,91 @@ class _UnsharedDat(op2.Dat):
 def unshared_cofunction(space: fd.FunctionSpace) -> fd.Cofunction:
     """To assemble cell integrals into. A halo for them would take longer to build than they do."""
     return fd.Cofunction(space.dual(), val=_UnsharedDat(space.dof_dset, dtype=PETSc.ScalarType))
+
+
+#: Assembles one form, into `tensor` if that is given.
+Assembler = Callable[..., Any]
+
+
+def assembler(form: ufl.Form) -> Assembler:
+    """Keeps the set-up, which costs more than a small mesh's integrals."""
+    return get_assembler(form).assemble
+
+
+def owned_size(space: fd.FunctionSpace) -> int:
+    """How many entries of a function this rank owns."""
+    return space.dof_dset.layout_vec.local_size
+
+
+def place_in_hierarchy(mesh: fd.MeshGeometry) -> tuple[fd.HierarchyBase | None, Fraction]:
+    return get_level(mesh)
+
+
+def parent_cells(mesh: fd.MeshGeometry) -> np.ndarray:
+    """Each owned cell's cell in the mesh before, or −1. Extruded cells count by column."""
+    hierarchy, level = get_level(mesh)
+    cells = hierarchy.fine_to_coarse_cells[level]
+    count = owned_cell_count(mesh)
+    return np.full(count, -1) if cells is None else cells[:count, 0]
+
+
+def boundary_value(bc: fd.DirichletBC) -> ufl.classes.Expr:
+    """The formula that the user gave, where `function_arg` has its interpolant."""
+    value = bc._original_arg
+    if isinstance(bc._function_arg, ufl.classes.Zero) or not isinstance(value, ufl.classes.Expr):
+        return bc._function_arg
+    return value
+
+
+#: A function space or a Function.
+Whole = Any
+
+
+def _path_to(space: fd.FunctionSpace) -> list[int]:
+    path: list[int] = []
+    while space.parent is not None:
+        path.insert(0, space.index if space.component is None else space.component)
+        space = space.parent
+    return path
+
+
+def whole_space(part: fd.FunctionSpace) -> fd.FunctionSpace:
+    """W, for W.sub(0).sub(1)."""
+    while part.parent is not None:
+        part = part.parent
+    return part
+
+
+def part_like(whole: Whole, part: fd.FunctionSpace) -> Whole:
+    """whole.sub(0).sub(1), if the part is W.sub(0).sub(1)."""
+    for index in _path_to(part):
+        whole = whole.sub(index)
+    return whole
+
+
+def basis_functions(
+    basis: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis, space: fd.FunctionSpace
+) -> list[fd.Function]:
+    """What a null space is spanned by, as Functions in the whole space."""
+    is_mixed = isinstance(basis, fd.MixedVectorSpaceBasis)
+    if is_mixed and len(basis) != len(space):
+        raise ValueError("the basis has another number of parts than the space")
+    functions = []
+    for index, own in enumerate(basis if is_mixed else [basis]):
+        if isinstance(own, fd.VectorSpaceBasis):
+            for vector in [*own._vecs, *[1.0] * bool(own._constant)]:
+                functions.append(fd.Function(space))
+                (functions[-1].sub(index) if is_mixed else functions[-1]).assign(vector)
+    return functions
+
+
+def measure_terms(measure: ufl.Measure) -> list[ufl.Measure]:
+    """The two of ds(1) + ds(2)."""
+    return list(measure._measures) if isinstance(measure, ufl.measure.MeasureSum) else [measure]
+
+
+def distances_from_cells(cloud: fd.MeshGeometry, mesh: fd.MeshGeometry) -> np.ndarray:
+    """How far each owned point of a VertexOnlyMesh is outside its cell, in cell widths."""
+    cell = fd.FunctionSpace(mesh, "DG", 0).finat_element.cell
+    points = cloud.reference_coordinates.dat.data_ro.reshape(-1, mesh.topological_dimension)
+    return np.array([float(cell.distance_to_point_l1(point)) for point in points])

@@ -64,3 +64,8 @@ def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
     with shared_errors(comm):
         result = task() if comm.rank == 0 else None
     return comm.bcast(result)
+
+
+def length(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The Euclidean norm of a vector that is spread over the ranks."""
+    return float(np.sqrt(total(comm, values @ values)))

@@ -123,20 +123,24 @@ class Subproblem(Protocol):
     def target_norm(self) -> float:
         """‖y_d‖."""
 
-    @property
-    def factorisation_cost(self) -> float | None:
-        """Of `direct_solver`, in iterations of a coupled one. None if it is too large to choose."""
-
     def coupled_solver(self, *, for_newton: bool) -> CoupledSolver: ...
 
-    def direct_solver(self) -> DirectSolver: ...
-
     def state_norm(self, state: Vector) -> float: ...
-
-    def objective(self, iterate: Iterate) -> float:
-        """At z."""
 
     def loads(self, *, at_free_nodes: bool) -> Equations:
         """The right-hand sides M f and M y_d."""
 
     def residuals(self, iterate: Iterate) -> Equations: ...
+
+
+class FactorisableSubproblem(Subproblem, Protocol):
+    """What the interior point method needs beyond that."""
+
+    @property
+    def factorisation_cost(self) -> float | None:
+        """Of `direct_solver`, in iterations of a coupled one. None if it is too large to choose."""
+
+    def direct_solver(self) -> DirectSolver: ...
+
+    def objective(self, iterate: Iterate) -> float:
+        """At z."""

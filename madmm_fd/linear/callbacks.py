@@ -37,10 +37,12 @@ def _guarded(worker: Callable[[], object], name: str) -> Callable[..., None]:
     return call
 
 
-def run(ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec, comm: MPI.Comm) -> None:
+def run(
+    ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec, comm: MPI.Comm, *, transposed: bool = False
+) -> None:
     """`ksp.solve`, and then whatever was held back during it. Collective."""
     try:
-        ksp.solve(rhs, solution)
+        (ksp.solveTranspose if transposed else ksp.solve)(rhs, solution)
     except PETSc.Error as error:
         # Only PETSc's own errors, and those of a user's preconditioner, come this way. A multigrid
         # that one stops in mid-cycle crashes when it is destroyed, so it has to be kept.

@@ -6,7 +6,7 @@ from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.distance import Distance, Gap
 from madmm_fd.contract.iterate import Correction, Iterate, LinearSolveError
-from madmm_fd.contract.subproblem import Controls, DirectSolver, Subproblem
+from madmm_fd.contract.subproblem import Controls, DirectSolver, FactorisableSubproblem
 from madmm_fd.methods.barrier import Barrier
 from madmm_fd.methods.error_bound import rounding_error
 from madmm_fd.methods.method import Method
@@ -19,7 +19,7 @@ REGULARISATION = 1e-16
 NEAR = 1e-3
 
 
-def has_negligible_cost(problem: Subproblem) -> bool:
+def has_negligible_cost(problem: FactorisableSubproblem) -> bool:
     return problem.alpha <= NEGLIGIBLE * problem.operator_norm**2
 
 
@@ -28,8 +28,9 @@ class InteriorPoint(Method):
 
     phase, name = "newton", "interior"
     linear: DirectSolver
+    problem: FactorisableSubproblem
 
-    def __init__(self, problem: Subproblem) -> None:
+    def __init__(self, problem: FactorisableSubproblem) -> None:
         super().__init__(problem)
         controls = self.controls
         self.linear = problem.direct_solver()

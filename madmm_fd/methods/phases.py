@@ -3,7 +3,7 @@
 from math import inf
 
 from madmm_fd.base.progress import Progress
-from madmm_fd.contract.subproblem import Subproblem
+from madmm_fd.contract.subproblem import FactorisableSubproblem
 from madmm_fd.methods.interior import InteriorPoint, has_negligible_cost
 from madmm_fd.methods.method import Method
 from madmm_fd.methods.newton import Newton
@@ -36,7 +36,9 @@ class Phases:
         self._steps = self._linear_before = 0
         self._progress = Progress(1.0)
 
-    def method(self, problem: Subproblem, residual: float, *, has_good_start: bool) -> Method:
+    def method(
+        self, problem: FactorisableSubproblem, residual: float, *, has_good_start: bool
+    ) -> Method:
         """The method for the next iteration, given the last one's residual."""
         if self._current is None or self._current.problem is not problem:
             return self._begin(self._first(problem, has_good_start), problem)
@@ -49,7 +51,7 @@ class Phases:
         """Frees the method's work space."""
         self._current = None
 
-    def _first(self, problem: Subproblem, has_good_start: bool) -> type[Method]:
+    def _first(self, problem: FactorisableSubproblem, has_good_start: bool) -> type[Method]:
         if has_negligible_cost(problem) and _may_leave_admm(problem):
             if problem.alpha == 0 or problem.factorisation_cost is not None:
                 return InteriorPoint
@@ -58,7 +60,7 @@ class Phases:
             return Newton
         return method_named(problem.settings.type)
 
-    def _successor(self, method: Method, problem: Subproblem) -> type[Method] | None:
+    def _successor(self, method: Method, problem: FactorisableSubproblem) -> type[Method] | None:
         if isinstance(method, InteriorPoint):
             return None
         if not isinstance(method, Newton):
@@ -77,7 +79,7 @@ class Phases:
         is_slow = length < HOPELESS or (length < SHORT and factorisations > 2)
         return is_slow or factorisations > 10 or self._steps >= NEWTON_STEPS
 
-    def _begin(self, kind: type[Method], problem: Subproblem) -> Method:
+    def _begin(self, kind: type[Method], problem: FactorisableSubproblem) -> Method:
         self.end()
         self._current = kind(problem)
         self._steps, self._progress = 0, Progress(1.0)
@@ -85,12 +87,12 @@ class Phases:
         return self._current
 
 
-def _may_leave_admm(problem: Subproblem) -> bool:
+def _may_leave_admm(problem: FactorisableSubproblem) -> bool:
     settings = problem.settings
     return method_named(settings.type).has_finish and settings.newton != "never"
 
 
-def _admm_steps(problem: Subproblem) -> float:
+def _admm_steps(problem: FactorisableSubproblem) -> float:
     if not _may_leave_admm(problem):
         return inf
     if problem.alpha < HARD * problem.operator_norm**2:

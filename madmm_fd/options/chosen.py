@@ -17,6 +17,7 @@ from madmm_fd.options.viewers import petsc_files
 # The command line is shared with the rest of the program. These options in it are ours.
 _FAMILIES = (
     "control_",
+    "state_",
     "ksp_",
     "pc_",
     "mg_",

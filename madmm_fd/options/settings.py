@@ -10,7 +10,13 @@ from madmm_fd.options.viewers import Destination, report_destination
 
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 #: The prefixes of PETSc solvers beside the main one.
-AUXILIARY = ("control_norm_", "control_check_", "control_rescue_", "control_direct_")
+AUXILIARY = (
+    "control_norm_",
+    "control_check_",
+    "control_rescue_",
+    "control_direct_",
+    "control_coarse_",
+)
 _REPORTS = ("control_monitor", "control_converged_reason", "control_view")
 
 

@@ -33,7 +33,7 @@ def plot(result: ControlResult) -> Figure:
         raise TypeError(f"result must come from solve or load, not be a {type(result).__name__}")
     mesh = result.mesh
     with mesh_as_solved(result):
-        section = gather(mesh, [result.control, result.state, details_of(result).active_set])
+        section = gather(mesh, [result.control, result.state, details_of(result)[0].active_set])
     with shared_errors(mesh.comm):
         if section is None:
             return OtherRanksFigure()

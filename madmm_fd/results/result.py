@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from os import PathLike
+from typing import TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -18,6 +19,14 @@ from madmm_fd.results.details import ControlDetails
 from madmm_fd.results.paths import replacing, writable
 
 SUFFIXES = (".h5", ".pvd")
+
+Item = TypeVar("Item")
+#: One for a single control, and a list for a list of them.
+PerControl: TypeAlias = Item | list[Item]
+
+
+def listed(items: PerControl[Item]) -> list[Item]:
+    return list(items) if isinstance(items, list | tuple) else [items]
 
 
 @dataclass(repr=False, eq=False)
@@ -48,6 +57,9 @@ class ControlResult(Outcome):
         Functions. The adjoint's sign makes the control the projection of adjoint/α.
     control_multiplier
         The Function adjoint − α control: the force that the bounds and the L¹ term balance.
+    state_multiplier
+        With bounds on the state, their price as a Cofunction: positive at the nodes where the upper
+        bound is active, and negative where the lower is. Otherwise None.
     objective
         The objective's value.
     alpha, beta
@@ -68,22 +80,20 @@ class ControlResult(Outcome):
         The options in force, flat and without their prefix.
     """
 
-    control: fd.Function
+    # With a list of controls, what belongs to a control is a list too.
+    control: PerControl[fd.Function]
     state: fd.Function
     adjoint: fd.Function
+    control_multiplier: PerControl[fd.Function]
     objective: float
-    alpha: float
-    beta: float
-    _details: ControlDetails
-    control_multiplier: fd.Function = field(init=False)
+    alpha: PerControl[float]
+    beta: PerControl[float]
+    _details: list[ControlDetails]
+    state_multiplier: fd.Cofunction | None = None
     # The mesh's coordinates at the time of the solve.
     _coordinates: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
-        force = self.adjoint.dat.data_ro - self.alpha * self.control.dat.data_ro
-        space = self.control.function_space()
-        self.control_multiplier = fd.Function(space, name="control_multiplier")
-        self.control_multiplier.dat.data[:] = force
         self._coordinates = self.mesh.coordinates.dat.data_ro.copy()
 
     @property
@@ -94,20 +104,22 @@ class ControlResult(Outcome):
     @property
     def mesh(self) -> fd.MeshGeometry:
         """The finest mesh."""
-        return self.control.function_space().mesh()
+        return self.state.function_space().mesh().unique()
 
     @property
     @unannotated
     def control_measure(self) -> Measure:
         """The measure over which the control acts."""
-        return self._details.measure(self.mesh)
+        return self._per_control([details.measure(self.mesh) for details in self._details])
 
     @property
     def recovered_control(self) -> Expression:
         """The pointwise projection of adjoint/α, as UFL. It converges at second order."""
-        if self.alpha == 0 or self.optimality_gap is not None:
-            return self._details.restricted(self.control)
-        return self._details.projection(self.adjoint, self.alpha, self.beta)
+        each = zip(self._details, listed(self.control), listed(self.alpha), listed(self.beta))
+        return self._per_control([own.recovered(u, alpha, beta) for own, u, alpha, beta in each])
+
+    def _per_control(self, items: list[Item]) -> PerControl[Item]:
+        return items if isinstance(self.control, list) else items[0]
 
     @unannotated
     def save(self, path: str | PathLike[str]) -> None:
@@ -125,12 +137,12 @@ class ControlResult(Outcome):
                 checkpoint.write(self._contents(), draft)
             else:
                 shown = [self.control, self.state, self.adjoint, self.control_multiplier]
-                paraview.write(draft, [*shown, self._details.active_set], comm)
+                paraview.write(draft, [*shown, self._details[0].active_set], comm)
 
     def _contents(self) -> Contents:
         functions = {name: getattr(self, name) for name in _FUNCTIONS}
         record = {name: getattr(self, name) for name in _VALUES}
-        details = self._details.contents(self.mesh)
+        details = self._details[0].contents(self.mesh)
         return Contents(self.mesh, functions | details.functions, record | details.record)
 
     def __repr__(self) -> str:
@@ -160,11 +172,16 @@ def load(path: str | PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> Contro
         return ControlResult(
             **{name: contents.functions[name] for name in _FUNCTIONS},
             **{name: record[name] for name in _VALUES},
-            _details=ControlDetails.from_contents(contents),
+            control_multiplier=fd.Function(
+                contents.functions["control"].function_space(), name="control_multiplier"
+            ).assign(
+                contents.functions["adjoint"] - record["alpha"] * contents.functions["control"]
+            ),
+            _details=[ControlDetails.from_contents(contents)],
         )
 
 
-def details_of(result: ControlResult) -> ControlDetails:
+def details_of(result: ControlResult) -> list[ControlDetails]:
     return result._details
 
 

@@ -29,7 +29,7 @@ class ControlSolver:
     Parameters
     ----------
     problem
-        A ControlProblem.
+        A ControlProblem or a VariationalControlProblem.
     solver_parameters
         A dictionary of PETSc options, nested or flat, laid over `madmm_fd.defaults`. Those that
         start with `control_` steer the optimisation, and the others its linear solver.
@@ -37,6 +37,8 @@ class ControlSolver:
     options_prefix
         Options on the command line that start with this override the dictionary. With None, the
         command line is ignored.
+    appctx
+        For a problem in forms: what Firedrake's Python preconditioners get as their context.
     """
 
     #: Whether `control_stop mesh` is refused on a single mesh, or solves it in full.
@@ -48,15 +50,18 @@ class ControlSolver:
         *,
         solver_parameters: Parameters | None = None,
         options_prefix: str | None = "",
+        appctx: Parameters | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")
+            raise TypeError(
+                f"problem must be a ControlProblem or its like, not {type(problem).__name__}"
+            )
         self._comm = problem.mesh.comm
         with shared_errors(self._comm):
             self._options = Options(solver_parameters, options_prefix)
             self._settings = self._options.settings
             self._require_options_to_fit_the_method()
-            self._engine = backend_of(problem).engine(self._options)
+            self._engine = backend_of(problem).engine(self._options, appctx)
         if self._settings.stop == "mesh" and self._refuses_single_mesh:
             if not self._engine.has_coarser_mesh:
                 raise ValueError(

@@ -95,20 +95,12 @@ class Field:
         return max(degrees)
 
     def snapshot(self) -> Expression:
-        """The expression with today's values, which assignments and a moved mesh leave alone.
+        return snapshot(self.expression, self.mesh)
 
-        It has a huge number for infinity. Collective.
-        """
-        huge, copies = infinities.HUGE, {}
-        for terminal in traverse_unique_terminals(self.expression):
-            if isinstance(terminal, classes.SpatialCoordinate):
-                copies[terminal] = infinities.copy_of(self.mesh.coordinates)
-            elif _is_function(terminal):
-                copies[terminal] = infinities.copy_of(terminal)
-            elif isinstance(terminal, fd.Constant):
-                values = np.clip(terminal.values(), -huge, huge)
-                copies[terminal] = fd.Constant(values.reshape(terminal.ufl_shape))
-        return infinities.guarded(ufl.replace(self.expression, copies), huge)
+    def present(self) -> Expression:
+        """The expression, up to date. Collective."""
+        self.version()
+        return self.expression
 
     def require_finite(self, values: np.ndarray, *, infinity_allowed: bool = False) -> None:
         """Raises, naming the cause, unless these values that came from the field are numbers.
@@ -310,6 +302,23 @@ class Field:
             )
 
         return choose(0, len(parts) - 1)
+
+
+def snapshot(expression: Expression, mesh: fd.MeshGeometry) -> Expression:
+    """The expression with today's values, which assignments and a moved mesh leave alone.
+
+    It has a huge number for infinity. Collective.
+    """
+    huge, copies = infinities.HUGE, {}
+    for terminal in traverse_unique_terminals(expression):
+        if isinstance(terminal, classes.SpatialCoordinate):
+            copies[terminal] = infinities.copy_of(mesh.coordinates)
+        elif _is_function(terminal):
+            copies[terminal] = infinities.copy_of(terminal)
+        elif isinstance(terminal, fd.Constant):
+            values = np.clip(terminal.values(), -huge, huge)
+            copies[terminal] = fd.Constant(values.reshape(terminal.ufl_shape))
+    return infinities.guarded(ufl.replace(expression, copies), huge)
 
 
 @contextmanager

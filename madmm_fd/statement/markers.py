@@ -114,4 +114,8 @@ class Region:
 
 def inside(indicator: fd.Function | None, expression: Expression) -> Expression:
     """The expression on a region and 0 elsewhere, even where it is undefined."""
-    return expression if indicator is None else fd.conditional(indicator > 0.5, expression, 0.0)
+    return (
+        expression
+        if indicator is None
+        else fd.conditional(indicator > 0.5, expression, 0 * expression)
+    )

@@ -27,7 +27,7 @@ class Watch:
         self._comm = mesh.comm
         self._parts: list[Live] = []
         for terminal in terminals:
-            is_function = isinstance(terminal, fd.Function)
+            is_function = isinstance(terminal, fd.Function | fd.Cofunction)
             self._parts += terminal.subfunctions if is_function else [terminal]
         self._digest, self._version = b"", 0
 

@@ -15,7 +15,7 @@ from madmm_fd.base.annotation import unannotated
 from madmm_fd.base.parallel import largest
 from madmm_fd.base.types import Expression, Parameters, Record, Unchecked
 from madmm_fd.problems.problem import Problem, backend_of, seconds_to_state
-from madmm_fd.results.result import ControlResult
+from madmm_fd.results.result import ControlResult, details_of
 from madmm_fd.solve.solver import ControlSolver
 from madmm_fd.tables.formats import KEYS
 
@@ -122,5 +122,11 @@ class Reference:
         error = _distance(self.problem, backend.lifted(control), finest.control)
         if not isinstance(outcome, ControlResult):
             return error, None
-        lifted = dataclasses.replace(finest, adjoint=backend.lifted(outcome.adjoint))
+        pairs = list(zip(details_of(finest), details_of(outcome)))
+        if any(own.pull is None or other.pull is None for own, other in pairs):
+            return error, None
+        details = [
+            dataclasses.replace(own, pull=backend.lifted(other.pull)) for own, other in pairs
+        ]
+        lifted = dataclasses.replace(finest, _details=details)
         return error, _distance(self.problem, lifted.recovered_control, finest.recovered_control)

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from madmm_fd.base.parallel import anywhere
-from madmm_fd.base.types import Expression, Vector
+from madmm_fd.base.types import Expression, Parameters, Vector
 from madmm_fd.contract.engine import ERROR_DEGREE
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.engines.cells.discretisation import Discretisation
@@ -17,7 +17,7 @@ from madmm_fd.engines.cells.stage import CellStage
 from madmm_fd.methods.phases import Phases, require_interior_point
 from madmm_fd.methods.registry import method_named
 from madmm_fd.options.chosen import Options
-from madmm_fd.results.details import ControlDetails
+from madmm_fd.results.details import ControlDetails, cell_terms
 from madmm_fd.results.result import ControlResult, Outcome
 from madmm_fd.statement.fields import Field
 from madmm_fd.statement.markers import inside
@@ -32,7 +32,11 @@ class CellBackend:
     def dofs(self) -> int:
         return self._discretisation.levels[-1].dofs
 
-    def engine(self, options: Options) -> "CellEngine":
+    def engine(self, options: Options, appctx: Parameters | None) -> "CellEngine":
+        if appctx:
+            raise ValueError(
+                "appctx cannot apply: a ControlProblem's preconditioners have no UFL form"
+            )
         return CellEngine(self._discretisation, options)
 
     def distance(self, first: Expression, second: Expression) -> float:
@@ -94,22 +98,28 @@ class CellEngine:
         statement, level = discretisation.statement, discretisation.levels[-1]
         space, z = level.cells.space, iterate.z
         active = ((z >= level.data.upper) * 1.0 - (z <= level.data.lower)) * level.controlled
+        adjoint, force = (
+            _function(space, "adjoint", iterate.p),
+            iterate.p - discretisation.alpha * z,
+        )
         details = ControlDetails(
             active_set=_function(space, "active_set", active),
             lower=None if statement.lower is None else statement.lower.snapshot(),
             upper=None if statement.upper is None else statement.upper.snapshot(),
-            markers=statement.control_region.numbers,
+            terms=cell_terms(statement.control_region.numbers, statement.control_region.indicator),
+            pull=adjoint if discretisation.alpha and outcome.optimality_gap is None else None,
             indicator=statement.control_region.indicator,
         )
         return ControlResult(
             **vars(outcome),
             control=_function(space, "control", z),
             state=_function(space, "state", iterate.y),
-            adjoint=_function(space, "adjoint", iterate.p),
+            adjoint=adjoint,
+            control_multiplier=_function(space, "control_multiplier", force),
             objective=self._stage(len(discretisation.levels) - 1).problem.objective(iterate),
             alpha=discretisation.alpha,
             beta=discretisation.beta,
-            _details=details,
+            _details=[details],
         )
 
     def discard(self) -> None:

@@ -1,0 +1,98 @@
+"""What the steps on a model ask of an engine that can only solve the state equation. On one mesh:
+
+    minimise  j(u) + g(u)
+
+where j is the smooth objective with the state eliminated, and g holds the bounds and the L¹ term.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from firedrake.petsc import PETSc
+
+from madmm_fd.base.types import Vector
+from madmm_fd.contract.iterate import Iterate
+from madmm_fd.contract.subproblem import Controls
+from madmm_fd.options.settings import Settings
+
+
+class StateEquationError(Exception):
+    """The state equation has no solution that Newton's method can find, for this control."""
+
+
+class ReducedControls(Controls, Protocol):
+    """Several controls in one vector. M weighs each by its share of the largest α."""
+
+    #: So that the quadratic cost is α/2 ‖u‖², or 0 if a control has none.
+    alpha: float
+
+    def riesz(self, force: Vector, start: Vector, reduction: float) -> Vector:
+        """M⁻¹ force, by shrinking the error of a start."""
+
+    def least_size(self, z: Vector) -> float:
+        """The norm of the smallest control, so that a tolerance holds for each."""
+
+    def largest_change(self, change: Vector, z: Vector) -> float:
+        """The largest norm of a control's change, relative to that control, times `least_size`."""
+
+
+@dataclass
+class Gradient:
+    """j′ as a dual vector, and an estimate of the error that inexact solves left in it."""
+
+    values: Vector
+    error: Vector
+
+
+class Hessian(Protocol):
+    """A convex model H of j″."""
+
+    #: Whether it comes from this mesh, and whether `shifted` is by a factorisation.
+    is_exact: bool
+    is_factorised: bool
+    #: Whether it is α M plus a part that smooths, and whether `penalised` may be called.
+    suits_admm: bool
+    #: The largest eigenvalue of what the state adds, which is ‖S‖² for tracking.
+    highest: float
+    #: A lower bound on the eigenvalues of j″ itself, or 0 if none is known.
+    modulus: float
+
+    def apply(self, change: Vector) -> Vector: ...
+
+    def shifted(self, diagonal: Vector, reduction: float) -> Callable[[Vector], Vector]:
+        """(H + diagonal)⁻¹, to that accuracy. Where the diagonal is infinite, it gives 0."""
+
+    def penalised(self, sigma: float) -> Callable[[Vector], Vector]:
+        """(H + σ M)⁻¹ M."""
+
+
+class ReducedProblem(Protocol):
+    controls: ReducedControls
+    settings: Settings
+    #: Whether j is quadratic, and whether every control that is a field has a cost.
+    is_quadratic: bool
+    has_cost: bool
+
+    @property
+    def linear_iterations(self) -> int:
+        """A running total."""
+
+    def evaluate(self, iterate: Iterate, reduction: float) -> Gradient:
+        """Shrinks the errors of y and p for the control z, or raises StateEquationError."""
+
+    def evaluate_start(self, iterate: Iterate, reduction: float) -> Gradient:
+        """The same for the first iterate on this mesh, which may be poor."""
+
+    def objective(self, iterate: Iterate) -> float:
+        """j + g."""
+
+    def data_size(self, iterate: Iterate) -> float:
+        """The size of the state and its misfit, in the objective's norm."""
+
+    def model(self, iterate: Iterate) -> Hessian: ...
+
+    def improve_model(self) -> None:
+        """Takes later models from a finer mesh, if there is one."""
+
+    def view(self, viewer: PETSc.Viewer) -> None: ...

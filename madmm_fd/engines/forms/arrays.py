@@ -1,0 +1,86 @@
+"""Between Firedrake's Functions and forms, and flat arrays and plain PETSc matrices.
+
+An array holds this rank's entries of each part in turn. A Real number belongs to rank 0.
+"""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from madmm_fd.base import internals
+from madmm_fd.base.types import Vector
+from madmm_fd.linear import matrices
+from madmm_fd.linear.matrices import Operator
+
+
+def read(function: fd.Function | fd.Cofunction) -> Vector:
+    with function.dat.vec_ro as vector:
+        return vector.array_r.copy()
+
+
+def write(function: fd.Function | fd.Cofunction, values: Vector | float) -> fd.Function:
+    with function.dat.vec_wo as vector:
+        vector.array_w[:] = values
+    return function
+
+
+def size_of(space: fd.FunctionSpace) -> int:
+    return internals.owned_size(space)
+
+
+def is_real(space: fd.FunctionSpace) -> bool:
+    return space.ufl_element().family() == "Real"
+
+
+class VectorAssembler:
+    """A form of rank 1, or None for zero, that is assembled many times."""
+
+    def __init__(self, form: ufl.Form | None, space: fd.FunctionSpace) -> None:
+        self._size = size_of(space)
+        self._assemble = None if form is None else internals.assembler(form)
+        self._tensor = None if form is None else fd.Cofunction(space.dual())
+
+    def __call__(self) -> Vector:
+        if self._assemble is None:
+            return np.zeros(self._size)
+        return read(self._assemble(tensor=self._tensor))
+
+
+def matrix_of(form: ufl.Form | None) -> PETSc.Mat | None:
+    """A form of rank 2 in AIJ format, without boundary conditions."""
+    if form is None:
+        return None
+    rows, columns = (argument.function_space() for argument in form.arguments())
+    if not any(map(is_real, (*rows, *columns))):
+        return _plain(fd.assemble(form, mat_type="aij").petscmat)
+    matrix = fd.assemble(form, mat_type="nest", sub_mat_type="aij").petscmat
+    if matrix.getType() != PETSc.Mat.Type.NEST:
+        return _explicit(matrix, is_real(columns))
+    blocks = [
+        [_explicit(matrix.getNestSubMatrix(i, j), is_real(part)) for j, part in enumerate(columns)]
+        for i in range(len(rows))
+    ]
+    return matrices.stacked(blocks)
+
+
+def _plain(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Without the block sizes and fixed pattern that Firedrake gives it, which products inherit."""
+    csr = matrix.getValuesCSR()
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+
+
+def _explicit(block: PETSc.Mat, is_column: bool) -> PETSc.Mat:
+    """Firedrake keeps the row or column of a Real number as a Python matrix."""
+    if block.getType() != PETSc.Mat.Type.PYTHON:
+        return _plain(block)
+    comm, operator = block.comm.tompi4py(), Operator(block)
+    one = np.ones(int(comm.rank == 0))
+    if is_column:
+        return matrices.from_columns(comm, [operator(one)])
+    return matrices.transpose(matrices.from_columns(comm, [operator.transposed(one)]))
+
+
+def interpolation_matrix(expression: ufl.classes.Expr, space: fd.FunctionSpace) -> PETSc.Mat:
+    """Of an expression that is linear in a trial function."""
+    return _plain(fd.assemble(fd.interpolate(expression, space), mat_type="aij").petscmat)

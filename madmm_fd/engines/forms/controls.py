@@ -1,0 +1,97 @@
+"""All controls of one mesh with their costs: `madmm_fd.contract.reduced.ReducedControls`."""
+
+from math import ceil, log
+
+import numpy as np
+
+from madmm_fd.base.parallel import anywhere, total
+from madmm_fd.base.types import Vector
+from madmm_fd.engines.forms.layout import Layout
+from madmm_fd.linear.matrices import Operator
+from madmm_fd.methods.chebyshev import chebyshev
+from madmm_fd.statement.nodes import Bounds
+
+# A control that is this small beside the others is held to their tolerance, not to its own.
+_NEGLIGIBLE = 1e-3
+
+
+class FormControls:
+    """`alphas` and `betas` have an item for each of the user's controls."""
+
+    def __init__(
+        self, layout: Layout, bounds: Bounds, alphas: list[float], betas: list[float]
+    ) -> None:
+        self.comm, self.lower, self.upper = layout.comm, bounds.lower, bounds.upper
+        self._mass, self._owners, self._count = Operator(layout.mass), layout.owners, len(alphas)
+        self.alpha = max(alphas) if all(alphas) else 0.0
+        shares = np.array([alpha / max(alphas) if alpha else 1.0 for alpha in alphas])
+        #: The factor of each row of M, and the α that goes with that row.
+        self.shares = shares[self._owners] if self._count > 1 else 1.0
+        self.alphas = (np.array(alphas) / shares)[self._owners] if self._count > 1 else alphas[0]
+        self.lumped = self.shares * layout.lumped
+        self.inverse_lumped = 1 / self.lumped
+        self.lowest_mass_eigenvalue = layout.lowest_eigenvalue
+        self.costs = np.array(betas)[self._owners] * layout.l1_weights
+        self._has_l1 = any(betas)
+
+    def mass(self, values: Vector) -> Vector:
+        product = self._mass(values)
+        return product if self._count == 1 else self.shares * product
+
+    def norm(self, values: Vector) -> float:
+        return float(np.sqrt(max(total(self.comm, values @ self.mass(values)), 0)))
+
+    def lumped_square(self, values: Vector, minus: Vector | None = None) -> float:
+        difference = values if minus is None else values - minus
+        return float((self.lumped * difference) @ difference)
+
+    def shrink_and_clip(self, values: Vector, threshold: Vector | float) -> Vector:
+        if self._has_l1:
+            values -= np.clip(values, -threshold, threshold)
+        np.maximum(values, self.lower, out=values)
+        return np.minimum(values, self.upper, out=values)
+
+    def project(self, values: Vector, step: float, z: Vector, reduction: float) -> Vector:
+        """By projected Jacobi sweeps."""
+        damping = 2 / (1 + self.lowest_mass_eigenvalue)
+        jacobi = damping * self.inverse_lumped
+        threshold = step * jacobi * self.costs if self._has_l1 else 0.0
+        for _ in range(ceil(log(reduction) / log(damping - 1))):
+            z += jacobi * self.mass(values - z)
+            self.shrink_and_clip(z, threshold)
+        return z
+
+    def unbalanced(self, force: Vector, z: Vector) -> float:
+        if self._has_l1:
+            balanced = np.clip(force, -self.costs, self.costs)
+            force = force - np.where(z == 0, balanced, self.costs * np.sign(z))
+        is_held = ((z <= self.lower) & (force < 0)) | ((z >= self.upper) & (force > 0))
+        left = np.where(is_held, 0.0, force)
+        return float((left * self.inverse_lumped) @ left)
+
+    def riesz(self, force: Vector, start: Vector, reduction: float) -> Vector:
+        def residual(values: Vector) -> Vector:
+            return self.inverse_lumped * (force - self.mass(values))
+
+        return chebyshev(residual, start, self.lowest_mass_eigenvalue, reduction)
+
+    def least_size(self, z: Vector) -> float:
+        return float(self._sizes(z).min())
+
+    def largest_change(self, change: Vector, z: Vector) -> float:
+        sizes, changes = self._sizes(z), self._norms(change)
+        return float((changes / sizes).max() * sizes.min() if sizes.all() else changes.max())
+
+    @property
+    def is_bounded(self) -> bool:
+        return not anywhere(self.comm, np.isinf([self.lower, self.upper]))
+
+    def _norms(self, values: Vector) -> np.ndarray:
+        if self._count == 1:
+            return np.array([self.norm(values)])
+        squares = np.bincount(self._owners, values * self.mass(values), minlength=self._count)
+        return np.sqrt(np.maximum(total(self.comm, squares), 0))
+
+    def _sizes(self, z: Vector) -> np.ndarray:
+        norms = self._norms(z)
+        return np.maximum(norms, _NEGLIGIBLE * norms.max())

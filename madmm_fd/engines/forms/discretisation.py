@@ -1,0 +1,224 @@
+"""A statement on every mesh of its hierarchy, kept up to date with the user's live data."""
+
+from collections.abc import Hashable
+from itertools import pairwise
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from madmm_fd.base import internals
+from madmm_fd.base.cache import Cached
+from madmm_fd.base.parallel import anywhere
+from madmm_fd.base.types import Vector
+from madmm_fd.engines.forms import arrays
+from madmm_fd.engines.forms.bounds import at_nodes
+from madmm_fd.engines.forms.controls import FormControls
+from madmm_fd.engines.forms.level import Level
+from madmm_fd.engines.forms.rewriting import Rewritten
+from madmm_fd.engines.forms.structure import Structure, structure_of
+from madmm_fd.engines.forms.transfer import Transfer, nested_meshes
+from madmm_fd.statement.fields import Field
+from madmm_fd.statement.form_checks import terminals_of
+from madmm_fd.statement.nodes import Bounds, checked_bounds
+from madmm_fd.statement.variational import ControlStatement, VariationalStatement
+from madmm_fd.statement.watch import Live, Watch
+from madmm_fd.statement.weights import weight
+
+
+class Discretisation:
+    """`levels` runs from coarse to fine, and `transfers[i]` joins levels i and i + 1.
+
+    Each level integrates the forms itself, with the data injected. Only the finest decides the
+    answer. `operator_version` changes whenever a matrix of the problem may have.
+    """
+
+    levels: list[Level]
+    transfers: list[Transfer]
+    labels: list[float]
+    structure: Structure
+    controls: list[FormControls]
+    alphas: list[float]
+    betas: list[float]
+    operator_version: Hashable
+    # The version of each datum that the coarser levels have.
+    _followed: dict[Live, int]
+
+    def __init__(self, statement: VariationalStatement) -> None:
+        self.statement = statement
+        self._coordinates = Watch(statement.mesh, [statement.mesh.coordinates])
+        self._built: Cached[None] = Cached()
+        self._bounds: Cached[list[Bounds]] = Cached()
+        self.refresh()
+
+    @PETSc.Log.EventDecorator("ControlAssemble")
+    def refresh(self) -> Hashable:
+        """Recomputes and checks what depends on changed data, and returns their version."""
+        statement, controls = self.statement, self.statement.controls
+        self.alphas = [weight(f"alpha{c.suffix}", c.alpha, statement.mesh) for c in controls]
+        self.betas = [weight(f"beta{c.suffix}", c.beta, statement.mesh) for c in controls]
+        # set_value gives a condition another formula. The list keeps the old ones' ids taken.
+        values = [internals.boundary_value(bc) for bc in statement.bcs]
+        shape = (self._coordinates.version(), *map(id, values))
+        self._built.get(shape, self._build)
+        self._values = values
+
+        versions = {datum: watch.version() for datum, watch in self._watches.items()}
+        changed = [datum for datum in versions if versions[datum] != self._followed.get(datum)]
+        if changed:
+            self._follow(changed)
+            self._followed = versions
+        fields = [field for c in controls for field in (c.lower, c.upper) if field is not None]
+        bounds = self._bounds.get((shape, *(field.version() for field in fields)), self._new_bounds)
+        self.controls = [
+            FormControls(level.layout, own, self.alphas, self.betas)
+            for level, own in zip(self.levels, bounds)
+        ]
+        self._require_cost_or_bounds()
+        operator_data = set(self.structure.operator_data)
+        self.operator_version = (shape, *(v for d, v in versions.items() if d in operator_data))
+        return (*versions.values(), self._bounds.version, *self.alphas, *self.betas)
+
+    @property
+    def costless(self) -> list[int]:
+        """The controls that are fields with no cost, in α or in J."""
+        blocks = zip(self.levels[-1].forms.blocks, self.structure.has_cost_in_objective)
+        return [
+            block.owner
+            for block, has_cost in blocks
+            if not (has_cost or self.alphas[block.owner] or self._is_real(block.owner))
+        ]
+
+    def start_control(self, index: int) -> Vector:
+        """The user's, on a level."""
+        values = self.gathered([control.function for control in self.statement.controls])
+        for transfer in reversed(self.transfers[index:]):
+            values = transfer.coarse_control(values)
+        return values
+
+    def gathered(self, functions: list[fd.Function]) -> Vector:
+        """A Function for each control, in its own space, as one vector on the finest mesh."""
+        is_root, pieces = self.statement.mesh.comm.rank == 0, []
+        for index, function in enumerate(functions):
+            if self._is_real(index):
+                pieces += [np.full(int(is_root), number) for number in function.dat.data_ro.ravel()]
+            else:
+                pieces.append(arrays.read(function))
+        return self.levels[-1].layout.gather(pieces)
+
+    def scattered(self, values: Vector, name: str) -> list[fd.Function]:
+        """The inverse of `gathered`, in new Functions."""
+        layout, functions = self.levels[-1].layout, []
+        pieces = list(zip(layout.blocks, layout.scatter(values)))
+        for index, control in enumerate(self.statement.controls):
+            own = np.concatenate([piece for block, piece in pieces if block.owner == index])
+            label = f"{name}_{index}" if self.statement.has_list else name
+            function = fd.Function(control.function.function_space(), name=label)
+            if control.is_real:
+                function.dat.data[:] = layout.comm.bcast(own).reshape(function.dat.data_ro.shape)
+            else:
+                arrays.write(function, own)
+            functions.append(function)
+        return functions
+
+    def _is_real(self, index: int) -> bool:
+        return self.statement.controls[index].is_real
+
+    def _build(self) -> None:
+        statement = self.statement
+        meshes = nested_meshes(statement.mesh)
+        finest = Level(statement, Rewritten(statement, statement.mesh, None))
+        self.levels, self.structure = [finest], structure_of(finest)
+        if _can_coarsen(statement, finest.forms):
+            for _, mesh in reversed(meshes[:-1]):
+                self.levels.insert(
+                    0, Level(statement, Rewritten(statement, mesh, self.levels[0].forms))
+                )
+        self.labels = [label for label, _ in meshes[-len(self.levels) :]]
+        self.transfers = [Transfer(*pair) for pair in pairwise(self.levels)]
+        self.injector = fd.TransferManager()
+
+        values = [condition.value for condition in finest.forms.conditions]
+        weights = [ufl.as_ufl(weight) for weight, _ in statement.loads]
+        terminals = terminals_of(statement.F, statement.J, *values, *weights)
+        data = [terminal for terminal in terminals if isinstance(terminal, fd.Constant)]
+        data += finest.forms.data
+        if self.structure.is_quadratic:
+            # The answer does not depend on the start.
+            data = [datum for datum in data if datum is not statement.state]
+        else:
+            data += [control.function for control in statement.controls]
+        self._watches = {datum: Watch(statement.mesh, [datum]) for datum in data}
+        self._followed = {}
+
+    def _follow(self, changed: list[Live]) -> None:
+        for datum in changed:
+            _require_finite(self.statement, datum)
+        for level in reversed(self.levels):
+            level.forms.follow_data(self.injector, changed)
+            level.data_changed()
+
+    def _new_bounds(self) -> list[Bounds]:
+        layout = self.levels[-1].layout
+        lower: list[fd.Function] = []
+        upper: list[fd.Function] = []
+        for control, acts in zip(self.statement.controls, self.scattered(np.ones(layout.size), "")):
+            bounds = _bounds_of(control, acts)
+            for functions, values in ((lower, bounds.lower), (upper, bounds.upper)):
+                functions.append(fd.Function(acts.function_space()))
+                functions[-1].dat.data[...] = values.reshape(acts.dat.data_ro.shape)
+        found = [Bounds(self.gathered(lower), self.gathered(upper))]
+        for transfer in reversed(self.transfers):
+            low, high = map(transfer.coarse_control, (found[0].lower, found[0].upper))
+            found.insert(0, Bounds(np.minimum(low, high), high))
+        return found
+
+    def _require_cost_or_bounds(self) -> None:
+        controls, owners = self.controls[-1], self.levels[-1].layout.owners
+        is_unbounded = np.isinf(controls.lower) | np.isinf(controls.upper)
+        for index in self.costless:
+            if anywhere(controls.comm, is_unbounded[owners == index]):
+                suffix = self.statement.controls[index].suffix
+                raise ValueError(
+                    f"control{suffix} has no cost and is not bounded: give a positive alpha, "
+                    "a cost in J, or a finite lower and upper bound"
+                )
+
+
+def _bounds_of(control: ControlStatement, acts: fd.Function) -> Bounds:
+    space = control.function.function_space()
+
+    def values(field: Field, sign: int) -> Vector:
+        return at_nodes(field, sign, space, control.region)
+
+    where = acts.dat.data_ro.ravel() > 0
+    return checked_bounds(control.lower, control.upper, values, where, space.comm)
+
+
+def _can_coarsen(statement: VariationalStatement, finest: Rewritten) -> bool:
+    """Some things have a meaning on their own mesh only."""
+    forms = [form for form in (statement.F, statement.J) if form is not None]
+    integrals = [integral for form in forms for integral in form.integrals()]
+    measures = [measure for control in statement.controls for measure in control.measures]
+    families = {part.ufl_element().family() for datum in finest.data for part in datum.subfunctions}
+    return not (
+        any(thing.subdomain_data() is not None for thing in (*integrals, *measures))
+        or any(form.base_form_operators() for form in forms)
+        or families & {"Quadrature", "Boundary Quadrature", "HDiv Trace"}
+        or any(part.boundary_set for part in finest.space)
+    )
+
+
+def _require_finite(statement: VariationalStatement, datum: Live) -> None:
+    """A comparison can swallow a NaN. Data that serve only on a part may lack values elsewhere."""
+    is_constant = isinstance(datum, fd.Constant)
+    parts = [datum] if is_constant else datum.subfunctions
+    if not anywhere(statement.mesh.comm, [np.isnan(part.dat.data_ro).any() for part in parts]):
+        return
+    for name, form in (("F", statement.F), ("J", statement.J)):
+        for integral in form.integrals() if form is not None else ():
+            is_whole = (integral.integral_type(), integral.subdomain_id()) == ("cell", "everywhere")
+            if (is_whole or is_constant) and datum in set(terminals_of(integral.integrand())):
+                what = "a Constant" if is_constant else f"the Function {datum.name()!r}"
+                raise ValueError(f"{name} contains {what}, which has NaN values")

@@ -1,0 +1,238 @@
+"""The forms engine's side of `madmm_fd.contract.engine`, which explains each method."""
+
+import math
+from collections.abc import Hashable
+from typing import TypeVar
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from madmm_fd.base.cache import Cached
+from madmm_fd.base.parallel import anywhere, length
+from madmm_fd.base.types import Expression, Parameters, Vector
+from madmm_fd.contract.engine import ERROR_DEGREE
+from madmm_fd.contract.iterate import Iterate
+from madmm_fd.defaults import STATE_MULTIGRID
+from madmm_fd.engines.forms import arrays
+from madmm_fd.engines.forms.discretisation import Discretisation
+from madmm_fd.engines.forms.linear.choosing import StateSolvers
+from madmm_fd.engines.forms.linear.configured import PREFIX, read_choice
+from madmm_fd.engines.forms.linear.operators import can_factorise
+from madmm_fd.engines.forms.models import ExactModel
+from madmm_fd.engines.forms.recovery import pull_on
+from madmm_fd.engines.forms.reduced import Family
+from madmm_fd.engines.forms.stage import FormStage
+from madmm_fd.linear.matrices import Operator, with_entries
+from madmm_fd.methods.interior import tangent_drop
+from madmm_fd.options.chosen import Options
+from madmm_fd.options.settings import Settings
+from madmm_fd.results.details import ControlDetails, MeasureTerm
+from madmm_fd.results.result import ControlResult, Outcome, listed
+from madmm_fd.statement.fields import Field
+from madmm_fd.statement.form_checks import integrated
+from madmm_fd.statement.variational import VariationalStatement
+
+Item = TypeVar("Item")
+
+
+class FormBackend:
+    def __init__(self, statement: VariationalStatement) -> None:
+        self._statement, self._discretisation = statement, Discretisation(statement)
+
+    @property
+    def dofs(self) -> int:
+        return self._discretisation.levels[-1].dofs
+
+    def engine(self, options: Options, appctx: Parameters | None) -> "FormEngine":
+        return FormEngine(self._discretisation, options, appctx)
+
+    def distance(self, first: Expression, second: Expression) -> float:
+        square, everywhere = 0.0, fd.dx(self._statement.mesh)
+        for control, one, other in zip(self._statement.controls, listed(first), listed(second)):
+            integrand = fd.inner(one - other, one - other)
+            if control.is_real:
+                square += fd.assemble(integrand * everywhere) / fd.assemble(1 * everywhere)
+            else:
+                measures = [measure(degree=ERROR_DEGREE) for measure in control.measures]
+                square += fd.assemble(integrated(integrand, measures))
+        return math.sqrt(abs(square))
+
+    def lifted(self, function: Expression) -> Expression:
+        if isinstance(function, list | tuple):
+            return [self.lifted(item) for item in function]
+        return _on_mesh("the control", function, self._statement.mesh)
+
+
+class FormEngine:
+    def __init__(
+        self, discretisation: Discretisation, options: Options, appctx: Parameters | None
+    ) -> None:
+        _refuse_what_cannot_apply(options.settings)
+        self._discretisation, self._options = discretisation, options
+        self._choice = read_choice(options, appctx, discretisation.statement.nullspace_as_given)
+        own = {} if self._choice.is_complete else STATE_MULTIGRID
+        self.defaults = {PREFIX + name: value for name, value in own.items()}
+        self.discard()
+
+    @property
+    def has_coarser_mesh(self) -> bool:
+        return any(level.dofs for level in self._discretisation.levels[:-1])
+
+    def refresh(self) -> Hashable:
+        discretisation = self._discretisation
+        version = discretisation.refresh()
+        has_own_cost = any(discretisation.structure.has_cost_in_objective)
+        if self._options.settings.newton == "never" and (
+            has_own_cost or 0 in discretisation.alphas
+        ):
+            raise ValueError(
+                "control_newton never cannot apply: ADMM needs a positive alpha for every control, "
+                "and no other cost of the control in J"
+            )
+        return version
+
+    def stages(self) -> list[FormStage]:
+        discretisation = self._discretisation
+        version = discretisation.operator_version
+        if not discretisation.structure.is_quadratic:
+            self.discard()
+        solvers = self._solvers.get(version, self._new_solvers)
+        models = self._models.get((version, *discretisation.alphas), dict)
+        family = Family(discretisation, solvers, self._options, self._choice, models)
+        stages = [FormStage(family, index) for index in range(len(discretisation.levels))]
+        self._finest = stages[-1]
+        return stages
+
+    def guess(self, result: ControlResult) -> Iterate | None:
+        statement = self._discretisation.statement
+        controls = listed(result.control)
+        if len(controls) != len(statement.controls):
+            raise ValueError(
+                f"initial_guess has {len(controls)} controls, "
+                f"and the problem {len(statement.controls)}"
+            )
+        pairs = zip(controls, statement.controls)
+        z = self._discretisation.gathered([_like(own.function, given) for given, own in pairs])
+        y, p = (arrays.read(_like(statement.state, f)) for f in (result.state, result.adjoint))
+        return Iterate(z, 0 * z, y, p)
+
+    def result(self, iterate: Iterate, outcome: Outcome) -> ControlResult:
+        discretisation, problem = self._discretisation, self._finest.problem
+        level, controls = discretisation.levels[-1], discretisation.controls[-1]
+        objective, z = problem.objective(iterate), iterate.z
+        by_state = level.objective_by_state() if level.dirichlet.is_controlled else iterate.y
+        gradient = level.by_control(by_state) + controls.alphas * controls.mass(z)
+        multiplier = controls.shares * controls.riesz(-gradient, iterate.multiplier, 1e-8)
+        if not discretisation.structure.is_quadratic:
+            outcome.optimality_gap = None
+        elif outcome.optimality_gap is None and not controls.alpha and controls.is_bounded:
+            rounding = 10 * np.finfo(float).eps * abs(objective)
+            outcome.optimality_gap = max(tangent_drop(controls, gradient, z), 0.0) + rounding
+        del self._finest
+
+        def as_given(items: list[Item]) -> Item | list[Item]:
+            return items if discretisation.statement.has_list else items[0]
+
+        return ControlResult(
+            **vars(outcome),
+            control=as_given(discretisation.scattered(z, "control")),
+            state=arrays.write(fd.Function(level.space, name="state"), iterate.y),
+            adjoint=arrays.write(fd.Function(level.space, name="adjoint"), iterate.p),
+            control_multiplier=as_given(discretisation.scattered(multiplier, "control_multiplier")),
+            objective=objective,
+            alpha=as_given(discretisation.alphas),
+            beta=as_given(discretisation.betas),
+            _details=self._details(z),
+        )
+
+    def discard(self) -> None:
+        self._solvers: Cached[StateSolvers] = Cached()
+        self._models: Cached[dict[int, ExactModel]] = Cached()
+
+    def _details(self, z: Vector) -> list[ControlDetails]:
+        discretisation = self._discretisation
+        level, controls = discretisation.levels[-1], discretisation.controls[-1]
+        active = (z >= controls.upper) * 1.0 - (z <= controls.lower)
+        active_sets, details = discretisation.scattered(active, "active_set"), []
+        for index, control in enumerate(discretisation.statement.controls):
+            block = next(block for block in level.forms.blocks if block.owner == index)
+            own = ControlDetails(
+                active_set=active_sets[index],
+                lower=None if control.lower is None else control.lower.snapshot(),
+                upper=None if control.upper is None else control.upper.snapshot(),
+                terms=[MeasureTerm(m.integral_type(), m.subdomain_id()) for m in control.measures],
+                indicator=control.region.indicator,
+                pull=pull_on(block, level) if discretisation.alphas[index] else None,
+            )
+            details.append(own)
+        return details
+
+    def _new_solvers(self) -> StateSolvers:
+        """With the coarsest mesh on which K is regular for their first."""
+        discretisation = self._discretisation
+        solvers = StateSolvers(discretisation, self._options, self._choice)
+        levels = discretisation.levels
+        solvers.first = next((i for i, level in enumerate(levels) if level.dofs), len(levels) - 1)
+        if not discretisation.structure.has_constant_jacobian:
+            return solvers
+        for index in range(solvers.first, len(levels)):
+            solvers.first = index
+            if not can_factorise(levels[index]):
+                break
+            matrix = solvers.operators[index].assembled
+            if not np.isfinite(matrix.norm()):
+                raise ValueError("F has NaN or infinite values")
+            _require_null_space(matrix, levels[index].null_vectors)
+            if not solvers.direct(index).factors.is_singular():
+                break
+            if not solvers.is_small(index) or levels[index].is_finest:
+                raise ValueError(
+                    "the state operator is singular: F and bcs do not determine the state. "
+                    "Add a boundary condition, or pass the nullspace"
+                )
+        return solvers
+
+
+def _require_null_space(matrix: PETSc.Mat, vectors: list[Vector]) -> None:
+    comm = matrix.comm.tompi4py()
+    for vector in vectors:
+        scale = length(comm, Operator(with_entries(matrix, np.abs))(np.abs(vector)))
+        if length(comm, Operator(matrix)(vector)) > 1e-6 * scale:
+            raise ValueError("nullspace has a vector that the state operator does not take to zero")
+
+
+def _refuse_what_cannot_apply(settings: Settings) -> None:
+    if settings.type != "madmm":
+        raise ValueError(
+            f"control_type {settings.type} cannot apply to a problem in forms: it is for "
+            "ControlProblem. Use madmm"
+        )
+    if settings.stop == "paper":
+        raise ValueError(
+            "control_stop paper cannot apply to a problem in forms: it is for ControlProblem"
+        )
+
+
+def _on_mesh(name: str, function: Expression, mesh: fd.MeshGeometry) -> Expression:
+    if isinstance(function, fd.Function) and arrays.is_real(function.function_space()):
+        return fd.Constant(function.dat.data_ro.reshape(function.ufl_shape))
+    return Field(name, function, mesh, shapes=[function.ufl_shape]).present()
+
+
+def _like(model: fd.Function, given: fd.Function) -> fd.Function:
+    """A guess from any mesh, in the space of the model."""
+    made, mesh = fd.Function(model.function_space()), model.function_space().mesh().unique()
+    shapes = [[part.ufl_shape for part in function.subfunctions] for function in (model, given)]
+    if shapes[0] != shapes[1]:
+        raise ValueError("initial_guess is the result of a problem with other kinds of unknowns")
+    for part, source in zip(made.subfunctions, given.subfunctions):
+        if source.function_space() == part.function_space() or arrays.is_real(
+            part.function_space()
+        ):
+            part.dat.data[...] = source.dat.data_ro
+        else:
+            part.interpolate(_on_mesh("initial_guess", source, mesh))
+        if anywhere(mesh.comm, ~np.isfinite(part.dat.data_ro)):
+            raise ValueError("initial_guess has NaN values, or its mesh does not cover the domain")
+    return made

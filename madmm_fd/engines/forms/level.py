@@ -1,0 +1,201 @@
+"""The discrete problem on one mesh: its residuals and their derivatives, from the forms.
+
+With the Lagrangian J + F(y, u; p), the adjoint equation is J_y + Kᵀ p = 0 at the free entries,
+where K = F_y, and the gradient is J_u + F_uᵀ p, plus what Dirichlet values add.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from madmm_fd.base import internals
+from madmm_fd.base.parallel import total
+from madmm_fd.base.types import Vector
+from madmm_fd.engines.forms import arrays
+from madmm_fd.engines.forms.arrays import VectorAssembler
+from madmm_fd.engines.forms.dirichlet import Dirichlet
+from madmm_fd.engines.forms.layout import Layout
+from madmm_fd.engines.forms.observation import Observation
+from madmm_fd.engines.forms.rewriting import Rewritten
+from madmm_fd.linear import matrices
+from madmm_fd.linear.matrices import Operator
+from madmm_fd.statement.form_checks import depends_on, derivative
+from madmm_fd.statement.variational import VariationalStatement
+
+
+@dataclass
+class SecondDerivatives:
+    """Of a functional, by the state y and the vector of controls u."""
+
+    yy: PETSc.Mat | None
+    yu: PETSc.Mat | None
+    uu: PETSc.Mat | None
+
+    def __add__(self, other: "SecondDerivatives") -> "SecondDerivatives":
+        pairs = ((self.yy, other.yy), (self.yu, other.yu), (self.uu, other.uu))
+        return SecondDerivatives(*(matrices.added(*pair) for pair in pairs))
+
+
+class Level:
+    """Everything is evaluated at the values last given to the three `set_` methods."""
+
+    def __init__(self, statement: VariationalStatement, forms: Rewritten) -> None:
+        self.forms, self.comm, self.space = forms, forms.mesh.comm, forms.space
+        self.size = arrays.size_of(self.space)
+        self.dirichlet = Dirichlet(forms)
+        self.dofs = round(total(self.comm, self.dirichlet.is_free.sum()))
+        self.layout = Layout(forms.blocks, forms.mesh, [c.suffix for c in statement.controls])
+        self.is_finest = forms.mesh is statement.mesh
+        self.observation = None
+        if statement.measurements is not None:
+            self.observation = Observation(statement.measurements, self.space, self.is_finest)
+        self._controls = [block.function for block in forms.blocks]
+        self.jacobian = derivative(forms.F, forms.state)
+        #: F with the adjoint for its test function.
+        self.tested = ufl.replace(forms.F, {forms.F.arguments()[0]: forms.adjoint})
+        self._residual = VectorAssembler(forms.F, self.space)
+        # J and F are assembled apart, since their sum could get another quadrature rule.
+        self._J_y, self._F_y = (self._slope(form, forms.state) for form in (forms.J, self.tested))
+        self._J_u = [self._slope(forms.J, control) for control in self._controls]
+        self._F_u = [self._slope(self.tested, control) for control in self._controls]
+        self._state = np.zeros(self.size)
+        self._boundary_values: Vector | None = None
+        self._lifting: Operator | None = None
+        self._has_constant_lifting = not any(
+            depends_on(slope, self._controls)
+            for control in self._controls
+            for slope in self.dirichlet.slopes(control)
+        )
+
+    def data_changed(self) -> None:
+        self._boundary_values = self._lifting = None
+        vars(self).pop("null_vectors", None)
+
+    def set_control(self, control: Vector) -> None:
+        self.layout.write(control)
+        if self.dirichlet.is_controlled:
+            self._boundary_values = None
+            if not self._has_constant_lifting:
+                self._lifting = None
+
+    def set_state(self, state: Vector) -> None:
+        self._state = state
+        arrays.write(self.forms.state, state)
+
+    def set_adjoint(self, adjoint: Vector) -> None:
+        arrays.write(self.forms.adjoint, adjoint)
+
+    def impose_boundary_values(self, state: Vector) -> None:
+        if self._boundary_values is None:
+            self._boundary_values = self.dirichlet.values()
+        state[self.dirichlet.fixed] = self._boundary_values
+
+    @cached_property
+    def null_vectors(self) -> list[Vector]:
+        """An orthonormal basis of the state operator's null space."""
+        basis: list[Vector] = []
+        for function in self.forms.nullspace:
+            vector = arrays.read(function) * self.dirichlet.is_free
+            for other in basis:
+                vector -= total(self.comm, other @ vector) * other
+            basis.append(vector / (np.sqrt(total(self.comm, vector @ vector)) or 1.0))
+        return basis
+
+    def without_null_part(self, vector: Vector) -> Vector:
+        for basis in self.null_vectors:
+            vector = vector - total(self.comm, basis @ vector) * basis
+        return vector
+
+    def equations_of(self, dual: Vector) -> Vector:
+        """The part of a residual that a solve is to remove."""
+        return self.without_null_part(np.where(self.dirichlet.is_free, dual, 0.0))
+
+    def residual(self) -> Vector:
+        """F, also at the fixed entries."""
+        values = self._residual()
+        for weight, load in self.forms.loads:
+            values += float(weight) * arrays.read(load)
+        return values
+
+    def objective_by_state(self) -> Vector:
+        if self.observation is None:
+            return self._J_y()
+        return self._J_y() + self.observation.gradient(self._state)
+
+    def equation_by_state(self) -> Vector:
+        """Kᵀ p."""
+        return self._F_y()
+
+    def by_control(self, objective_by_state: Vector) -> Vector:
+        """The gradient, without the cost α/2 ‖u‖²."""
+        gradient = self.layout.gather([J() + F() for J, F in zip(self._J_u, self._F_u)])
+        if (lifting := self.lifting()) is not None:
+            gradient += lifting.transposed(objective_by_state + self.equation_by_state())
+        return gradient
+
+    def objective(self) -> float:
+        """J and the measurements' term."""
+        value = 0.0 if self.forms.J is None else float(self._assemble_objective())
+        return value + (self.observation.value(self._state) if self.observation else 0.0)
+
+    @cached_property
+    def _assemble_objective(self) -> internals.Assembler:
+        return internals.assembler(self.forms.J)
+
+    def state_square(self) -> float:
+        """J″(y, y): the square of the state in the objective's own norm."""
+        state = self.forms.state
+        second = derivative(derivative(self.forms.J, state), state)
+        square = 0.0
+        if second is not None:
+            square = fd.assemble(ufl.replace(second, dict.fromkeys(second.arguments(), state)))
+        return abs(square) + (self.observation.square(self._state) if self.observation else 0.0)
+
+    def lifting(self) -> Operator | None:
+        """The derivative of the state's fixed entries by the controls."""
+        if self._lifting is None and self.dirichlet.is_controlled:
+            self._lifting = Operator(
+                self._by_blocks(map(self.dirichlet.derivative, self._controls))
+            )
+        return self._lifting
+
+    def state_matrix(self) -> PETSc.Mat:
+        """K, without boundary conditions."""
+        return arrays.matrix_of(self.jacobian)
+
+    def control_matrix(self) -> PETSc.Mat | None:
+        """F_u."""
+        forms = (derivative(self.forms.F, control) for control in self._controls)
+        return self._by_blocks(map(arrays.matrix_of, forms))
+
+    def second_derivatives(
+        self, functional: ufl.Form | None, with_own: bool = True
+    ) -> SecondDerivatives:
+        by_state = derivative(functional, self.forms.state)
+        mixed = (arrays.matrix_of(derivative(by_state, control)) for control in self._controls)
+        return SecondDerivatives(
+            yy=arrays.matrix_of(derivative(by_state, self.forms.state)),
+            yu=self._by_blocks(mixed),
+            uu=self.by_controls_twice(functional) if with_own else None,
+        )
+
+    def by_controls_twice(self, functional: ufl.Form | None) -> PETSc.Mat | None:
+        terms = []
+        for row, first in enumerate(self._controls):
+            once = derivative(functional, first)
+            for column, second in enumerate(self._controls):
+                matrix = arrays.matrix_of(derivative(once, second))
+                terms.append(self.layout.square(row, matrix, column))
+        return matrices.added(*terms)
+
+    def _by_blocks(self, parts: Iterable[PETSc.Mat | None]) -> PETSc.Mat | None:
+        return matrices.added(*(self.layout.columns(i, part) for i, part in enumerate(parts)))
+
+    @staticmethod
+    def _slope(functional: ufl.Form | None, function: fd.Function) -> VectorAssembler:
+        return VectorAssembler(derivative(functional, function), function.function_space())

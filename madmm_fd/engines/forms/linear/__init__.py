@@ -1,0 +1,1 @@
+"""Solvers for the state operator K and its transpose, on one mesh."""

@@ -1,0 +1,148 @@
+"""K by a Firedrake solver with the user's own `state_` options."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+
+from madmm_fd.base.parallel import length
+from madmm_fd.base.types import Parameters, Vector
+from madmm_fd.contract.iterate import LinearSolveError
+from madmm_fd.engines.forms import arrays
+from madmm_fd.engines.forms.level import Level
+from madmm_fd.engines.forms.linear.operators import Solved, StateOperators
+from madmm_fd.options.chosen import Options
+
+PREFIX = "state_"
+# With one of these the user has chosen a solver. Other options only adjust the default one.
+_CHOICES = ("pc_type", "ksp_type", "mat_type", "pmat_type")
+# The true residual must fall this far, whatever the solver claims.
+_ENOUGH, _MOST_PASSES = 1e-4, 30
+
+
+@dataclass
+class Choice:
+    """The user's solver, as Firedrake takes it."""
+
+    parameters: Parameters
+    prefix: str
+    appctx: Parameters | None
+    nullspace: object
+
+    @property
+    def is_complete(self) -> bool:
+        return any(name in self.parameters for name in _CHOICES)
+
+    def solver_arguments(self, level: Level, *, is_linear: bool) -> Parameters:
+        parameters = dict(self.parameters)
+        if is_linear:
+            # Newton's method is ours, and these equations are for its corrections.
+            parameters = {
+                n: v for n, v in parameters.items() if not n.startswith(("snes_", "npc_"))
+            }
+        nullspace = self.nullspace if level.is_finest else _basis_on(level)
+        return {
+            "solver_parameters": parameters,
+            "options_prefix": self.prefix,
+            "appctx": dict(self.appctx or {}),
+            "nullspace": nullspace,
+            "transpose_nullspace": nullspace,
+        }
+
+
+def read_choice(options: Options, appctx: Parameters | None, nullspace: object) -> Choice:
+    parameters = {name.removeprefix(PREFIX): options.chosen[name] for name in options.under(PREFIX)}
+    choice = Choice(parameters, options.prefix + PREFIX, appctx, nullspace)
+    for name in parameters:
+        if choice.is_complete or name.startswith("snes_"):
+            options.mark_read(PREFIX + name)
+    return choice
+
+
+def _basis_on(level: Level) -> fd.VectorSpaceBasis | None:
+    if not level.null_vectors or len(level.space) > 1:
+        return None
+    functions = [arrays.write(fd.Function(level.space), vector) for vector in level.null_vectors]
+    return fd.VectorSpaceBasis(functions, comm=level.comm)
+
+
+class _OneWay:
+    def __init__(self, level: Level, form: ufl.Form, choice: Choice, moves: bool) -> None:
+        self._rhs, self._solution = fd.Cofunction(level.space.dual()), fd.Function(level.space)
+        problem = fd.LinearVariationalProblem(
+            form,
+            self._rhs,
+            self._solution,
+            bcs=level.dirichlet.homogeneous,
+            constant_jacobian=not moves,
+        )
+        arguments = choice.solver_arguments(level, is_linear=True)
+        # Preconditioners such as PCD read the state of the nonlinear problem here.
+        arguments["appctx"].setdefault("state", level.forms.state if moves else self._solution)
+        self.solver = fd.LinearVariationalSolver(problem, **arguments)
+
+    def solve(self, rhs: Vector) -> Vector:
+        arrays.write(self._rhs, rhs)
+        arrays.write(self._solution, 0.0)
+        try:
+            self.solver.solve()
+        except fd.ConvergenceError as error:
+            reason = self.solver.snes.getKSP().getConvergedReason()
+            if reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+                cause = " ".join(str(error).split("Reason:")[-1].split())
+                raise LinearSolveError(f"the state_ solver failed: {cause}") from error
+        return arrays.read(self._solution)
+
+
+class ConfiguredSolver:
+    """The transpose gets a solver of its own, since few preconditioners can be transposed."""
+
+    description = "a Firedrake solver with the state_ options"
+
+    def __init__(self, operators: StateOperators, choice: Choice, moves: bool) -> None:
+        self._operators, self._level = operators, operators.level
+        self._choice, self._moves, self.iterations = choice, moves, 0
+        self._forward = _OneWay(self._level, self._level.jacobian, choice, moves)
+        self._backward: _OneWay | None = None
+
+    def solve(self, rhs: Vector, reduction: float, *, transposed: bool = False) -> Solved:
+        level, operator = self._level, self._operators.matrix_free
+        way = self._transposed_way() if transposed else self._forward
+        apply = operator.transposed if transposed else operator
+        values, residual = np.zeros(level.size), rhs
+        first = size = length(level.comm, rhs)
+        for _ in range(_MOST_PASSES):
+            if size <= min(reduction, _ENOUGH) * first:
+                return Solved(values, 10 * size / first if first else 0.0)
+            # Of norm one, so that absolute tolerances mean nothing.
+            change = size * way.solve(residual / size)
+            values += level.without_null_part(change * level.dirichlet.is_free)
+            self.iterations += max(way.solver.snes.getKSP().getIterationNumber(), 1)
+            residual = level.equations_of(rhs - apply(values))
+            size = length(level.comm, residual)
+            if not size < 1e6 * first:
+                break
+        if size <= _ENOUGH * first:
+            return Solved(values, 10 * size / first)
+        raise LinearSolveError(f"the state_ solver leaves {size / first:.1e} of its residual")
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self._forward.solver.snes.getKSP().view(viewer)
+
+    def _transposed_way(self) -> _OneWay:
+        if self._backward is None:
+            if not self._moves and self._is_symmetric():
+                self._backward = self._forward
+            else:
+                form = fd.adjoint(self._level.jacobian)
+                self._backward = _OneWay(self._level, form, self._choice, self._moves)
+        return self._backward
+
+    def _is_symmetric(self) -> bool:
+        level, operator = self._level, self._operators.matrix_free
+        probe = level.equations_of(np.random.default_rng(level.comm.rank).normal(size=level.size))
+        image = operator(probe)
+        difference = length(level.comm, image - operator.transposed(probe))
+        return difference <= 1e-12 * length(level.comm, image)

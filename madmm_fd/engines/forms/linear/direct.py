@@ -1,0 +1,95 @@
+"""K by LU factorisation."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from madmm_fd.base.parallel import anywhere, length
+from madmm_fd.base.types import Vector
+from madmm_fd.contract.iterate import LinearSolveError
+from madmm_fd.engines.forms.linear.operators import Solved, StateOperators, bordered
+from madmm_fd.linear import matrices
+from madmm_fd.linear.factorised import ArraySolver
+from madmm_fd.options.chosen import Options
+
+#: What a direct solve may leave.
+ROUNDING = 1e-7
+_SINGULAR_FROM = 1e13
+# Old factors are renewed once they leave more than this of a residual.
+_STALE = 0.1
+
+
+class Factors:
+    """Of a matrix with the level's boundary conditions."""
+
+    def __init__(self, operators: StateOperators, options: Options, prefix: str) -> None:
+        self._comm, self._size = operators.level.comm, operators.level.size
+        self._matrix = bordered(operators.level, operators.assembled)
+        self._border = np.zeros(self._matrix.getLocalSize()[0] - self._size)
+        self.solver = ArraySolver(self._matrix, options, prefix)
+
+    def solve(self, rhs: Vector, *, transposed: bool = False) -> Vector:
+        values = self.solver.solve(np.append(rhs, self._border), transposed=transposed)
+        return values[: self._size]
+
+    def is_singular(self) -> bool:
+        """By two steps of inverse iteration, in units that make all rows alike."""
+        rows, columns = matrices.equilibration(self._matrix)
+        vector = np.random.default_rng(self._comm.rank).normal(size=rows.size)
+        vector = self.solver.solve(vector / rows) / columns
+        vector /= length(self._comm, vector)
+        vector = self.solver.solve(vector / columns, transposed=True) / rows
+        return not length(self._comm, vector) < _SINGULAR_FROM
+
+
+class DirectSolver:
+    """If K moves with the state, old factors serve for as long as they make a good iteration."""
+
+    description = "LU factorisation"
+
+    def __init__(
+        self, operators: StateOperators, options: Options, prefix: str, moves: bool
+    ) -> None:
+        self._operators, self._options, self._prefix = operators, options, prefix
+        self._moves, self.iterations = moves, 0
+        self._factors: Factors | None = None
+
+    @property
+    def factors(self) -> Factors:
+        if self._factors is None:
+            if self._moves:
+                self._operators.forget()
+            self._factors = Factors(self._operators, self._options, self._prefix)
+        return self._factors
+
+    def solve(self, rhs: Vector, reduction: float, *, transposed: bool = False) -> Solved:
+        if self._moves and self._factors is not None:
+            if (solved := self._with_old_factors(rhs, reduction, transposed)) is not None:
+                return solved
+            self._factors = None
+        self.iterations += 1
+        values = self.factors.solve(rhs, transposed=transposed)
+        if anywhere(self._operators.level.comm, ~np.isfinite(values)):
+            self._factors = None
+            raise LinearSolveError("the state operator is singular")
+        return Solved(values, ROUNDING)
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        if self._factors is not None:
+            self._factors.solver.ksp.view(viewer)
+
+    def _with_old_factors(self, rhs: Vector, reduction: float, transposed: bool) -> Solved | None:
+        level, operator = self._operators.level, self._operators.matrix_free
+        apply = operator.transposed if transposed else operator
+        values = self.factors.solve(rhs, transposed=transposed)
+        size = before = length(level.comm, values)
+        while before > 0:
+            self.iterations += 1
+            residual = level.equations_of(rhs - apply(values))
+            change = self.factors.solve(residual, transposed=transposed)
+            values, now = values + change, length(level.comm, change)
+            if not now <= _STALE * before:
+                return None
+            if now**2 / before <= reduction * size:
+                return Solved(values, max(now**2 / before / size, ROUNDING))
+            before = now
+        return Solved(values, ROUNDING) if size == 0 else None

@@ -1,0 +1,83 @@
+"""K on one mesh, with rows and columns of the identity at the fixed entries."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from madmm_fd.base.parallel import largest
+from madmm_fd.base.types import Vector
+from madmm_fd.engines.forms.level import Level
+from madmm_fd.linear import matrices
+from madmm_fd.linear.matrices import Operator
+
+#: The most unknowns for a direct solver that the user did not ask for, by dimension.
+DIRECT_DOFS = {1: 20_000_000, 2: 2_500_000, 3: 200_000}
+
+
+@dataclass
+class Solved:
+    values: Vector
+    #: About how large the error is, relative to the values.
+    left_over: float
+
+
+class StateSolver(Protocol):
+    #: A running total.
+    iterations: int
+    description: str
+
+    def solve(self, rhs: Vector, reduction: float, *, transposed: bool = False) -> Solved:
+        """With K at the level's present state. Raises LinearSolveError if it cannot."""
+
+    def view(self, viewer: PETSc.Viewer) -> None: ...
+
+
+def can_factorise(level: Level, times_larger: int = 1) -> bool:
+    return times_larger * level.dofs <= DIRECT_DOFS[level.forms.mesh.topological_dimension]
+
+
+class StateOperators:
+    def __init__(self, level: Level) -> None:
+        self.level = level
+
+    @cached_property
+    def matrix_free(self) -> Operator:
+        """It follows the level's state and data."""
+        bcs = self.level.dirichlet.homogeneous
+        return Operator(fd.assemble(self.level.jacobian, bcs=bcs, mat_type="matfree").petscmat)
+
+    @cached_property
+    def assembled(self) -> PETSc.Mat:
+        """At the state and data of the first call since `forget`."""
+        return constrained(self.level, self.level.state_matrix())
+
+    def forget(self) -> None:
+        vars(self).pop("assembled", None)
+
+
+def constrained(level: Level, matrix: PETSc.Mat) -> PETSc.Mat:
+    """With a diagonal of the size of the others at the fixed entries, so no pivot looks small."""
+    is_free = level.dirichlet.is_free
+    diagonal = np.abs(matrices.diagonal_of(matrix))
+    diagonal = np.where(diagonal > 0, diagonal, largest(level.comm, diagonal) or 1.0)
+    result = matrices.scaled(matrix, is_free, is_free)
+    addition = result.createVecLeft()
+    addition.array_w[:] = np.where(is_free, 0.0, diagonal)
+    result.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    result.setDiagonal(addition, PETSc.InsertMode.ADD_VALUES)
+    return result
+
+
+def bordered(level: Level, matrix: PETSc.Mat) -> PETSc.Mat:
+    """[K N; Nᵀ 0], which is regular if N spans the null space. Rank 0 has the new rows."""
+    if not level.null_vectors:
+        return matrix
+    diagonal = np.abs(matrices.diagonal_of(matrix))
+    size = largest(level.comm, diagonal) or 1.0
+    border = matrices.from_columns(level.comm, [size * vector for vector in level.null_vectors])
+    corner = matrices.diagonal_matrix(level.comm, np.zeros(border.getLocalSize()[1]))
+    return matrices.stacked([[matrix, border], [matrices.transpose(border), corner]])

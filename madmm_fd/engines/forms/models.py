@@ -1,0 +1,198 @@
+"""The two kinds of `madmm_fd.contract.reduced.Hessian`: exact, or from a coarser mesh."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from madmm_fd.base.parallel import length, total
+from madmm_fd.base.types import Vector
+from madmm_fd.engines.forms.controls import FormControls
+from madmm_fd.engines.forms.hessian import FactorisedHessian, OwnPart, StatePart, spectrum_of
+from madmm_fd.engines.forms.level import Level, SecondDerivatives
+from madmm_fd.linear.factorised import ArraySolver
+from madmm_fd.linear.krylov_arrays import Map
+from madmm_fd.linear.matrices import Operator, added, product, scaled, transpose
+from madmm_fd.options.chosen import Options
+
+# Lanczos steps for the largest eigenvalue, and for a negative one if there may be any.
+_FEW_STEPS, _MANY_STEPS = 8, 60
+# An eigenvalue above −this × the largest is not negative.
+_BLUR = 1e-8
+
+
+class ExactModel:
+    """The Hessian at the level's present point. If it is not convex there, that of Gauss and
+    Newton, which leaves out the second derivatives of F; and if that is not, a shifted one."""
+
+    is_exact = True
+
+    def __init__(
+        self,
+        level: Level,
+        controls: FormControls,
+        solve: Callable[[Vector, bool], Vector],
+        options: Options,
+        *,
+        is_affine: bool,
+        is_factorised: bool,
+    ) -> None:
+        self.controls, self._options, self.is_factorised = controls, options, is_factorised
+        self.own = OwnPart(level, controls, options)
+        self.suits_admm = is_factorised and controls.alpha > 0 and self.own.in_objective is None
+        self._shift = 0.0
+        self._penalised: dict[float, Map] = {}
+        of_objective = level.second_derivatives(level.forms.J, with_own=False)
+        if level.observation is not None:
+            of_objective += SecondDerivatives(level.observation.hessian(), None, None)
+        whole = of_objective if is_affine else of_objective + level.second_derivatives(level.tested)
+        self._use(StatePart(level, whole, solve))
+        #: The lowest eigenvalue of the true Hessian, as far as it is below α, and that Hessian.
+        self.lowest, self.true_part = self._lowest, self._part
+        if not is_affine and self._is_too_flat():
+            self._use(StatePart(level, of_objective, solve))
+        if self._is_too_flat():
+            self._shift = max(controls.alpha / 10, -self._lowest) - self._lowest
+        self.modulus = max(self.lowest, 0.0) if is_affine and controls.alpha else controls.alpha
+
+    def _use(self, part: StatePart) -> None:
+        self._part, controls = part, self.controls
+        own = self.own.in_objective
+        is_doubtful = part.may_be_concave or (own is not None and own.getDiagonal().min()[1] < 0)
+
+        def beyond_alpha(change: Vector) -> Vector:
+            image = part.apply(change)
+            if own is not None or not controls.alpha:
+                image += self.own.apply(change) - controls.alpha * controls.mass(change)
+            return image
+
+        found = spectrum_of(beyond_alpha, controls, _MANY_STEPS if is_doubtful else _FEW_STEPS)
+        self.highest = max(found.highest, 0.0)
+        is_negative = found.lowest < -_BLUR * max(self.highest, -found.lowest)
+        self._lowest = controls.alpha + (1.02 * found.lowest if is_negative else 0.0)
+
+    def _is_too_flat(self) -> bool:
+        return self._lowest < self.controls.alpha / 20
+
+    def through_state(self, change: Vector) -> Vector:
+        """G change."""
+        image = self._part.apply(change)
+        return image + self._shift * self.controls.mass(change) if self._shift else image
+
+    def apply(self, change: Vector) -> Vector:
+        return self.own.apply(change) + self.through_state(change)
+
+    @cached_property
+    def typical(self) -> float:
+        """An eigenvalue of G, for a smooth control."""
+        ones = np.ones(self.controls.lumped.size)
+        curvature = abs(total(self.controls.comm, ones @ self.through_state(ones)))
+        return curvature / self.controls.norm(ones) ** 2 or self.highest
+
+    def shifted(self, diagonal: Vector, reduction: float) -> Map:
+        if self.is_factorised:
+            return self._factors.inverse(diagonal)
+        return self.own.by_conjugate_gradients(self.apply, self.typical, diagonal, reduction)
+
+    def penalised(self, sigma: float) -> Map:
+        solve = self.with_mass(self.controls.alpha + sigma, None)
+        return lambda values: solve(self.controls.mass(values))
+
+    def with_mass(self, gamma: float, mass: PETSc.Mat | None) -> Map:
+        """(G + γ mass)⁻¹, by default with this mesh's own mass matrix."""
+        if mass is not None:
+            return self._factorised(scaled(mass, gamma)).inverse(0 * self.controls.lumped)
+        if gamma not in self._penalised:
+            self._penalised = {gamma: self.with_mass(gamma, self.own.mass)}
+        return self._penalised[gamma]
+
+    @cached_property
+    def inverse_mass(self) -> Map:
+        return ArraySolver(self.own.mass, self._options, "control_coarse_").solve
+
+    @cached_property
+    def _factors(self) -> FactorisedHessian:
+        return self._factorised(self.own.matrix)
+
+    def _factorised(self, own: PETSc.Mat) -> FactorisedHessian:
+        shift = scaled(self.own.mass, self._shift) if self._shift else None
+        return self._part.factorised(added(own, shift), self._options)
+
+
+class CoarseModel:
+    """R + Πᵀ G Π, with R from this mesh, G from a coarser, and Π the L² projection onto that.
+
+    `prolongations` lead from that mesh's controls to this one's.
+    """
+
+    is_exact = is_factorised = False
+
+    def __init__(
+        self,
+        level: Level,
+        controls: FormControls,
+        coarse: ExactModel,
+        prolongations: list[PETSc.Mat],
+        options: Options,
+    ) -> None:
+        self._controls, self._coarse, self._options = controls, coarse, options
+        self._own = OwnPart(level, controls, options)
+        self._steps = [Operator(matrix) for matrix in prolongations]
+        self.suits_admm, self.highest, self.modulus = (
+            coarse.suits_admm,
+            coarse.highest,
+            coarse.modulus,
+        )
+        self._mass = self._galerkin_mass()
+        self._inverse_mass = coarse.inverse_mass
+        if self._mass is not None:
+            self._inverse_mass = ArraySolver(self._mass, options, "control_coarse_").solve
+        self._penalised: dict[float, Map] = {}
+
+    def apply(self, change: Vector) -> Vector:
+        projected = self._inverse_mass(self._restrict(self._controls.mass(change)))
+        force = self._inverse_mass(self._coarse.through_state(projected))
+        return self._own.apply(change) + self._controls.mass(self._prolong(force))
+
+    def shifted(self, diagonal: Vector, reduction: float) -> Map:
+        return self._own.by_conjugate_gradients(
+            self.apply, self._coarse.typical, diagonal, reduction
+        )
+
+    def penalised(self, sigma: float) -> Map:
+        """What the coarse mesh can hold is solved for there, and the rest meets γ M alone."""
+        gamma = self._controls.alpha + sigma
+        if gamma not in self._penalised:
+            self._penalised = {gamma: self._coarse.with_mass(gamma, self._mass)}
+        on_coarse_mesh = self._penalised[gamma]
+
+        def solve(values: Vector) -> Vector:
+            force = self._restrict(self._controls.mass(values))
+            coarse_part = on_coarse_mesh(force) - self._inverse_mass(force) / gamma
+            return values / gamma + self._prolong(coarse_part)
+
+        return solve
+
+    def _prolong(self, values: Vector) -> Vector:
+        for step in self._steps:
+            values = step(values)
+        return values
+
+    def _restrict(self, dual: Vector) -> Vector:
+        for step in reversed(self._steps):
+            dual = step.transposed(dual)
+        return dual
+
+    def _galerkin_mass(self) -> PETSc.Mat | None:
+        """Pᵀ M P, or None if it is the coarse mesh's own. A curved boundary makes them differ."""
+        coarse = self._coarse.controls
+        probe = np.random.default_rng(coarse.comm.rank).normal(size=coarse.lumped.size)
+        own = coarse.mass(probe)
+        difference = self._restrict(self._controls.mass(self._prolong(probe))) - own
+        if length(coarse.comm, difference / coarse.lumped) <= 1e-10 * length(coarse.comm, probe):
+            return None
+        mass = self._own.mass
+        for step in reversed(self._steps):
+            mass = product(transpose(step.matrix), mass, step.matrix)
+        return added(mass, scaled(self._coarse.own.mass, 1e-10))

@@ -1,0 +1,260 @@
+"""The problem on each mesh with the state eliminated: `madmm_fd.contract.reduced` explains it."""
+
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from madmm_fd.base.parallel import total
+from madmm_fd.base.types import Vector
+from madmm_fd.contract.iterate import Iterate, LinearSolveError
+from madmm_fd.contract.reduced import Gradient, Hessian, ReducedControls, StateEquationError
+from madmm_fd.engines.forms import arrays, solving
+from madmm_fd.engines.forms.discretisation import Discretisation
+from madmm_fd.engines.forms.linear.choosing import COARSE_PREFIX, StateSolvers
+from madmm_fd.engines.forms.linear.configured import Choice
+from madmm_fd.engines.forms.linear.direct import Factors
+from madmm_fd.engines.forms.linear.operators import StateOperators, can_factorise
+from madmm_fd.engines.forms.models import CoarseModel, ExactModel
+from madmm_fd.options.chosen import Options
+
+# The first model mesh is the finest with at most this many unknowns, or this share of all.
+_MODEL_DOFS, _MODEL_SHARE = 1200, 1 / 50
+# The optimality system costs as much to factorise as a state operator this many times larger.
+_OPTIMALITY_SYSTEM = 6
+# The Hessian of a nonlinear problem is kept until the control has moved by this share.
+_MOVED = 0.01
+
+
+class Family:
+    """The problems on all meshes in one solve, and which of them supplies the model."""
+
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        solvers: StateSolvers,
+        options: Options,
+        choice: Choice,
+        models: dict[int, ExactModel],
+    ) -> None:
+        self.discretisation, self.solvers = discretisation, solvers
+        self.options, self.choice = options, choice
+        #: Exact models by level. Those of a quadratic problem outlast the solve.
+        self.models = models
+        levels = discretisation.levels
+        #: The last iterate on each level at which the state equation was solved.
+        self.points: dict[int, Iterate] = {}
+        most = max(_MODEL_DOFS, _MODEL_SHARE * levels[-1].dofs)
+        small = [index for index, level in enumerate(levels) if level.dofs <= most]
+        self.model_index = max([*small, solvers.first])
+        if discretisation.costless:
+            self.model_index = len(levels) - 1
+
+    def move_to(self, index: int, iterate: Iterate) -> None:
+        level = self.discretisation.levels[index]
+        level.set_control(iterate.z)
+        level.set_state(iterate.y)
+        level.set_adjoint(iterate.p)
+
+    def linearise_below(self, index: int, iterate: Iterate) -> None:
+        """Gives coarser meshes that were not solved a point to linearise about."""
+        discretisation = self.discretisation
+        for coarser in reversed(range(index)):
+            if coarser not in self.points:
+                self.move_to(coarser + 1, iterate)
+                coarse, fine = (
+                    level.forms for level in discretisation.levels[coarser : coarser + 2]
+                )
+                discretisation.injector.inject(fine.state, coarse.state)
+                discretisation.injector.inject(fine.adjoint, coarse.adjoint)
+                z = discretisation.transfers[coarser].coarse_control(iterate.z)
+                y, p = arrays.read(coarse.state), arrays.read(coarse.adjoint)
+                self.points[coarser] = Iterate(z, 0 * z, y, p)
+            iterate = self.points[coarser]
+            self.move_to(coarser, iterate)
+
+    def exact_model(self, index: int) -> ExactModel:
+        if index not in self.models:
+            self.models[index] = self._new_model(index)
+        return self.models[index]
+
+    def _new_model(self, index: int) -> ExactModel:
+        discretisation, solvers = self.discretisation, self.solvers
+        level, structure = discretisation.levels[index], discretisation.structure
+        if not structure.is_quadratic:
+            self.move_to(index, self.points[index])
+        is_factorised = can_factorise(level, _OPTIMALITY_SYSTEM)
+        factors = None
+        if is_factorised and structure.has_constant_jacobian:
+            factors = solvers.direct(index).factors
+        elif is_factorised:
+            factors = Factors(StateOperators(level), self.options, COARSE_PREFIX)
+
+        def solve(rhs: Vector, transposed: bool) -> Vector:
+            if factors is not None:
+                return factors.solve(rhs, transposed=transposed)
+            return solvers.solve(index, level.equations_of(rhs), 1e-8, transposed=transposed).values
+
+        model = ExactModel(
+            level,
+            discretisation.controls[index],
+            solve,
+            self.options,
+            is_affine=structure.is_affine,
+            is_factorised=is_factorised,
+        )
+        if structure.is_quadratic and model.lowest < 0:
+            raise ValueError(
+                "the objective is not convex: with the state eliminated, its Hessian has an "
+                f"eigenvalue of about {model.lowest:.2g}. Check the signs in J, or raise alpha"
+            )
+        return model
+
+
+class FormProblem:
+    def __init__(self, family: Family, index: int) -> None:
+        discretisation = family.discretisation
+        self._family, self._index, self._level = family, index, discretisation.levels[index]
+        self._structure, self._own = discretisation.structure, discretisation.controls[index]
+        self.controls: ReducedControls = self._own
+        self.settings = family.options.settings
+        self.is_quadratic, self.has_cost = self._structure.is_quadratic, not discretisation.costless
+        self._coarse_model: CoarseModel | None = None
+        self._modelled_at: Vector | None = None
+        self._solve = partial(family.solvers.solve, index)
+
+    @property
+    def linear_iterations(self) -> int:
+        return self._family.solvers.iterations
+
+    def start(self) -> Iterate:
+        """The user's. The answer to a quadratic problem does not depend on it."""
+        level = self._level
+        z, y = np.zeros(level.layout.size), np.zeros(level.size)
+        if not self.is_quadratic:
+            z = self._family.discretisation.start_control(self._index)
+            y = arrays.read(level.forms.start)
+        return Iterate(self.controls.shrink_and_clip(z, 0.0), 0 * z, y, 0 * y)
+
+    def evaluate(self, iterate: Iterate, reduction: float) -> Gradient:
+        level, y, p = self._level, iterate.y, iterate.p
+        level.set_control(iterate.z)
+        level.impose_boundary_values(y)
+        level.set_state(y)
+        level.set_adjoint(p)
+        before = level.by_control(
+            level.objective_by_state() if level.dirichlet.is_controlled else y
+        )
+
+        # 1. The state equation, F = 0.
+        if self._structure.is_linear_in_state:
+            state_error = solving.improve_linear_state(level, y, self._solve, reduction)
+        else:
+            jacobian = self._family.solvers.operators[self._index].matrix_free
+            state_error = solving.improve_nonlinear_state(
+                level, y, self._solve, jacobian, reduction
+            )
+
+        # 2. The adjoint equation, J_y + Kᵀ p = 0.
+        by_state = solving.finite(level, level.objective_by_state(), "J")
+        residual = solving.finite(level, level.equation_by_state(), "the derivative of F")
+        solved = self._solve(level.equations_of(by_state + residual), reduction, transposed=True)
+        p -= solved.values
+        level.set_adjoint(p)
+
+        # 3. The gradient. What the solves left moves it by a share of what they did.
+        gradient = solving.finite(level, level.by_control(by_state), "the derivative of F or J")
+        error = min(state_error + solved.left_over, 1.0) * (gradient - before)
+        self._family.points[self._index] = iterate
+        return Gradient(gradient + self._own.alphas * self._own.mass(iterate.z), error)
+
+    def evaluate_start(self, iterate: Iterate, reduction: float) -> Gradient:
+        if self._index:
+            self._family.solvers.release(self._index - 1)
+        try:
+            if self.is_quadratic:
+                return self.evaluate(iterate, reduction)
+            return self._evaluate_from_any_start(iterate, reduction)
+        except FloatingPointError as error:
+            if not self._level.is_finest:
+                raise
+            raise ValueError(_not_finite(str(error), self.is_quadratic)) from None
+        except StateEquationError as error:
+            if not self._level.is_finest:
+                raise LinearSolveError(str(error)) from error
+            raise ValueError(
+                f"the state equation cannot be solved at the start ({error}). Give the state and "
+                "the control values from which your forward solve converges"
+            ) from None
+
+    def _evaluate_from_any_start(self, iterate: Iterate, reduction: float) -> Gradient:
+        """From the coarser mesh's answer, or else from the user's start, by any means."""
+        family, level = self._family, self._level
+        family.linearise_below(self._index, iterate)
+        with suppress(StateEquationError, LinearSolveError, FloatingPointError):
+            return self.evaluate(iterate, reduction)
+        for values, start in zip(iterate.carried, self.start().carried):
+            values[:] = start
+        level.set_control(iterate.z)
+        level.impose_boundary_values(iterate.y)
+        level.set_state(iterate.y)
+        solving.finite(level, level.equations_of(level.residual()), "F")
+        solving.finite(level, level.equation_by_state(), "the derivative of F")
+        if level.is_finest or not family.choice.is_complete:
+            arguments = family.choice.solver_arguments(level, is_linear=False)
+            solving.solve_as_the_user_would(level, iterate.y, arguments)
+        return self.evaluate(iterate, reduction)
+
+    def objective(self, iterate: Iterate) -> float:
+        level, controls, z = self._level, self._own, iterate.z
+        self._family.move_to(self._index, iterate)
+        cost = (controls.alphas * z) @ controls.mass(z) / 2 + controls.costs @ np.abs(z)
+        # With the adjoint's share of the residual, the error is of second order in the state's.
+        unsolved = iterate.p @ level.residual()
+        return level.objective() + total(level.comm, cost + unsolved)
+
+    def data_size(self, iterate: Iterate) -> float:
+        self._family.move_to(self._index, iterate)
+        return float(np.sqrt(self._level.state_square() + 2 * abs(self._level.objective())))
+
+    def model(self, iterate: Iterate) -> Hessian:
+        family, index = self._family, self._index
+        if index > family.model_index:
+            if self._coarse_model is None:
+                transfers = family.discretisation.transfers[family.model_index : index]
+                steps = [transfer.controls for transfer in transfers]
+                coarse = family.exact_model(family.model_index)
+                family.move_to(index, iterate)
+                self._coarse_model = CoarseModel(
+                    self._level, self._own, coarse, steps, family.options
+                )
+            return self._coarse_model
+        if not self.is_quadratic and self._has_moved(iterate.z):
+            family.models.pop(index, None)
+            self._modelled_at = iterate.z.copy()
+        return family.exact_model(index)
+
+    def improve_model(self) -> None:
+        family = self._family
+        family.models.pop(family.model_index, None)
+        family.model_index += 1
+        if not can_factorise(family.discretisation.levels[family.model_index], _OPTIMALITY_SYSTEM):
+            family.model_index = len(family.discretisation.levels) - 1
+        self._coarse_model = None
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self._family.solvers.view(self._index, viewer)
+
+    def _has_moved(self, z: Vector) -> bool:
+        if self._modelled_at is None:
+            return True
+        change = self.controls.largest_change(z - self._modelled_at, z)
+        return change > _MOVED * self.controls.least_size(z)
+
+
+def _not_finite(name: str, is_quadratic: bool) -> str:
+    if is_quadratic or not name.startswith("the derivative"):
+        where = "" if is_quadratic else ", or is not differentiable, at the start"
+        return f"{name.removeprefix('the derivative of ')} has NaN or infinite values{where}"
+    return f"{name} is not finite at the start, so the form is not differentiable there"

@@ -1,0 +1,146 @@
+"""The user's forms on one mesh of the hierarchy, in Functions of our own."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from madmm_fd.base import internals
+from madmm_fd.base.types import Expression, Measure
+from madmm_fd.statement.form_checks import terminals_of
+from madmm_fd.statement.variational import VariationalStatement
+
+
+@dataclass
+class Block:
+    """A field control, or one number of a Real control. UFL cannot vary a vector of those."""
+
+    function: fd.Function
+    #: The index of the user's control.
+    owner: int
+    measures: list[Measure]
+
+
+@dataclass
+class Condition:
+    bc: fd.DirichletBC
+    value: Expression
+
+
+def space_on(mesh: fd.MeshGeometry, space: fd.FunctionSpace) -> fd.FunctionSpace:
+    if space.mesh().unique() is mesh:
+        return space
+    return fd.FunctionSpace(mesh, space.ufl_element())
+
+
+class Rewritten:
+    """On the finest mesh the data are the user's own, and on the others they are copies.
+
+    `finer` is the same on the next finer mesh, from which `follow_data` fills the copies.
+    """
+
+    def __init__(
+        self, statement: VariationalStatement, mesh: fd.MeshGeometry, finer: "Rewritten | None"
+    ) -> None:
+        self.mesh, self._finer = mesh, finer
+        self._is_finest = mesh is statement.mesh
+        self.space = space_on(mesh, statement.state.function_space())
+        self.state, self.adjoint = fd.Function(self.space), fd.Function(self.space)
+        self.blocks: list[Block] = []
+        self._unknowns: dict[Expression, Expression] = {statement.state: self.state}
+        for index, control in enumerate(statement.controls):
+            measures = [measure.reconstruct(domain=mesh) for measure in control.measures]
+            self._unknowns[control.function] = self._add_blocks(control.function, index, measures)
+        #: The Function or Cofunction here for each of the user's.
+        self.data: dict[fd.Function | fd.Cofunction, fd.Function | fd.Cofunction] = {}
+        self.F: ufl.Form = self.form(statement.F)
+        self.J = self.form(statement.J)
+        self.loads = [(weight, self.datum(load)) for weight, load in statement.loads]
+        self.conditions = [self._condition(bc) for bc in statement.bcs]
+        self.nullspace = [self.datum(function) for function in statement.nullspace]
+        #: The state from which a nonlinear solve starts.
+        self.start = self.datum(statement.state)
+
+    @property
+    def variables(self) -> list[fd.Function]:
+        return [self.state, *(block.function for block in self.blocks)]
+
+    def form(self, form: ufl.Form | None) -> ufl.Form | None:
+        if form is None:
+            return None
+        integrals = []
+        for integral in form.integrals():
+            integrand = self.expression(integral.integrand())
+            integrals.append(integral.reconstruct(integrand=integrand, domain=self.mesh))
+        return ufl.Form(integrals)
+
+    def expression(self, expression: Expression) -> Expression:
+        replacements = {terminal: self._terminal(terminal) for terminal in terminals_of(expression)}
+        changed = {old: new for old, new in replacements.items() if new is not old}
+        return ufl.replace(expression, changed) if changed else expression
+
+    def datum(self, function: fd.Function | fd.Cofunction) -> fd.Function | fd.Cofunction:
+        if function not in self.data:
+            if self._is_finest:
+                self.data[function] = function
+            elif isinstance(function, fd.Cofunction):
+                self.data[function] = fd.Cofunction(self.space.dual())
+            else:
+                self.data[function] = fd.Function(space_on(self.mesh, function.function_space()))
+        return self.data[function]
+
+    def follow_data(self, transfer: fd.TransferManager, changed: list[fd.Function]) -> None:
+        if self._finer is None:
+            return
+        for function in changed:
+            if function not in self.data:
+                continue
+            source, copy = self._finer.data[function], self.data[function]
+            if isinstance(function, fd.Cofunction):
+                transfer.restrict(source, copy)
+                continue
+            for fine, coarse in zip(source.subfunctions, copy.subfunctions):
+                if fine.ufl_element().family() == "Real":
+                    coarse.dat.data[:] = fine.dat.data_ro
+                elif not self.mesh.comm.allreduce(np.count_nonzero(fine.dat.data_ro)):
+                    coarse.zero()
+                else:
+                    transfer.inject(fine, coarse)
+
+    def _add_blocks(self, control: fd.Function, owner: int, measures: list[Measure]) -> Expression:
+        if control.ufl_element().family() != "Real":
+            function = fd.Function(space_on(self.mesh, control.function_space()))
+            self.blocks.append(Block(function, owner, measures))
+            return function
+        reals = fd.FunctionSpace(self.mesh, "R", 0)
+        numbers = [fd.Function(reals) for _ in np.ndindex(control.ufl_shape)]
+        self.blocks += [Block(number, owner, measures) for number in numbers]
+        if not control.ufl_shape:
+            return numbers[0]
+        places = np.arange(len(numbers)).reshape(control.ufl_shape)
+        return ufl.as_tensor(_picked(numbers, places))
+
+    def _terminal(self, terminal: Expression) -> Expression:
+        if terminal in self._unknowns:
+            return self._unknowns[terminal]
+        if isinstance(terminal, fd.Function):
+            return self.datum(terminal)
+        if self._is_finest:
+            return terminal
+        if isinstance(terminal, ufl.classes.Argument):
+            return fd.TestFunction(self.space)
+        if isinstance(terminal, ufl.classes.GeometricQuantity):
+            return type(terminal)(self.mesh)
+        return terminal
+
+    def _condition(self, bc: fd.DirichletBC) -> Condition:
+        space = internals.part_like(self.space, bc.function_space())
+        value = self.expression(internals.boundary_value(bc))
+        if isinstance(value, fd.Function) and value.function_space() != space:
+            value = fd.Constant(1.0) * value  # DirichletBC interpolates only formulas.
+        return Condition(fd.DirichletBC(space, value, bc.sub_domain), value)
+
+
+def _picked(items: list[fd.Function], places: np.ndarray) -> list[object]:
+    return [_picked(items, place) if place.ndim else items[place] for place in places]

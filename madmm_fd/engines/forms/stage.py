@@ -1,0 +1,56 @@
+"""The problem on one mesh as the walk sees it: `madmm_fd.contract.engine.Stage`."""
+
+from madmm_fd.base.types import Vector
+from madmm_fd.contract.engine import Iteration
+from madmm_fd.contract.iterate import Iterate
+from madmm_fd.engines.forms.reduced import Family, FormProblem
+from madmm_fd.linear.matrices import Operator
+from madmm_fd.methods.model_steps import ModelSteps
+
+
+class FormStage:
+    def __init__(self, family: Family, index: int) -> None:
+        discretisation = family.discretisation
+        self._family, self._index, self._level = family, index, discretisation.levels[index]
+        self._transfer = discretisation.transfers[index - 1] if index else None
+        self.problem = FormProblem(family, index)
+        self.comm, self.label = self._level.comm, discretisation.labels[index]
+        # The walk starts on the first mesh with unknowns.
+        self.dofs = self._level.dofs if index >= family.solvers.first else 0
+        self.halvings = None if self._transfer is None else self._transfer.halvings
+        self.norm = self.problem.controls.norm
+        self._method: ModelSteps | None = None
+
+    def zero(self) -> Iterate:
+        return self.problem.start()
+
+    def prolonged(self, coarse: Iterate) -> Iterate:
+        assert self._transfer is not None
+        controls, state = Operator(self._transfer.controls), Operator(self._transfer.state)
+        return Iterate(
+            controls(coarse.z), controls(coarse.multiplier), state(coarse.y), state(coarse.p)
+        )
+
+    def fit(self, iterate: Iterate) -> None:
+        self.clip(iterate.z)
+        iterate.u[:] = iterate.z
+        iterate.y[:] = self._level.without_null_part(iterate.y)
+        iterate.p[:] = self._level.equations_of(iterate.p)
+
+    def clip(self, control: Vector) -> None:
+        self.problem.controls.shrink_and_clip(control, 0.0)
+
+    def iteration(self, residual: float) -> Iteration:
+        if self._method is None:
+            self._method = ModelSteps(self.problem)
+        return self._method
+
+    def parameters(self) -> dict[str, object]:
+        family, discretisation = self._family, self._family.discretisation
+        modelled = min(family.model_index, self._index)
+        return {
+            "alpha": ", ".join(f"{alpha:g}" for alpha in discretisation.alphas),
+            "beta": ", ".join(f"{beta:g}" for beta in discretisation.betas),
+            "model mesh": f"level {discretisation.labels[modelled]}",
+            "state solver": family.solvers.solver(self._index).description,
+        }

@@ -1,0 +1,59 @@
+"""What kind of problem the forms make, read from their derivatives."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import ufl
+from ufl import classes
+from ufl.corealg.traversal import unique_pre_traversal
+
+from madmm_fd.engines.forms.level import Level
+from madmm_fd.statement.form_checks import depends_on, derivative, terminals_of
+from madmm_fd.statement.watch import Live
+
+
+@dataclass(frozen=True)
+class Structure:
+    #: F and the Dirichlet values are affine in the state and the controls together.
+    is_affine: bool
+    #: And J is quadratic.
+    is_quadratic: bool
+    #: K depends on neither the state nor the controls, or not on the state.
+    has_constant_jacobian: bool
+    is_linear_in_state: bool
+    #: For each block, whether J has a second derivative by it.
+    has_cost_in_objective: list[bool]
+    #: The user's data on which the first derivatives of F and the second of J depend.
+    operator_data: list[Live]
+
+
+def structure_of(level: Level) -> Structure:
+    forms, variables = level.forms, level.forms.variables
+    slopes = [derivative(forms.F, variable) for variable in variables]
+    slopes += [slope for control in variables[1:] for slope in level.dirichlet.slopes(control)]
+    firsts = [derivative(forms.J, variable) for variable in variables]
+    seconds = [[derivative(first, variable) for variable in variables] for first in firsts]
+    curvatures = [second for row in seconds for second in row]
+    is_affine = not any(depends_on(slope, variables) for slope in slopes)
+    # A jump such as sign(u) has the derivative 0, and is not affine for all that.
+    is_affine &= not has_jumps(forms.F, variables)
+    is_quadratic = not any(depends_on(curvature, variables) for curvature in curvatures)
+    live = [
+        t for t in terminals_of(*slopes, *curvatures) if isinstance(t, fd.Function | fd.Constant)
+    ]
+    return Structure(
+        is_affine=is_affine,
+        is_quadratic=is_affine and is_quadratic and not has_jumps(forms.J, variables),
+        has_constant_jacobian=not depends_on(level.jacobian, variables),
+        is_linear_in_state=not depends_on(level.jacobian, [forms.state]),
+        has_cost_in_objective=[seconds[i][i] is not None for i in range(1, len(variables))],
+        operator_data=[terminal for terminal in live if terminal not in set(variables)],
+    )
+
+
+def has_jumps(form: ufl.Form | None, variables: list[fd.Function]) -> bool:
+    """Whether the form compares a variable, as abs, max_value and conditional do."""
+    kinds = (classes.Condition, classes.Abs, classes.MinValue, classes.MaxValue)
+    integrands = [] if form is None else [integral.integrand() for integral in form.integrals()]
+    nodes = (node for integrand in integrands for node in unique_pre_traversal(integrand))
+    return any(isinstance(node, kinds) and depends_on(node, variables) for node in nodes)

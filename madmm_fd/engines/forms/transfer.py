@@ -1,0 +1,121 @@
+"""Which meshes of a hierarchy can be used, and the matrices that join two of them."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from firedrake.mg.interface import assemble_prolongation_aij
+from firedrake.petsc import PETSc
+
+from madmm_fd.base import internals
+from madmm_fd.base.parallel import anywhere, largest
+from madmm_fd.base.types import Vector
+from madmm_fd.engines.forms import arrays
+from madmm_fd.engines.forms.level import Level
+from madmm_fd.linear import matrices
+from madmm_fd.linear.matrices import Operator
+
+
+def nested_meshes(mesh: fd.MeshGeometry) -> list[tuple[float, fd.MeshGeometry]]:
+    """The mesh and those that it was refined from, coarsest first, with their levels."""
+    hierarchy, level = internals.place_in_hierarchy(mesh)
+    if hierarchy is None:
+        return [(0, mesh)]
+    step, meshes = hierarchy.refinements_per_level, internals.all_meshes(hierarchy)
+    finest = first = round(level * step)
+    while first and hierarchy.nested and _lies_within(*meshes[first - 1 : first + 1]):
+        first -= 1
+    labels = {index: index / step for index in range(first, finest + 1)}
+    return [(int(x) if x.is_integer() else x, meshes[index]) for index, x in labels.items()]
+
+
+def _lies_within(coarse: fd.MeshGeometry, fine: fd.MeshGeometry) -> bool:
+    """Whether each cell is still at its parent. If not, Firedrake's transfers abort the process."""
+    parents = internals.parent_cells(fine)
+    if anywhere(fine.comm, parents < 0):
+        return False
+    points = [
+        mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+        for mesh in (coarse, fine)
+    ]
+    nodes = [mesh.coordinates.cell_node_map().values_with_halo for mesh in (coarse, fine)]
+    strays = False
+    for coarse_axis, fine_axis in zip(points[0].T, points[1].T):
+        corners = coarse_axis[nodes[0].T]
+        low, high = corners.min(axis=0), corners.max(axis=0)
+        offsets = np.abs(fine_axis[nodes[1][: len(parents), 0]] - ((low + high) / 2)[parents])
+        room = high - low + 1e-12 * np.abs(high)
+        if fine.geometric_dimension > fine.topological_dimension:
+            room = room + room.mean()  # Refinement lifts a flat cell onto its surface.
+        strays |= bool((offsets > room[parents]).any())
+    return not anywhere(fine.comm, strays)
+
+
+def _prolongation(coarse: fd.FunctionSpace, fine: fd.FunctionSpace) -> PETSc.Mat:
+    if arrays.is_real(fine):
+        return matrices.diagonal_matrix(fine.comm, np.ones(arrays.size_of(fine)))
+    coarse, fine = (fd.FunctionSpace(V.mesh(), V.ufl_element()) for V in (coarse, fine))
+    if fine.extruded:
+        # Firedrake's own matrix is for meshes without layers.
+        matrix = arrays.interpolation_matrix(fd.TrialFunction(coarse), fine)
+    else:
+        matrix = assemble_prolongation_aij(coarse, fine).petscmat
+    return matrices.with_entries(matrix, lambda entries: entries * (np.abs(entries) > 1e-12))
+
+
+class Transfer:
+    def __init__(self, coarse: Level, fine: Level) -> None:
+        self._coarse, self._fine = coarse, fine
+        self._by_element: dict[object, PETSc.Mat] = {}
+        parents, mesh = internals.parent_cells(fine.forms.mesh), fine.forms.mesh
+        count = internals.owned_cell_count(coarse.forms.mesh)
+        children = 1.0 * np.bincount(parents, minlength=count)[:count]
+        if mesh.extruded:
+            children *= (mesh.layers - 1) / (coarse.forms.mesh.layers - 1)
+        fewest, most = -largest(fine.comm, -children), largest(fine.comm, children)
+        split = 2**mesh.topological_dimension
+        is_uniform = split <= fewest and most < 2 * fewest
+        #: How often the step halved every cell, or None if it refined some more than others.
+        self.halvings = round(np.log(fewest) / np.log(split)) if is_uniform else None
+
+    @cached_property
+    def state(self) -> PETSc.Mat:
+        parts = [self._between(*pair) for pair in zip(self._coarse.space, self._fine.space)]
+        if len(parts) == 1:
+            return parts[0]
+        return matrices.stacked(
+            [[p if i == j else None for j in range(len(parts))] for i, p in enumerate(parts)]
+        )
+
+    @cached_property
+    def corrections(self) -> PETSc.Mat:
+        """For multigrid, whose corrections vanish at fixed entries."""
+        return matrices.scaled(
+            self.state, self._fine.dirichlet.is_free, self._coarse.dirichlet.is_free
+        )
+
+    @cached_property
+    def controls(self) -> PETSc.Mat:
+        coarse, fine, terms = self._coarse.layout, self._fine.layout, []
+        for index, pair in enumerate(zip(coarse.blocks, fine.blocks)):
+            matrix = self._between(*(block.function.function_space() for block in pair))
+            terms.append(fine.rows(index, coarse.columns(index, matrix)))
+        return matrices.added(*terms)
+
+    @cached_property
+    def _nearest(self) -> Operator:
+        return Operator(matrices.with_entries(self.controls, lambda x: np.maximum(x, 0) ** 16))
+
+    def coarse_control(self, values: Vector) -> Vector:
+        """Nearly the values at the nearest fine nodes. They may be infinite."""
+        nearest, is_infinite = self._nearest.transposed, np.isinf(values)
+        weights = nearest(1.0 * ~is_infinite)
+        coarse = nearest(np.where(is_infinite, 0.0, values)) / np.where(weights > 0, weights, 1.0)
+        signs = nearest(np.sign(values) * is_infinite)
+        return np.where(np.abs(signs) > weights, np.copysign(np.inf, signs), coarse)
+
+    def _between(self, coarse: fd.FunctionSpace, fine: fd.FunctionSpace) -> PETSc.Mat:
+        element = fine.ufl_element()
+        if element not in self._by_element:
+            self._by_element[element] = _prolongation(coarse, fine)
+        return self._by_element[element]

@@ -1,0 +1,55 @@
+"""A sparse LU factorisation that solves for NumPy arrays."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from madmm_fd.base.types import Parameters, Vector
+from madmm_fd.linear.callbacks import run
+from madmm_fd.options.chosen import Options
+
+LU: Parameters = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    # Small pivots are delayed, which takes more room than MUMPS foresees.
+    "mat_mumps_icntl_14": 200,
+}
+
+
+class ArraySolver:
+    """A KSP under a prefix, with defaults. A solve that fails gives NaN."""
+
+    def __init__(
+        self, matrix: PETSc.Mat, options: Options, prefix: str, defaults: Parameters = LU
+    ) -> None:
+        self._options, self._comm = options, matrix.comm.tompi4py()
+        self._defaults = {prefix + name: value for name, value in defaults.items()}
+        self._solution, self._rhs = matrix.createVecs()
+        self._is_set_up = False
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOptionsPrefix(options.prefix + prefix)
+        self.ksp.setOperators(matrix)
+
+    def set_up(self) -> None:
+        with self._options.lent(self._defaults):
+            self.ksp.setFromOptions()
+
+    def solve(self, rhs: Vector, *, transposed: bool = False) -> Vector:
+        self._rhs.array_w[:] = rhs
+        size = self._rhs.norm()
+        if not 0 < size < np.inf:
+            return np.full(rhs.size, 0.0 if size == 0 else np.nan)
+        # Of norm one, so that PETSc's absolute thresholds mean nothing.
+        self._rhs.scale(1 / size)
+        self._solution.zeroEntries()
+        if self._is_set_up:
+            run(self.ksp, self._rhs, self._solution, self._comm, transposed=transposed)
+        else:
+            # Inner solvers read their options during the first solve.
+            self.set_up()
+            with self._options.lent(self._defaults):
+                run(self.ksp, self._rhs, self._solution, self._comm, transposed=transposed)
+            self._is_set_up = True
+        if self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
+            return np.full(rhs.size, np.nan)
+        return size * self._solution.array_r

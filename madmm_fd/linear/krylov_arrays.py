@@ -1,0 +1,71 @@
+"""Lanczos and conjugate gradients for symmetric operators that are Python functions of arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from madmm_fd.base.parallel import total
+from madmm_fd.base.types import Vector
+
+Map = Callable[[Vector], Vector]
+
+
+@dataclass
+class Spectrum:
+    """Estimates from within of the extreme eigenvalues, and the lowest one's vector."""
+
+    lowest: float
+    highest: float
+    lowest_vector: Vector
+
+
+def spectrum(
+    comm: MPI.Comm, apply: Map, inverse_metric: Map, start: Vector, steps: int
+) -> Spectrum:
+    """Of A x = λ M x. `start` is a dual vector."""
+    vectors, duals = [], []
+    diagonal: list[float] = []
+    beside: list[float] = []
+    dual = start
+    for _ in range(steps):
+        vector = inverse_metric(dual)
+        size = np.sqrt(max(total(comm, vector @ dual), 0))
+        if size <= 1e-9 * max(np.abs(diagonal), default=0) or not np.isfinite(size):
+            break
+        beside.append(size)
+        vectors.append(vector / size)
+        duals.append(dual / size)
+        dual = apply(vectors[-1])
+        # Against all earlier vectors, since the extremes may differ by many orders of magnitude.
+        shares = total(comm, [vector @ dual for vector in vectors])
+        diagonal.append(shares[-1])
+        for share, earlier in zip(shares, duals):
+            dual = dual - share * earlier
+    if not vectors:
+        return Spectrum(0.0, 0.0, 0 * start)
+    values, mixes = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:], -1))
+    return Spectrum(float(values[0]), float(values[-1]), mixes[:, 0] @ np.array(vectors))
+
+
+def conjugate_gradients(
+    comm: MPI.Comm, apply: Map, precondition: Map, rhs: Vector, reduction: float, most: int
+) -> Vector:
+    """Stops early at a direction without positive curvature."""
+    solution, residual = np.zeros_like(rhs), rhs.copy()
+    direction = precondition(residual)
+    square = first = total(comm, residual @ direction)
+    for _ in range(most):
+        if not square > reduction**2 * first:
+            break
+        image = apply(direction)
+        curvature = total(comm, direction @ image)
+        if not curvature > 0:
+            break
+        solution += square / curvature * direction
+        residual -= square / curvature * image
+        preconditioned = precondition(residual)
+        previous, square = square, total(comm, residual @ preconditioned)
+        direction = preconditioned + square / previous * direction
+    return solution

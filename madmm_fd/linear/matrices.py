@@ -1,0 +1,150 @@
+"""Small tools for assembled PETSc matrices. None stands for a zero matrix."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from madmm_fd.base.types import Vector
+
+#: A PETSc matrix, or None if it was made from None.
+Matrix: TypeAlias = Any
+
+
+class Operator:
+    """A matrix that multiplies NumPy arrays. With `copies`, each of that many pieces of one."""
+
+    def __init__(self, matrix: PETSc.Mat, copies: int = 1) -> None:
+        self.matrix, self._copies = matrix, copies
+        self._right, self._left = matrix.createVecs()
+
+    def __call__(self, values: Vector) -> Vector:
+        return self._multiply(False, values, self._right, self._left)
+
+    def transposed(self, values: Vector) -> Vector:
+        return self._multiply(True, values, self._left, self._right)
+
+    def _multiply(self, transposed: bool, values: Vector, x: PETSc.Vec, y: PETSc.Vec) -> Vector:
+        pieces = np.ascontiguousarray(values, dtype=float).reshape(self._copies, x.local_size)
+        out = np.empty((self._copies, y.local_size))
+        for piece, product in zip(pieces, out):
+            x.placeArray(piece)
+            y.placeArray(product)
+            try:
+                (self.matrix.multTranspose if transposed else self.matrix.mult)(x, y)
+            finally:
+                x.resetArray()
+                y.resetArray()
+        return out.ravel()
+
+
+def from_entries(
+    comm: MPI.Comm, shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray, values: object
+) -> PETSc.Mat:
+    """`shape` and `rows` are this rank's own, and `columns` are global."""
+    order = np.argsort(rows, kind="stable")
+    starts = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=shape[0]))])
+    entries = np.broadcast_to(np.asarray(values, dtype=float), rows.shape)[order]
+    csr = (starts.astype(PETSc.IntType), columns[order].astype(PETSc.IntType), entries)
+    return PETSc.Mat().createAIJ([(size, None) for size in shape], csr=csr, comm=comm)
+
+
+def first_index(comm: MPI.Comm, size: int) -> int:
+    """The global number of this rank's first entry, if each rank has `size` of them."""
+    return comm.exscan(size) or 0
+
+
+def selection(
+    comm: MPI.Comm, shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray
+) -> PETSc.Mat:
+    """Copies this rank's entries `columns` of one vector to its entries `rows` of another."""
+    return from_entries(comm, shape, rows, columns + first_index(comm, shape[1]), 1.0)
+
+
+def diagonal_matrix(comm: MPI.Comm, values: Vector) -> PETSc.Mat:
+    rows = np.arange(values.size)
+    columns = rows + first_index(comm, values.size)
+    return from_entries(comm, (values.size, values.size), rows, columns, values)
+
+
+def zero_matrix(comm: MPI.Comm, shape: tuple[int, int]) -> PETSc.Mat:
+    return selection(comm, shape, np.empty(0, dtype=int), np.empty(0, dtype=int))
+
+
+def from_columns(comm: MPI.Comm, columns: list[Vector]) -> PETSc.Mat:
+    """A matrix with a few columns, which belong to rank 0."""
+    dense = np.column_stack(columns)
+    rows, numbers = np.nonzero(dense)
+    shape = (len(dense), len(columns) if comm.rank == 0 else 0)
+    return from_entries(comm, shape, rows, numbers, dense[rows, numbers])
+
+
+def product(*factors: PETSc.Mat | None) -> Matrix:
+    result = factors[-1]
+    for factor in reversed(factors[:-1]):
+        result = None if factor is None or result is None else factor.matMult(result)
+    return result
+
+
+def transpose(matrix: PETSc.Mat | None) -> Matrix:
+    return None if matrix is None else matrix.transpose(PETSc.Mat())
+
+
+def added(*terms: PETSc.Mat | None) -> Matrix:
+    present = [term for term in terms if term is not None]
+    if len(present) < 2:
+        return present[0] if present else None
+    result = present[0].duplicate(copy=True)
+    for term in present[1:]:
+        result.axpy(1.0, term, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return result
+
+
+def scaled(
+    matrix: PETSc.Mat | None, rows: Vector | float = 1.0, columns: Vector | float = 1.0
+) -> Matrix:
+    """diag(rows) matrix diag(columns)."""
+    if matrix is None:
+        return None
+    result = matrix.duplicate(copy=True)
+    right, left = matrix.createVecs()
+    left.array_w[:], right.array_w[:] = rows, columns
+    result.diagonalScale(left, right)
+    return result
+
+
+def stacked(blocks: list[list[PETSc.Mat | None]]) -> PETSc.Mat:
+    """One matrix from blocks. Each rank has its rows of one block after another."""
+    comm = next(block for block in blocks[0] if block is not None).comm
+    nest = PETSc.Mat().createNest(blocks, comm=comm)
+    matrix = nest.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
+    nest.destroy()
+    return matrix
+
+
+def with_entries(matrix: PETSc.Mat, change: Callable[[np.ndarray], np.ndarray]) -> PETSc.Mat:
+    """The matrix with a function applied to the array of its entries, and without zeros."""
+    starts, columns, values = matrix.getValuesCSR()
+    values = change(values)
+    kept = values != 0
+    starts = np.concatenate([[0], np.cumsum(kept)])[starts].astype(PETSc.IntType)
+    csr = (starts, columns[kept], values[kept])
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+
+
+def diagonal_of(matrix: PETSc.Mat) -> Vector:
+    return matrix.getDiagonal().array_r.copy()
+
+
+def equilibration(matrix: PETSc.Mat) -> tuple[Vector, Vector]:
+    """Ruiz's factors for the rows and the columns, which give each a norm of about 1."""
+    squares = Operator(with_entries(matrix, np.square))
+    rows, columns = np.ones((2, matrix.getLocalSize()[0]))
+    for _ in range(10):
+        row_norms = rows**2 * squares(columns**2)
+        column_norms = columns**2 * squares.transposed(rows**2)
+        rows = rows / np.where(row_norms > 0, row_norms, 1) ** 0.25
+        columns = columns / np.where(column_norms > 0, column_norms, 1) ** 0.25
+    return rows, columns

@@ -1,0 +1,125 @@
+"""VariationalControlProblem: any PDE, stated by the forms that the user already has."""
+
+from time import perf_counter
+
+import firedrake as fd
+import ufl
+from firedrake.petsc import PETSc
+
+from madmm_fd.base import internals
+from madmm_fd.base.annotation import unannotated
+from madmm_fd.base.types import Expression, Unchecked
+from madmm_fd.engines.forms.engine import FormBackend
+from madmm_fd.problems.problem import Problem, require_real_doubles
+from madmm_fd.statement import form_checks, variational
+from madmm_fd.statement.measurements import Measurements
+from madmm_fd.statement.variational import VariationalStatement
+
+
+class VariationalControlProblem(Problem):
+    """The control u, within bounds, that makes a functional of a PDE's solution y least.
+
+        minimise  J + α/2 ‖u‖² + β ‖u‖₁ + ½ Σ wᵢ |y(xᵢ) − dᵢ|²
+        where     F(y, u; v) = 0 for all v,   lower ≤ u ≤ upper
+
+    The values that `state` and `control` hold are the start, and a solve leaves them as they were.
+    Other Constants and Functions in the forms are live: each solve reads their present values.
+    With a list of controls, `alpha`, `beta`, the bounds, `control_measure` and `exact_control` may
+    be lists too, and the result holds lists.
+
+    Parameters
+    ----------
+    F
+        The residual form, as for NonlinearVariationalProblem, with the control in it.
+    J
+        A functional of the state, the control or both, or None.
+    state
+        The Function y. The hierarchy is found from its mesh.
+    control
+        The Function u, or a list of them: Lagrange or discontinuous, vector-valued, or Real.
+    bcs
+        A DirichletBC or a list of them. A value may be the control, or a formula of it.
+    alpha, beta
+        The control's quadratic and L¹ costs, as numbers or Constants.
+    lower, upper
+        Fields, as for ControlProblem, that bound the control at its nodes. A scalar bounds each
+        component.
+    control_measure
+        Where the control acts and its norms are taken; by default dx. Nodes that it does not touch
+        hold 0. The norm of a Real is its absolute value.
+    measurements
+        (points, values) or (points, values, weights), as arrays that every rank has whole. For a
+        mixed state they measure its first part.
+    nullspace
+        The state operator's null space, as in Firedrake.
+    exact_control
+        A field, used only to report errors.
+    """
+
+    @PETSc.Log.EventDecorator("ControlProblem")
+    @unannotated
+    def __init__(
+        self,
+        F: ufl.Form,
+        J: ufl.Form | None,
+        state: fd.Function,
+        control: fd.Function | list[fd.Function],
+        *,
+        bcs: Unchecked = None,
+        alpha: Unchecked = 0,
+        beta: Unchecked = 0,
+        lower: Unchecked = None,
+        upper: Unchecked = None,
+        control_measure: Unchecked = None,
+        measurements: Unchecked = None,
+        nullspace: Unchecked = None,
+        exact_control: Unchecked = None,
+    ) -> None:
+        start, self._mesh = perf_counter(), variational.mesh_of(state)
+        require_real_doubles()
+        mesh, measured = self._mesh, state.subfunctions[0].ufl_shape
+        equation, loads = variational.checked_equation(F, state, mesh)
+        for_each_control = {
+            "alpha": alpha,
+            "beta": beta,
+            "lower": lower,
+            "upper": upper,
+            "control_measure": control_measure,
+            "exact_control": exact_control,
+        }
+        self._statement = VariationalStatement(
+            mesh=mesh,
+            F=equation,
+            loads=loads,
+            J=None if J is None else form_checks.checked_form("J", J, 0, mesh),
+            state=state,
+            controls=variational.checked_controls(control, state, for_each_control),
+            has_list=isinstance(control, list | tuple),
+            bcs=variational.checked_bcs(bcs, state, mesh),
+            measurements=None
+            if measurements is None
+            else Measurements(measurements, mesh, measured),
+            nullspace=variational.checked_nullspace(nullspace, state),
+            nullspace_as_given=nullspace,
+        )
+        _require_controls_to_act(self._statement)
+        self._backend = FormBackend(self._statement)
+        self._seconds = perf_counter() - start
+
+    @property
+    def exact_control(self) -> Expression | list[Expression] | None:
+        """The exact control as UFL, or a list of them; None unless each control has one."""
+        fields = [control.exact for control in self._statement.controls]
+        present = [field.present() for field in fields if field is not None]
+        if len(present) < len(fields):
+            return None
+        return present if self._statement.has_list else present[0]
+
+
+def _require_controls_to_act(statement: VariationalStatement) -> None:
+    places = [statement.F, *map(internals.boundary_value, statement.bcs)]
+    for control in statement.controls:
+        if not any(form_checks.depends_on(place, [control.function]) for place in places):
+            raise ValueError(
+                f"control{control.suffix} is in neither F nor bcs, so it has no effect"
+            )
