@@ -72,7 +72,7 @@ def ctrl_c(smoother):
 
 
 def fault(smoother):
-    smoother._kernels = None
+    smoother._inverse = smoother._inverse.astype(int)  # The wrapper of the C loop refuses this.
 
 
 def survey(names):
