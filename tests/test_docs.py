@@ -1,16 +1,52 @@
 """The examples in the docs and in scripts/ run, and show what their text says."""
 
+import ast
 import re
 import runpy
 import shutil
 
 import firedrake as fd
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from common import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def tutorial(n):
+    misfit, free, bounded = n["misfit"], n["free"], n["bounded"]
+    assert misfit(n["guessed_state"]) == pytest.approx(0.48, abs=0.005)
+    assert misfit(free.state) == pytest.approx(0.15, abs=0.005)
+
+    sweep = n["sweep"].values()
+    assert [misfit(r.state) for r in sweep] == pytest.approx([0.558, 0.152, 0.014], abs=5e-4)
+    assert [round(fd.norm(r.control)) for r in sweep] == [5, 23, 52]
+
+    # A disc at full heat, inside a ring at full cooling. Elsewhere u = p/α.
+    u, active = n["u"], n["active"].dat.data_ro
+    radius = np.linalg.norm(n["mesh"].coordinates.dat.data_ro - 0.5, axis=1)
+    assert (u.min(), u.max()) == (-20, 40)
+    assert (active[radius < 0.2] == 1).all()
+    assert radius[active == 1].max() < radius[active == -1].min()
+    assert fd.norm(bounded.control - bounded.recovered_control) < 0.02 * n["size"]
+    assert n["objective"](n["clipped"]) == pytest.approx(0.00616, abs=1e-5)
+    assert n["objective"](bounded.control) == pytest.approx(0.00486, abs=1e-5)
+
+    last_on_level = {record["level"]: record["residual"] for record in bounded.history}
+    assert min(last_on_level[1], last_on_level[2]) > 1e-6 > last_on_level[3]
+    assert bounded.fine_iterations == 3
+    assert n["disagreement"] < 1e-5
+    assert (n["estimated"], n["seen"]) == pytest.approx((0.015, 0.015), abs=1e-3)
+    return True
+
+
 CLAIMS = {
+    "tutorial": tutorial,
+    "troubleshooting": lambda n: (
+        n["last"].converged_reason == "DIVERGED_MAX_IT" and n["result"].converged
+    ),
+    "problems": lambda n: fd.norm(n["second"].state) > 1.5 * fd.norm(n["first"].state),
     "README": lambda n: n["result"].converged,
     "heated-plate": lambda n: (
         0 < fd.assemble(n["result"].control * n["result"].control_measure) < 590 * 0.16
@@ -55,6 +91,31 @@ def test_links():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), (page, target)
+
+
+def test_links_to_headings():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", page.read_text("utf-8")):
+            text = (page.parent / target if target else page).read_text("utf-8")
+            headings = re.findall(r"^#+ (.*)", text.lower(), re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+            assert anchor in anchors, (page, target, anchor)
+
+
+def test_troubleshooting_matches_the_code():
+    page = (ROOT / "docs" / "troubleshooting.md").read_text("utf-8")
+    strings = [
+        node.value
+        for path in (ROOT / "madmm_fd").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    ]
+    reasons = {string for string in strings if re.fullmatch(r"DIVERGED_\w+", string)}
+    assert reasons == set(re.findall(r"^### `(DIVERGED_\w+)`", page, re.MULTILINE))
+    messages = page[page.index("## Warnings") : page.index("## The answer looks wrong")]
+    quotes = re.findall(r"^\| `([^`]+)` \|", messages, re.MULTILINE)
+    assert quotes
+    assert [quote for quote in quotes if not any(quote in string for string in strings)] == []
 
 
 def test_the_scripts_to_copy(scratch):
