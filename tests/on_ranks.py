@@ -37,7 +37,11 @@ def survey():
     cube, tiny = unit("tetrahedron", 1), fd.MeshHierarchy(fd.UnitSquareMesh(1, 1), 4)
     no_overlap = {"overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
     lean = fd.MeshHierarchy(fd.UnitSquareMesh(8, 8, distribution_parameters=no_overlap), 2)
+    # Vertices, of which some lie between the ranks, and points inside cells.
+    points = np.r_[np.mgrid[1:8, 1:8].reshape(2, -1).T / 8, np.random.default_rng(0).random((9, 2))]
     return {
+        "measured": solve(unit(levels=3), measurements=(points, step(*points.T)), alpha=1e-3),
+        "measured once": solve(lean, measurements=([[0.1, 0.2]], [1]), alpha=0, lower=0, upper=1),
         "no overlap": solve(lean, **standard(lean[-1], step)),
         "default": solve(unit(), **standard(unit()[-1], step)),
         "plate": solve(plate, alpha=1e-3, **everything),

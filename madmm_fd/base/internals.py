@@ -271,3 +271,9 @@ def distances_from_cells(cloud: fd.MeshGeometry, mesh: fd.MeshGeometry) -> np.nd
     cell = fd.FunctionSpace(mesh, "DG", 0).finat_element.cell
     points = cloud.reference_coordinates.dat.data_ro.reshape(-1, mesh.topological_dimension)
     return np.array([float(cell.distance_to_point_l1(point)) for point in points])
+
+
+def places_in_cells(cloud: fd.MeshGeometry, mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """For each owned point of a VertexOnlyMesh, its owned cell and its reference coordinates."""
+    points = cloud.reference_coordinates.dat.data_ro.reshape(-1, mesh.topological_dimension)
+    return cloud.topology.cell_parent_cell_list[: len(points)].astype(np.int64), points

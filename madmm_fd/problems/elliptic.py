@@ -19,6 +19,7 @@ from madmm_fd.statement.boundary import conditions
 from madmm_fd.statement.elliptic import EllipticStatement
 from madmm_fd.statement.fields import Field
 from madmm_fd.statement.markers import Region
+from madmm_fd.statement.measurements import Measurements
 from madmm_fd.statement.weights import weight
 
 QUADRATURE_DEGREE = 4
@@ -27,7 +28,7 @@ QUADRATURE_DEGREE = 4
 class ControlProblem(Problem):
     """The control u, within bounds, that brings the solution y of an elliptic PDE near a target.
 
-        minimise  ½‖y − y_d‖² + α/2 ‖u‖² + β ‖u‖₁
+        minimise  ½‖y − y_d‖² + α/2 ‖u‖² + β ‖u‖₁ + ½ Σ wᵢ (y(xᵢ) − dᵢ)²
         where     −div(A ∇y) + c y = u + f,   lower ≤ u ≤ upper
 
     A *field* is a number, a Constant, a UFL expression, a Function on any mesh that covers the
@@ -40,7 +41,7 @@ class ControlProblem(Problem):
     hierarchy
         A MeshHierarchy, or one mesh. The answer is on the finest.
     desired_state
-        The field y_d.
+        The field y_d. With measurements it may be left out, and its term with it.
     alpha
         The control's quadratic cost α, as a number or Constant. It may be 0 if both bounds are
         finite.
@@ -65,6 +66,9 @@ class ControlProblem(Problem):
         The cell marker of where y is compared with y_d; by default everywhere.
     beta
         The control's L¹ cost β, as a number or Constant. It makes the control vanish in places.
+    measurements
+        (points, values) or (points, values, weights): the arrays xᵢ, dᵢ and wᵢ, whole on every
+        rank. The weights are 1 by default.
     quadrature_degree
         For data that are not finite element functions; by default 4.
     exact_control
@@ -77,7 +81,7 @@ class ControlProblem(Problem):
         self,
         hierarchy: fd.HierarchyBase | fd.MeshGeometry,
         *,
-        desired_state: Unchecked,
+        desired_state: Unchecked = None,
         alpha: Unchecked,
         lower: Unchecked = None,
         upper: Unchecked = None,
@@ -90,6 +94,7 @@ class ControlProblem(Problem):
         control_region: Unchecked = None,
         observation_region: Unchecked = None,
         beta: Unchecked = 0,
+        measurements: Unchecked = None,
         quadrature_degree: int | None = None,
         exact_control: Unchecked = None,
     ) -> None:
@@ -101,6 +106,16 @@ class ControlProblem(Problem):
         degree = _quadrature_degree(quadrature_degree)
         controlled = Region(mesh, control_region, "control_region")
         observed = Region(mesh, observation_region, "observation_region")
+
+        target = measured = None
+        if desired_state is not None:
+            target = Field("desired_state", desired_state, mesh, needed_on=observed.cells)
+        elif measurements is None:
+            raise TypeError("desired_state is missing: give it, measurements, or both")
+        elif observation_region is not None:
+            raise ValueError("observation_region cannot apply without a desired_state")
+        if measurements is not None:
+            measured = Measurements(measurements, mesh, ())
 
         def of_control(name: str, value: Unchecked, absent: float | None = None) -> Field | None:
             if value is None:
@@ -114,7 +129,8 @@ class ControlProblem(Problem):
             mesh=mesh,
             alpha=alpha,
             beta=beta,
-            desired_state=Field("desired_state", desired_state, mesh, needed_on=observed.cells),
+            desired_state=target,
+            measurements=measured,
             source=Field("source", source, mesh),
             diffusion=Field("diffusion", diffusion, mesh, shapes=[(), matrix_shape]),
             reaction=Field("reaction", reaction, mesh) if has_reaction else None,
@@ -149,8 +165,8 @@ class ControlProblem(Problem):
         return self._statement.beta
 
     @property
-    def desired_state(self) -> Expression:
-        """y_d, as UFL on the finest mesh."""
+    def desired_state(self) -> Expression | None:
+        """y_d, as UFL on the finest mesh, or None."""
         return _present(self._statement.desired_state)
 
     @property

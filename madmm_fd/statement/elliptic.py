@@ -7,6 +7,7 @@ import firedrake as fd
 from madmm_fd.statement.boundary import Condition
 from madmm_fd.statement.fields import Field
 from madmm_fd.statement.markers import Region
+from madmm_fd.statement.measurements import Measurements
 
 
 @dataclass
@@ -14,7 +15,8 @@ class EllipticStatement:
     mesh: fd.MeshGeometry
     alpha: float | fd.Constant
     beta: float | fd.Constant
-    desired_state: Field
+    desired_state: Field | None
+    measurements: Measurements | None
     source: Field
     diffusion: Field
     reaction: Field | None

@@ -67,6 +67,23 @@ void coupled(int64_t first, int64_t last, const Index *restrict nodes, const Pai
     }
 }
 
+/* out += scale A in, where A has a dense matrix for each listed cell. In arrays of pairs, whose
+ * `width` is 2, it takes the state and adds to the adjoint's equation. */
+void listed(int64_t first, int64_t last, const Index *restrict nodes, int64_t width,
+            const double *restrict in, double *restrict out, int64_t count,
+            const int64_t *restrict cells, const double *restrict entries, double scale)
+{
+    for (int64_t k = 0; k < count; k++, entries += NV * NV) {
+        if (cells[k] < first || cells[k] >= last) continue;
+        const Index *corners = nodes + (cells[k] - first) * NV;
+        EACH(i) {
+            double sum = 0;
+            EACH(j) sum += entries[i * NV + j] * in[width * corners[j]];
+            out[width * corners[i] + width - 1] += scale * sum;
+        }
+    }
+}
+
 static inline void unpack(double a[NV][NV], const double *edges, const double *sums, int64_t c)
 {
     EACH(i) a[i][i] = sums ? sums[c * NV + i] : 0;

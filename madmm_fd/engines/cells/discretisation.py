@@ -15,6 +15,7 @@ from madmm_fd.engines.cells import integrals, nodal
 from madmm_fd.engines.cells.kernels import Kernels
 from madmm_fd.engines.cells.level import Data, Level, Loads
 from madmm_fd.engines.cells.loops import Cells
+from madmm_fd.engines.cells.points import Points
 from madmm_fd.engines.cells.transfer import NotNestedError, Transfer
 from madmm_fd.statement.elliptic import EllipticStatement
 from madmm_fd.statement.fields import Field, naming_culprits
@@ -68,6 +69,7 @@ class Discretisation:
         self.labels = _labels(hierarchy, len(self.transfers) + 1)
         self._dirichlet_nodes = [self.cells.nodes_on(c.markers) for c in statement.dirichlet]
         self._coordinates = Watch(mesh, [mesh.coordinates])
+        self._points: Cached[Points | None] = Cached()
         self._operators: Cached[list[Level]] = Cached()
         self._loads: Cached[Loads] = Cached()
         self._boundary_values: Cached[Vector] = Cached()
@@ -89,14 +91,17 @@ class Discretisation:
             with naming_culprits(fields):
                 return cache.get(version, compute)
 
+        points = fresh(self._points, [], self._located)
         robin = [condition.coefficient for condition in statement.flux]
         levels = fresh(
-            self._operators, [statement.diffusion, statement.reaction, *robin], self._new_levels
+            self._operators,
+            [statement.diffusion, statement.reaction, *robin],
+            lambda: self._new_levels(points),
         )
         loads = fresh(
             self._loads,
             [statement.desired_state, statement.source, *(c.value for c in statement.flux)],
-            lambda: integrals.loads(statement),
+            lambda: self._new_loads(points),
         )
         boundary_values = fresh(
             self._boundary_values,
@@ -126,7 +131,15 @@ class Discretisation:
             coarse, fine = self.levels[index : index + 2]
             coarse.data = self.transfers[index].coarse_data(fine, coarse)
 
-    def _new_levels(self) -> list[Level]:
+    def _located(self) -> Points | None:
+        measurements = self.statement.measurements
+        return None if measurements is None else Points(measurements, self.cells)
+
+    def _new_loads(self, points: Points | None) -> Loads:
+        loads = integrals.loads(self.statement)
+        return loads if points is None else points.added_to(loads)
+
+    def _new_levels(self, points: Points | None) -> list[Level]:
         statement = self.statement
         stiffness, volumes = integrals.stiffness(statement)
         fixed = np.unique(np.concatenate([np.empty(0, dtype=int), *self._dirichlet_nodes]))
@@ -140,8 +153,13 @@ class Discretisation:
             volumes if region.cells is None else volumes * region.cells
             for region in (statement.control_region, statement.observation_region)
         )
+        if statement.desired_state is None:
+            observation = np.zeros_like(volumes)
+        measured = None if points is None else points.matrices
         unit_mass = integrals.unit_mass(statement.mesh, volumes)
-        levels = [Level(self.cells, stiffness, volumes, unit_mass, control, observation, fixed)]
+        levels = [
+            Level(self.cells, stiffness, volumes, unit_mass, control, observation, fixed, measured)
+        ]
         for transfer in reversed(self.transfers):
             levels.insert(0, transfer.coarse_level(levels[0]))
         return levels

@@ -135,9 +135,10 @@ def loads(statement: EllipticStatement) -> Loads:
     """∫ y_d φ and ∫ y_d² on the observation region, and ∫ f φ with the boundary fluxes."""
     mesh, degree = statement.mesh, statement.quadrature_degree
     curved = _geometry_degree(mesh)
-    target = inside(statement.observation_region.indicator, statement.desired_state.expression)
-    target_degree = statement.desired_state.degree(degree, plus=1)
-    square_degree = max(target_degree, statement.desired_state.degree(degree, times=2))
+    desired = statement.desired_state or Field("desired_state", 0, mesh)
+    target = inside(statement.observation_region.indicator, desired.expression)
+    target_degree = desired.degree(degree, plus=1)
+    square_degree = max(target_degree, desired.degree(degree, times=2))
     # One kernel for all three, since they often share costly functions.
     test = fd.TestFunction(fd.VectorFunctionSpace(mesh, "CG", 1, dim=3))
     terms = [
@@ -153,7 +154,7 @@ def loads(statement: EllipticStatement) -> Loads:
     # It is a form even if all three vanish.
     form += fd.Constant(0.0) * test[0] * fd.dx(mesh, degree=target_degree + curved)
     values = fd.assemble(form).dat.data_ro
-    statement.desired_state.require_finite(values[:, :2])
+    desired.require_finite(values[:, :2])
     statement.source.require_finite(values[:, 2])
     load = values[:, 2].copy()
     for condition in statement.flux:

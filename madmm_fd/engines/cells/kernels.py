@@ -13,7 +13,7 @@ from firedrake.petsc import PETSc
 
 from madmm_fd.base import internals
 from madmm_fd.base.types import Vector
-from madmm_fd.engines.cells.matrices import CellMatrices
+from madmm_fd.engines.cells.matrices import CellMatrices, ListedMatrices
 
 Pointer = ctypes.c_void_p | None
 _count, _double = ctypes.c_int64, ctypes.c_double
@@ -119,6 +119,26 @@ class Kernels:
             *_pointers(cells.total, control, observation),
             *self._matrices(unit_mass, cells.total),
             _pointer(scales, 2),
+        )
+
+    def listed(
+        self,
+        cells: CellRange,
+        values: np.ndarray,
+        out: np.ndarray,
+        matrices: ListedMatrices,
+        scale: float,
+        width: int,
+    ) -> None:
+        count = matrices.cells.size
+        self._c.listed(
+            *self._range(cells),
+            _count(width),
+            *_pointers(width * cells.node_count, values, out),
+            _count(count),
+            _pointer(matrices.cells, count, np.int64),
+            _pointer(matrices.entries, count * self.vertices**2),
+            _double(scale),
         )
 
     def diagonals(self, cells: CellRange, out: np.ndarray, stiffness: CellMatrices) -> None:

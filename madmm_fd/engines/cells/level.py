@@ -11,12 +11,12 @@ from madmm_fd.contract.iterate import Iterate
 from madmm_fd.contract.subproblem import Equations
 from madmm_fd.engines.cells.kernels import CellRange
 from madmm_fd.engines.cells.loops import Cells
-from madmm_fd.engines.cells.matrices import CellMatrices
+from madmm_fd.engines.cells.matrices import CellMatrices, ListedMatrices
 
 
 @dataclass
 class Loads:
-    #: ∫ y_d φ and ∫ y_d² over the observation region.
+    #: ∫ y_d φ and ∫ y_d² over the observation region, plus Σ w d φ and Σ w d² over the points.
     target: Vector
     target_squared: float
     #: ∫ f φ, and the boundary fluxes.
@@ -39,7 +39,8 @@ class Level:
     """The actions of the stiffness matrix K and of the two regions' mass matrices.
 
     A cell's mass matrix is its entry in `control` or `observation` times `unit_mass`, which is None
-    on straight simplices, where it is the same for all cells.
+    on straight simplices, where it is the same for all cells. The observation matrix also has the
+    measured `points`, which are None on every rank or on none.
     """
 
     data: Data
@@ -53,6 +54,7 @@ class Level:
         control: np.ndarray,
         observation: np.ndarray,
         fixed: np.ndarray,
+        points: ListedMatrices | None,
     ) -> None:
         self.cells, self.kernels, self.comm, self.size = (
             cells,
@@ -66,6 +68,9 @@ class Level:
         self.lumped_observation = (
             self.lumped if observation is control else self.mass(np.ones(self.size), observation)
         )
+        self.points = points
+        if points is not None:
+            self.lumped_observation = self.lumped_observation + self.lumped_listed(points)
         self.controlled = self.lumped > 0
         self.free = np.ones(self.size, dtype=bool)
         self.free[fixed] = False
@@ -91,6 +96,22 @@ class Level:
 
         return self.cells.loop(kernel, values, np.empty(self.size) if out is None else out)
 
+    def listed(self, matrices: ListedMatrices, values: Vector) -> Vector:
+        def kernel(cells: CellRange, source: np.ndarray, target: np.ndarray) -> None:
+            self.kernels.listed(cells, source, target, matrices, 1.0, width=1)
+
+        return self.cells.loop(kernel, values, np.empty(self.size))
+
+    def lumped_listed(self, matrices: ListedMatrices) -> Vector:
+        """The absolute row sums, which bound the matrices from above."""
+        absolute = ListedMatrices(matrices.cells, np.abs(matrices.entries))
+        return self.listed(absolute, np.ones(self.size))
+
+    def observed(self, state: Vector) -> Vector:
+        """M_observation state."""
+        product = self.mass(state, self.observation)
+        return product if self.points is None else product + self.listed(self.points, state)
+
     def coupled(
         self, pairs: np.ndarray, out: np.ndarray, control: np.ndarray, scales: np.ndarray
     ) -> np.ndarray:
@@ -107,6 +128,8 @@ class Level:
                 self.unit_mass,
                 scales,
             )
+            if self.points is not None:
+                self.kernels.listed(cells, source, target, self.points, scales[1], width=2)
 
         return self.cells.loop(kernel, pairs, out)
 
@@ -150,6 +173,10 @@ class Level:
             else self.unit_mass.dense(vertices)
         )
         return weights[:, None, None] * unit
+
+    def dense_observation(self) -> np.ndarray:
+        dense = self.dense_mass(self.observation)
+        return dense if self.points is None else self.points.add_to(dense)
 
     def norm(self, values: np.ndarray) -> float:
         """The L² norm on the control region."""

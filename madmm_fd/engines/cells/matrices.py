@@ -29,3 +29,30 @@ class CellMatrices:
             self.edges * factors[:, None],
             None if self.sums is None else self.sums * factors[:, None],
         )
+
+
+@dataclass
+class ListedMatrices:
+    """A dense symmetric matrix for each of some owned cells. A cell may be listed repeatedly."""
+
+    cells: np.ndarray
+    entries: np.ndarray
+
+    @classmethod
+    def of_points(
+        cls, cells: np.ndarray, shares: np.ndarray, weights: np.ndarray
+    ) -> "ListedMatrices":
+        """w φ φᵀ for each point, where φ has the values of its cell's basis functions there."""
+        return cls(cells, weights[:, None, None] * shares[:, :, None] * shares[:, None, :])
+
+    def merged(self) -> "ListedMatrices":
+        """The same sum, with each cell listed once."""
+        cells, rows = np.unique(self.cells, return_inverse=True)
+        entries = np.zeros((cells.size, *self.entries.shape[1:]))
+        np.add.at(entries, rows, self.entries)
+        return ListedMatrices(cells, entries)
+
+    def add_to(self, dense: np.ndarray) -> np.ndarray:
+        """Adds to an array with a matrix for every cell, in place."""
+        np.add.at(dense, self.cells, self.entries)
+        return dense

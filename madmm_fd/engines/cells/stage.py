@@ -47,7 +47,7 @@ class CellSubproblem:
     def objective(self, iterate: Iterate) -> float:
         level, z, y = self._level, iterate.z, iterate.y
         mass_z = level.mass(z)
-        tracking = y @ (level.mass(y, level.observation) / 2 - level.data.loads.target)
+        tracking = y @ (level.observed(y) / 2 - level.data.loads.target)
         # y is the state of u, and this carries the tracking term over to z.
         tracking += iterate.p @ (level.mass(iterate.u) - mass_z)
         cost = self.alpha / 2 * z @ mass_z + self.controls.costs @ np.abs(z)

@@ -11,7 +11,7 @@ from madmm_fd.base.parallel import anywhere, largest
 from madmm_fd.engines.cells.kernels import Stencil
 from madmm_fd.engines.cells.level import Data, Level, Loads
 from madmm_fd.engines.cells.loops import Cells, Halo, width
-from madmm_fd.engines.cells.matrices import CellMatrices
+from madmm_fd.engines.cells.matrices import CellMatrices, ListedMatrices
 
 
 class NotNestedError(Exception):
@@ -138,6 +138,16 @@ class Transfer:
         self.fine.kernels.coarsen(self.parents, origins, self._weights, matrices, out)
         return out
 
+    def coarse_listed(self, fine: ListedMatrices) -> ListedMatrices:
+        """The Galerkin restriction."""
+        vertices = self.fine.kernels.vertices
+        if self._stencil.shares is None:
+            weights = self._weights[self._origins[fine.cells]]
+        else:
+            weights = self._weights.reshape(-1, vertices, vertices)[fine.cells]
+        entries = weights.transpose(0, 2, 1) @ fine.entries @ weights
+        return ListedMatrices(self.parents[fine.cells].astype(np.int64), entries).merged()
+
     def coarse_level(self, fine: Level) -> Level:
         """The operators' Galerkin restriction, which sees all detail of the coefficients."""
         volumes = self.sum_cells(fine.volumes)
@@ -156,6 +166,7 @@ class Transfer:
             control,
             observation,
             np.flatnonzero(self.inject(np.where(fine.free, 0.0, 1.0))),
+            None if fine.points is None else self.coarse_listed(fine.points),
         )
 
     def coarse_data(self, fine: Level, coarse: Level) -> Data:

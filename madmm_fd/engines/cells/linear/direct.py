@@ -32,7 +32,7 @@ class OptimalitySolver:
         diagonal = level.stiffness_diagonals[:, 0]
         stiffness = assembled_on_all_nodes(cells, level.stiffness.dense(cells.kernels.vertices))
         mass = assembled_on_all_nodes(cells, level.dense_mass(level.control))
-        observed = assembled_on_all_nodes(cells, level.dense_mass(level.observation))
+        observed = assembled_on_all_nodes(cells, level.dense_observation())
         state_operator = _scaled(stiffness, free, free)
         state_operator.setDiagonal(_vector(stiffness, diagonal))
         everywhere = np.ones(level.size)

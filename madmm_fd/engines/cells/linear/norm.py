@@ -5,6 +5,7 @@ from firedrake.petsc import PETSc
 
 from madmm_fd.base.parallel import anywhere, largest, total
 from madmm_fd.engines.cells.discretisation import Discretisation
+from madmm_fd.engines.cells.level import Level
 from madmm_fd.engines.cells.linear.operators import FreeNodeAssembler
 from madmm_fd.linear.callbacks import run
 from madmm_fd.linear.verification import is_solved
@@ -34,14 +35,24 @@ def _first_to_resolve_jumps(discretisation: Discretisation) -> int:
     return 0
 
 
+def _resolves_regions(level: Level, finest: Level) -> bool:
+    controlled = (level.free & level.controlled).sum()
+    observed = (level.free & (level.lumped_observation > 0)).sum()
+    controlled, observed = total(level.comm, [controlled, observed])
+    if level.points is None:
+        return bool(min(controlled, observed) >= 4)
+    # A point in a cell with fixed vertices loses weight to them, and the more the larger the cell.
+    here, there = total(
+        level.comm, [each.lumped_observation @ each.free for each in (level, finest)]
+    )
+    return bool(controlled >= 4 and here >= there / 2)
+
+
 @PETSc.Log.EventDecorator("ControlNorm")
 def solution_operator_norm(discretisation: Discretisation, options: Options) -> float:
     """Power iteration on the coarsest mesh that resolves the diffusion and both regions."""
     for level in discretisation.levels[_first_to_resolve_jumps(discretisation) :]:
-        controlled = (level.free & level.controlled).sum()
-        observed = (level.free & (level.lumped_observation > 0)).sum()
-        in_smaller_region = total(level.comm, [controlled, observed]).min()
-        if level.dofs >= _ENOUGH_DOFS and in_smaller_region >= 4:
+        if level.dofs >= _ENOUGH_DOFS and _resolves_regions(level, discretisation.levels[-1]):
             break
     ksp = PETSc.KSP().create(level.comm)
     ksp.setOptionsPrefix(f"{options.prefix}control_norm_")
@@ -85,6 +96,6 @@ def solution_operator_norm(discretisation: Discretisation, options: Options) -> 
             if size == 0:
                 break
             state = solve(level.mass(control / size))
-            control = solve(level.mass(state, level.observation))
+            control = solve(level.observed(state))
             norm = np.sqrt(level.norm(control))
     return float(norm)

@@ -66,8 +66,8 @@ class System:
         scalar = FreeNodeAssembler(level)
         starts, columns, stiffness = scalar.stiffness().getValuesCSR()
         control, observation = (
-            scale * scalar.assemble(level.dense_mass(weights), 0.0).getValuesCSR()[2]
-            for scale, weights in zip(self.scales, (self.control, level.observation))
+            self.scales[0] * scalar.entries(level.dense_mass(self.control)),
+            self.scales[1] * scalar.entries(level.dense_observation()),
         )
         # Each row becomes two, of twice its length. These are an entry's places in them.
         counts = np.diff(starts)
@@ -177,6 +177,10 @@ class FreeNodeAssembler:
         at_fixed_nodes = np.full(self.level.fixed.size, diagonal)
         self._matrix.setValuesCOO(np.concatenate([dense.ravel()[self._kept], at_fixed_nodes]))
         return self._matrix
+
+    def entries(self, dense: np.ndarray) -> np.ndarray:
+        """In CSR order, with zeros for the fixed nodes."""
+        return self.assemble(dense, 0.0).getValuesCSR()[2]
 
     def stiffness(self) -> PETSc.Mat:
         level = self.level

@@ -1,0 +1,54 @@
+"""The seeded problems of random_problems.py, with measurements."""
+
+import numpy as np
+from common import solve
+from observed_reference import MeasuredReference
+from random_problems import random_problem
+
+OPERATOR = ("diffusion", "dirichlet", "control_region", "observation_region")
+
+
+def squared_norm(reference):
+    """‖S‖², by power iteration."""
+    control, offset = reference.inside * 1.0, reference.state_and_adjoint(0 * reference.lumped)[1]
+    scale = np.abs(np.r_[reference.lower, reference.upper])
+    scale = scale[np.isfinite(scale)].max()
+    for _ in range(10):
+        control *= scale / np.abs(control).max()
+        image = offset - reference.state_and_adjoint(control)[1]
+        control, norm = image, reference.norm(image) / reference.norm(control)
+    return norm
+
+
+def measured_problem(seed):
+    """The points weigh from far less than the desired state to far more, or stand alone."""
+    hierarchy, arguments = random_problem(seed)
+    random, mesh = np.random.default_rng([seed, 1]), hierarchy[-1]
+    plain = MeasuredReference(mesh, **arguments)
+    corner = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).max(axis=0)
+    count = int(10 ** random.uniform(0, 2.5))
+    size = np.abs(arguments["desired_state"].dat.data_ro).max()
+    weights = np.prod(corner) / count * 10 ** (random.uniform(-2, 3) + random.uniform(-1, 1, count))
+    points = corner * random.random((count, corner.size))
+    arguments["measurements"] = (points, size * random.normal(size=count), weights)
+    if random.random() < 0.5:
+        del arguments["desired_state"], arguments["observation_region"]
+    if arguments["alpha"]:
+        growth = squared_norm(MeasuredReference(mesh, **arguments)) / squared_norm(plain)
+        arguments["alpha"] *= growth
+    return hierarchy, arguments
+
+
+def check_measured(seed):
+    hierarchy, arguments = measured_problem(seed)
+    result = solve(hierarchy, **arguments)
+    reference, control = MeasuredReference(result.mesh, **arguments), result.control.dat.data_ro
+    objective, scale = reference.objective(control), reference.target_squared
+    assert abs(result.objective - objective) <= 1e-6 * objective + 1e-10 * scale
+    if arguments["alpha"] == 0:
+        error = min(reference.duality_gap(control), objective) / max(objective, 1e-4 * scale)
+    else:
+        exact = reference.solve_by_exchanges(control)
+        error = reference.norm(control - exact) / (reference.norm(exact) or 1)
+    assert error < 1e-5, f"the error is {error:.1e}"
+    return result, error
