@@ -111,7 +111,9 @@ class ControlProblem(Problem):
         if desired_state is not None:
             target = Field("desired_state", desired_state, mesh, needed_on=observed.cells)
         elif measurements is None:
-            raise TypeError("desired_state is missing: give it, measurements, or both")
+            raise TypeError(
+                "desired_state must be a real number or another field, unless there are measurements"
+            )
         elif observation_region is not None:
             raise ValueError("observation_region cannot apply without a desired_state")
         if measurements is not None:

@@ -100,7 +100,7 @@ def test_iterations_do_not_grow_with_the_mesh(alpha):
 @pytest.mark.parametrize(
     "arguments, error, message",
     [
-        ({}, TypeError, "desired_state is missing"),
+        ({}, TypeError, "desired_state .* unless there are measurements"),
         ({"measurements": ([[0.5, 1.01]], [1])}, ValueError, r"\(0.5, 1.01\) is outside"),
         ({"measurements": ([[0.5, 7]], [1])}, ValueError, r"\(0.5, 7.0\) is outside"),
         ({"measurements": ([[0.5, 0.5]], [1, 2])}, ValueError, "values must have shape"),
