@@ -112,7 +112,7 @@ class ControlProblem(Problem):
             target = Field("desired_state", desired_state, mesh, needed_on=observed.cells)
         elif measurements is None:
             raise TypeError(
-                "desired_state must be a real number or another field, unless there are measurements"
+                "desired_state must be a real number or field, unless there are measurements"
             )
         elif observation_region is not None:
             raise ValueError("observation_region cannot apply without a desired_state")
