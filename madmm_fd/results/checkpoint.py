@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike
@@ -14,12 +14,15 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from madmm_fd.base import strict_json
+from madmm_fd.base import internals, strict_json
 from madmm_fd.base.parallel import on_root, shared_errors, total
 from madmm_fd.base.types import Record
+from madmm_fd.results.parts import degree_of
 from madmm_fd.results.paths import failing_together, require_space
 
-FORMAT_VERSION = 1
+_VERSIONS = (1, 2)
+# Firedrake stores a function of any other family in a discontinuous space that holds it.
+_STORED_AS_THEY_ARE = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ")
 _GROUP, _SEAL = "madmm_fd", b"madmm-fd sha256 "
 _SEAL_LENGTH = len(_SEAL) + hashlib.sha256().digest_size
 
@@ -31,16 +34,28 @@ class Contents:
     mesh: fd.MeshGeometry
     functions: dict[str, fd.Function]
     record: Record
+    version: int
 
 
-def _most_bytes(mesh: fd.MeshGeometry, functions: Iterable[fd.Function]) -> int:
+def _most_bytes(mesh: fd.MeshGeometry, functions: Collection[fd.Function]) -> int:
     """A bound on a checkpoint's size, which is usually over half of it. Collective."""
-    entities = sum(mesh.num_entities(d) for d in range(mesh.topological_dimension + 1))
-    # Measured: up to 27 integers for each entity, in the topology and the spaces' layouts.
-    layout = 32 * np.dtype(PETSc.IntType).itemsize * entities
+    _, entities = mesh.topology_dm.getChart()
+    # Measured: up to 27 integers for each entity, in the topology and the layouts of four spaces.
+    further_spaces = max(len({f.ufl_element() for f in functions}) - 3, 0) + 2 * mesh.extruded
+    layout = (32 + 8 * further_spaces) * np.dtype(PETSc.IntType).itemsize * entities
     # The coordinates are stored twice, for Firedrake and for PETSc.
-    values = sum(f.dat.data_ro.nbytes for f in (*functions, mesh.coordinates, mesh.coordinates))
-    return 200_000 + round(total(mesh.comm, layout + values))
+    values = sum(map(_value_bytes, (*functions, mesh.coordinates, mesh.coordinates)))
+    headers = 200_000 + 20_000 * (further_spaces + max(len(functions) - 7, 0))
+    return headers + round(total(mesh.comm, layout + values))
+
+
+def _value_bytes(function: fd.Function) -> int:
+    if function.ufl_element().family() in _STORED_AS_THEY_ARE:
+        return function.dat.data_ro.nbytes
+    space = function.function_space()
+    mesh = space.mesh()
+    cells = internals.owned_size(fd.FunctionSpace(mesh, "DG", 0))
+    return 8 * cells * space.value_size * (degree_of(function) + 1) ** mesh.topological_dimension
 
 
 def _write_functions(mesh: fd.MeshGeometry, functions: dict[str, fd.Function], path: Path) -> None:
@@ -73,7 +88,7 @@ def write(contents: Contents, path: Path) -> None:
     def finish() -> None:
         with h5py.File(path, "r+") as file:
             group = file.create_group(_GROUP)
-            group.attrs["format_version"] = FORMAT_VERSION
+            group.attrs["format_version"] = contents.version
             # A dataset, since a long history would not fit in an attribute.
             group["record"] = np.frombuffer(text.encode(), dtype=np.uint8)
         digest = _digest(path, path.stat().st_size)
@@ -92,7 +107,8 @@ def _digest(path: Path, length: int) -> bytes:
     return digest.digest()
 
 
-def _read_record(path: Path) -> Record:
+def _read_record(path: Path) -> tuple[int, Record]:
+    """With the format's version."""
     try:
         length = max(path.stat().st_size - _SEAL_LENGTH, 0)
         with path.open("rb") as raw:
@@ -106,11 +122,11 @@ def _read_record(path: Path) -> Record:
     try:
         with h5py.File(path, "r") as file:
             version = int(file[_GROUP].attrs["format_version"]) if _GROUP in file else None
-            if version == FORMAT_VERSION:
+            if version is not None and version in _VERSIONS:
                 # Some files have a bare Infinity or NaN, which Python's reader takes.
                 record = json.loads(file[_GROUP]["record"][:].tobytes())
                 strict_json.restore(record, record.get("not_finite", []))
-                return record
+                return version, record
     except (OSError, LookupError, ValueError, RuntimeError) as error:
         raise ValueError(
             f"path: {path} is damaged, incomplete or not an HDF5 file: {error}"
@@ -118,8 +134,8 @@ def _read_record(path: Path) -> Record:
     if version is None:
         raise ValueError(f"path: {path} is an HDF5 file, but not a result saved by madmm-fd")
     raise ValueError(
-        f"path: {path} has format version {version}, and this madmm-fd reads {FORMAT_VERSION}; "
-        "upgrade it"
+        f"path: {path} has format version {version}, "
+        f"and this madmm-fd reads up to {max(_VERSIONS)}; upgrade it"
     )
 
 
@@ -128,13 +144,13 @@ def reading(path: str | PathLike[str], comm: MPI.Comm) -> Iterator[Contents]:
     """Whatever the block misses in the contents counts as damage to the file. Collective."""
     if not isinstance(path, str | PathLike):
         raise TypeError(f"path must be a string or a path, not {type(path).__name__}")
-    record = on_root(comm, lambda: _read_record(Path(path)))
+    version, record = on_root(comm, lambda: _read_record(Path(path)))
     with shared_errors(comm):
         try:
             with fd.CheckpointFile(str(path), "r", comm=comm) as file:
                 mesh = file.load_mesh(record["mesh"])
                 functions = {name: file.load_function(mesh, name) for name in record["functions"]}
-            yield Contents(mesh, functions, record)
+            yield Contents(mesh, functions, record, version)
         except (PETSc.Error, OSError, KeyError, RuntimeError, TypeError, AssertionError) as error:
             raise ValueError(
                 f"path: {path} is damaged: {type(error).__name__}: "

@@ -3,16 +3,10 @@
 from dataclasses import dataclass
 
 import firedrake as fd
-import numpy as np
 
 from madmm_fd.base.types import Expression, Measure
-from madmm_fd.results.checkpoint import Contents
-from madmm_fd.statement import infinities
+from madmm_fd.results.parts import has_values_in_cells
 from madmm_fd.statement.markers import inside
-from madmm_fd.statement.nodes import vertex_space
-
-# A stored bound of this size stands for infinity: it is infinities.HUGE, or a formula of that.
-_INFINITE_FROM = 1e100
 
 
 @dataclass(frozen=True)
@@ -41,6 +35,14 @@ class ControlDetails:
     #: The control is the pointwise projection of this over α. None if there is no such formula.
     pull: Expression | None
 
+    @property
+    def is_on_facets(self) -> bool:
+        return bool(self.terms) and all(term.integral_type != "cell" for term in self.terms)
+
+    @property
+    def has_pull_in_cells(self) -> bool:
+        return self.pull is not None and has_values_in_cells(self.pull)
+
     def measure(self, mesh: fd.MeshGeometry) -> Measure:
         if not self.terms:
             assert self.indicator is not None
@@ -64,39 +66,6 @@ class ControlDetails:
             components.append(_projected(pull, lower, upper, alpha, beta))
         return inside(self.indicator, fd.as_vector(components))
 
-    def contents(self, mesh: fd.MeshGeometry) -> Contents:
-        functions = {"active_set": self.active_set}
-        for name, bound in (("lower", self.lower), ("upper", self.upper)):
-            if bound is not None:
-                functions[name] = _stored_bound(bound, mesh)
-        if self.indicator is not None:
-            functions["control_region"] = self.indicator
-        return Contents(
-            mesh,
-            functions,
-            {
-                "control_markers": ()
-                if not self.terms or self.terms[0].markers == "everywhere"
-                else self.terms[0].markers
-            },
-        )
-
-    @classmethod
-    def from_contents(cls, contents: Contents) -> "ControlDetails":
-        functions = contents.functions
-        return cls(
-            active_set=functions["active_set"],
-            lower=_loaded_bound(functions.get("lower")),
-            upper=_loaded_bound(functions.get("upper")),
-            terms=cell_terms(
-                tuple(contents.record["control_markers"]), functions.get("control_region")
-            ),
-            pull=functions["adjoint"]
-            if contents.record["alpha"] and contents.record.get("optimality_gap") is None
-            else None,
-            indicator=functions.get("control_region"),
-        )
-
 
 def _projected(
     pull: Expression, lower: Expression | None, upper: Expression | None, alpha: float, beta: float
@@ -108,18 +77,3 @@ def _projected(
     if lower is not None:
         control = fd.max_value(control, lower)
     return control if upper is None else fd.min_value(control, upper)
-
-
-def _stored_bound(bound: Expression, mesh: fd.MeshGeometry) -> fd.Function:
-    stored = fd.Function(vertex_space(mesh)).interpolate(bound)
-    stored.dat.data[:] = np.clip(stored.dat.data_ro, -infinities.HUGE, infinities.HUGE)
-    return stored
-
-
-def _loaded_bound(stored: fd.Function | None) -> Expression | None:
-    if stored is None:
-        return None
-    values = stored.dat.data
-    values[values >= _INFINITE_FROM] = np.inf
-    values[values <= -_INFINITE_FROM] = -np.inf
-    return infinities.guarded(stored, infinities.HUGE)

@@ -1,7 +1,7 @@
 """ParaView's .pvd files, under any name that XML can hold."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping
 from importlib import import_module
 from pathlib import Path
 from xml.sax.saxutils import escape
@@ -10,6 +10,7 @@ import firedrake as fd
 from mpi4py import MPI
 
 from madmm_fd.base.parallel import on_root, shared_errors
+from madmm_fd.results.parts import broken_function, components_of, degree_of, is_real, named_parts
 
 # Control characters, and the stand-ins for a file name's bytes that are not UTF-8.
 _NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -32,8 +33,14 @@ def obstacle(target: Path) -> str | None:
     return None
 
 
-def write(path: Path, functions: Sequence[fd.Function], comm: MPI.Comm) -> None:
+def write(path: Path, functions: Mapping[str, fd.Function], comm: MPI.Comm) -> None:
     """Writes the file, and its data in a folder of the same name. Collective."""
+    fields = [
+        fd.Function(field.function_space(), val=field.dat, name=_NOT_FOR_FIREDRAKE.sub("_", label))
+        for name, function in functions.items()
+        for part_name, part in named_parts(name, function).items()
+        for label, field in _as_fields(part_name, part)
+    ]
     plain_stem = _NOT_FOR_FIREDRAKE.sub("_", path.stem)[:_LONGEST_STEM]
     plain = path.with_name(plain_stem + ".pvd")
     # With the folder made, each of VTKFile's two steps writes only after its collective calls.
@@ -41,9 +48,24 @@ def write(path: Path, functions: Sequence[fd.Function], comm: MPI.Comm) -> None:
     with shared_errors(comm):
         file = fd.VTKFile(str(plain), comm=comm)
     with shared_errors(comm):
-        file.write(*functions)
+        file.write(*fields)
     if plain != path:
         on_root(comm, lambda: _rename(plain, path))
+
+
+def _as_fields(name: str, function: fd.Function) -> Iterator[tuple[str, fd.Function]]:
+    """VTK has no Real numbers, and no vectors of more than three components."""
+    mesh, shape = function.function_space().mesh().unique(), function.ufl_shape
+    if not is_real(function) and len(shape) <= 2 and max(shape, default=1) <= 3:
+        yield name, function
+        return
+    for index, component in enumerate(components_of(function)):
+        if is_real(function):
+            field = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+            field.dat.data[:] = function.dat.data_ro.flat[index]
+        else:
+            field = broken_function(mesh, component, degree_of(function))
+        yield f"{name}_{index}" if shape else name, field
 
 
 def _rename(old: Path, new: Path) -> None:

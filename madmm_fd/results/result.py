@@ -13,10 +13,11 @@ from mpi4py import MPI
 from madmm_fd.base.annotation import unannotated
 from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Expression, Measure, Parameters, Record
-from madmm_fd.results import checkpoint, paraview
+from madmm_fd.results import checkpoint, format_1, format_2, paraview
 from madmm_fd.results.checkpoint import Contents
 from madmm_fd.results.details import ControlDetails
 from madmm_fd.results.paths import replacing, writable
+from madmm_fd.results.solution import Solution
 
 SUFFIXES = (".h5", ".pvd")
 
@@ -136,14 +137,13 @@ class ControlResult(Outcome):
             if draft.suffix == ".h5":
                 checkpoint.write(self._contents(), draft)
             else:
-                shown = [self.control, self.state, self.adjoint, self.control_multiplier]
-                paraview.write(draft, [*shown, self._details[0].active_set], comm)
+                paraview.write(draft, _solution_of(self).by_name(), comm)
 
     def _contents(self) -> Contents:
-        functions = {name: getattr(self, name) for name in _FUNCTIONS}
-        record = {name: getattr(self, name) for name in _VALUES}
-        details = self._details[0].contents(self.mesh)
-        return Contents(self.mesh, functions | details.functions, record | details.record)
+        solution, record = _solution_of(self), {name: getattr(self, name) for name in _VALUES}
+        # The oldest format that holds the result whole, so that older releases open it.
+        layout = format_1 if format_1.can_hold(solution, record) else format_2
+        return layout.stored(solution, record)
 
     def __repr__(self) -> str:
         return (
@@ -152,7 +152,6 @@ class ControlResult(Outcome):
         )
 
 
-_FUNCTIONS = ("control", "state", "adjoint")
 _VALUES = (*(entry.name for entry in fields(Outcome)), "objective", "alpha", "beta")
 
 
@@ -168,17 +167,30 @@ def load(path: str | PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> Contro
         The ranks to spread the mesh over.
     """
     with checkpoint.reading(path, comm) as contents:
-        record: Record = {"optimality_gap": None, **contents.record}
+        contents.record.setdefault("optimality_gap", None)
+        solution = (format_1 if contents.version == 1 else format_2).loaded(contents)
+        controls, multipliers = solution.controls, solution.control_multipliers
         return ControlResult(
-            **{name: contents.functions[name] for name in _FUNCTIONS},
-            **{name: record[name] for name in _VALUES},
-            control_multiplier=fd.Function(
-                contents.functions["control"].function_space(), name="control_multiplier"
-            ).assign(
-                contents.functions["adjoint"] - record["alpha"] * contents.functions["control"]
-            ),
-            _details=[ControlDetails.from_contents(contents)],
+            **{name: contents.record[name] for name in _VALUES},
+            control=controls if solution.has_list else controls[0],
+            state=solution.state,
+            adjoint=solution.adjoint,
+            control_multiplier=multipliers if solution.has_list else multipliers[0],
+            state_multiplier=solution.state_multiplier,
+            _details=solution.details,
         )
+
+
+def _solution_of(result: ControlResult) -> Solution:
+    return Solution(
+        controls=listed(result.control),
+        control_multipliers=listed(result.control_multiplier),
+        details=result._details,
+        has_list=isinstance(result.control, list),
+        state=result.state,
+        adjoint=result.adjoint,
+        state_multiplier=result.state_multiplier,
+    )
 
 
 def details_of(result: ControlResult) -> list[ControlDetails]:

@@ -1,0 +1,45 @@
+"""A result's functions in one shape, whether it has one control or a list."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+
+from madmm_fd.results.details import ControlDetails
+from madmm_fd.results.parts import coefficients_of
+
+
+@dataclass
+class Solution:
+    controls: list[fd.Function]
+    control_multipliers: list[fd.Function]
+    details: list[ControlDetails]
+    #: Whether the user gave a list of controls.
+    has_list: bool
+    state: fd.Function
+    adjoint: fd.Function
+    state_multiplier: fd.Cofunction | None
+
+    @property
+    def mesh(self) -> fd.MeshGeometry:
+        return self.state.function_space().mesh().unique()
+
+    def suffix(self, index: int) -> str:
+        """What ends the names of one control's functions."""
+        return f"_{index}" if self.has_list else ""
+
+    def by_name(self) -> dict[str, fd.Function]:
+        """What there is to look at."""
+
+        def numbered(name: str, functions: list[fd.Function]) -> dict[str, fd.Function]:
+            return {name + self.suffix(index): own for index, own in enumerate(functions)}
+
+        functions = {
+            **numbered("control", self.controls),
+            "state": self.state,
+            "adjoint": self.adjoint,
+            **numbered("control_multiplier", self.control_multipliers),
+            **numbered("active_set", [own.active_set for own in self.details]),
+        }
+        if self.state_multiplier is not None:
+            functions["state_multiplier"] = coefficients_of(self.state_multiplier)
+        return functions
