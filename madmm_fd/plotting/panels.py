@@ -1,109 +1,151 @@
-"""Drawing one panel: a field on a curve, a plane or a surface, or the convergence."""
+"""Drawing one panel: a field in colours, on a plane or on a surface."""
+
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
-from matplotlib.tri import Triangulation
+from matplotlib.tri import TriAnalyzer, Triangulation
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from madmm_fd.base.types import Record
 from madmm_fd.plotting.sections import Section
+from madmm_fd.plotting.subjects import Contacts, FieldSubject
 
-_ACTIVE = {-1: ("at lower bound", "dashed"), 1: ("at upper bound", "solid")}
+ACTIVE = {-1: ("at lower bound", "dashed"), 1: ("at upper bound", "solid")}
 # On a surface the outlines are drawn in short pieces, where dashes would not show.
 _ACTIVE_ON_SURFACE = {-1: "tab:green", 1: "black"}
-
-
-def draw(
-    axes: Axes,
-    section: Section,
-    column: int,
-    title: str,
-    *,
-    active: int | None = None,
-    labels: str = "xy",
-) -> None:
-    """One column of a curve's or a plane's values, with the active sets that another marks."""
-    axes.set(title=title, xlabel=labels[0])
-    values = section.values[:, column]
-    flags = np.zeros_like(values) if active is None else section.values[:, active]
-    if section.cells.shape[1] == 2:
-        _draw_curve(axes, section, values, flags)
-    elif len(section.cells):
-        axes.set(aspect="equal", ylabel=labels[1])
-        _draw_plane(axes, section, values, flags)
-
-
-def _draw_curve(axes: Axes, section: Section, values: np.ndarray, flags: np.ndarray) -> None:
-    """Against x on a line, and otherwise against arc length, one piece after another."""
-    paths = section.paths()
-    if section.points.shape[1] == 1:
-        positions = [section.points[path, 0] for path in paths]
-    else:
-        positions, travelled = [], 0.0
-        for path in paths:
-            steps = np.linalg.norm(np.diff(section.points[path], axis=0), axis=1)
-            positions.append(travelled + np.concatenate([[0], np.cumsum(steps)]))
-            travelled = positions[-1][-1]
-        start = ", ".join(f"{round(x, 12) + 0:.3g}" for x in section.points[paths[0][0]])
-        pieces = f", in {len(paths)} pieces" if len(paths) > 1 else ""
-        axes.set_xlabel(f"arc length from ({start}){pieces}")
-    x = _with_breaks(positions)
-    axes.plot(x, _with_breaks([values[path] for path in paths]))
-    for side, (label, style) in _ACTIVE.items():
-        if (flags == side).any():
-            at_bound = np.where(flags == side, values, np.nan)
-            axes.plot(
-                x,
-                _with_breaks([at_bound[path] for path in paths]),
-                "k",
-                ls=style,
-                lw=2,
-                label=label,
-            )
-            axes.legend(fontsize="small")
-
-
-def _with_breaks(pieces: list[np.ndarray]) -> np.ndarray:
-    """The pieces joined by NaN, at which matplotlib lifts the pen."""
-    return np.concatenate([np.append(piece, np.nan) for piece in pieces])[:-1]
+_CONTACTS = {-1: ("v", "tab:green"), 1: ("^", "black")}
+_ARROWS_ACROSS, _MARKS_ACROSS = 16, 32
+# The level of an outline. Flags are exactly ½ at many vertices between piecewise constants.
+_HALF = 0.499
 
 
 def _colour_scale(values: np.ndarray) -> ScalarMappable:
     """Centred on zero if the values have both signs."""
     low, high = values.min(), values.max()
     size = max(-low, high)
+    if high - low < 1e-12 * size:  # A constant, whose rounding errors would fill the scale.
+        low, high = low - 0.1 * size, high + 0.1 * size
     if min(-low, high) > 0.05 * size:
         return ScalarMappable(Normalize(-size, size), "coolwarm")
     return ScalarMappable(Normalize(low, high), "YlOrRd")
 
 
-def _draw_plane(axes: Axes, section: Section, values: np.ndarray, flags: np.ndarray) -> None:
-    triangles = Triangulation(section.points[:, 0], section.points[:, 1], _anticlockwise(section))
-    scale = _colour_scale(values)
+def draw(axes: Axes, section: Section, column: int, title: str) -> None:
+    """One column of a plane's values."""
+    axes.set_title(title)
+    draw_plane(
+        axes, FieldSubject(title, replace(section, values=section.values[:, [column]]), 1, 2)
+    )
+
+
+def draw_plane(axes: Axes, subject: FieldSubject) -> None:
+    across, up = subject.directions
+    axes.set(aspect="equal", xlabel="xyz"[across], ylabel="xyz"[up])
+    scale = _colour_scale(subject.values)
     axes.margins(0)
     colours = axes.tripcolor(
-        triangles, values, shading="gouraud", rasterized=True, cmap=scale.cmap, norm=scale.norm
+        _without_slivers(_triangles(subject.section)),
+        subject.values,
+        shading="gouraud",
+        rasterized=True,
+        cmap=scale.cmap,
+        norm=scale.norm,
     )
-    axes.figure.colorbar(colours, cax=axes.inset_axes([1.03, 0, 0.04, 1]))
+    axes.figure.colorbar(colours, cax=axes.inset_axes([1.03, 0, 0.04, 1]), label=_unit(subject))
+    if subject.count == subject.space_dimension:
+        _draw_arrows(axes, subject)
     handles = []
-    for side, (label, style) in _ACTIVE.items():
-        if (side * flags).max() > 0.5 > (side * flags).min():
+    for side, (label, style) in ACTIVE.items():
+        if (joined := _joined_flags(subject, side)) is not None:
+            flags = joined.values[:, 0]
             axes.tricontour(
-                triangles, side * flags, [0.5], colors="k", linestyles=style, linewidths=1
+                _triangles(joined), flags, [_HALF], colors="k", linestyles=style, linewidths=1
             )
             handles.append(Line2D([], [], color="k", ls=style, lw=1, label=label))
+    if (contacts := subject.contacts) is not None:
+        contacts = _thinned(contacts, [across, up], subject.section)
+        handles += mark_contacts(axes, list(contacts.points.T[[across, up]]), contacts.prices)
     _legend_above(axes, handles)
 
 
-def draw_surface(axes: Axes, section: Section, column: int, active: int | None) -> None:
-    values, corners = section.values[:, column], section.points[section.cells]
+def _without_slivers(triangles: Triangulation) -> Triangulation:
+    """A slice that grazes a cell leaves one, which matplotlib would draw as a streak."""
+    triangles.set_mask(TriAnalyzer(triangles).circle_ratios() < 1e-6)
+    return triangles
+
+
+def _unit(subject: FieldSubject) -> str:
+    return "magnitude" if subject.count > 1 else ""
+
+
+def _joined_flags(subject: FieldSubject, side: int) -> Section | None:
+    """Where a bound is active, continuous across cells. None if that has no outline."""
+    flags = subject.at_bound(side)
+    if not flags.max() > _HALF:
+        return None
+    joined, _ = replace(subject.section, values=flags[:, None]).welded()
+    return joined if joined.values.max() > _HALF > joined.values.min() else None
+
+
+def _draw_arrows(axes: Axes, subject: FieldSubject) -> None:
+    """One in each square of a grid, from the triangle that is nearest to its middle."""
+    section = subject.section
+    corners = section.points[section.cells]
+    centres, usual_width = corners.mean(axis=1), np.median(np.ptp(corners, axis=1))
+    spacing = max(np.ptp(section.points, axis=0).max() / _ARROWS_ACROSS, 0.7 * usual_width)
+    squares, within = np.divmod((centres - section.points.min(axis=0)) / spacing, 1)
+    order = np.argsort(np.linalg.norm(within - 0.5, axis=1))
+    chosen = order[np.unique(squares[order], axis=0, return_index=True)[1]]
+    vectors = subject.components[section.cells[chosen]].mean(axis=1)
+    longest = np.linalg.norm(vectors, axis=1).max()
+    if longest > 0:
+        axes.quiver(
+            *centres[chosen].T,
+            *vectors.T[list(subject.directions)],
+            angles="xy",
+            scale_units="xy",
+            scale=longest / spacing,
+            pivot="middle",
+            color="0.15",
+        )
+
+
+def _thinned(contacts: Contacts, directions: list[int], section: Section) -> Contacts:
+    """One for each bound in each box of a grid, so that the state shows between the marks."""
+    spacing = np.ptp(section.points, axis=0).max() / _MARKS_ACROSS
+    boxes = np.column_stack([contacts.points[:, directions] // spacing, contacts.prices > 0])
+    order = np.lexsort(contacts.points.T)
+    return contacts.among(order[np.unique(boxes[order], axis=0, return_index=True)[1]])
+
+
+def mark_contacts(axes: Axes, coordinates: list[np.ndarray], prices: np.ndarray) -> list[Line2D]:
+    """Marks the nodes where the state is at a bound, the larger the fewer they are."""
+    lines = []
+    for side, (marker, colour) in _CONTACTS.items():
+        if (own := side * prices > 0).any():
+            lines += axes.plot(
+                *(coordinate[own] for coordinate in coordinates),
+                marker,
+                color=colour,
+                markersize=np.clip(30 / np.sqrt(own.sum()), 2.5, 9),
+                markeredgecolor="white",
+                markeredgewidth=0.7 if own.sum() < 30 else 0,
+                clip_on=False,
+                zorder=10,
+                label=ACTIVE[side][0],
+            )
+    return lines
+
+
+def draw_surface(axes: Axes, subject: FieldSubject) -> None:
+    section, values = subject.section, subject.values
+    corners = section.points[section.cells]
     scale = _colour_scale(values)
     # The colour bar comes first, since it widens the scale of a constant.
-    axes.figure.colorbar(scale, ax=axes, shrink=0.7, pad=0.1)
+    axes.figure.colorbar(scale, ax=axes, shrink=0.7, pad=0.1, label=_unit(subject))
     polygons, colours = [corners], [scale.to_rgba(values[section.cells].mean(axis=1))]
     # Matplotlib hides what is behind only within one collection, so the outlines join the cells
     # as flat triangles. A step toward the eye keeps their neighbours from covering them.
@@ -118,11 +160,12 @@ def draw_surface(axes: Axes, section: Section, column: int, active: int | None) 
     step = np.median(np.ptp(corners, axis=1).max(axis=1)) * toward_eye
     handles = []
     for side, colour in _ACTIVE_ON_SURFACE.items():
-        segments = () if active is None else section.outline(section.values[:, active] == side)
+        joined = _joined_flags(subject, side)
+        segments = () if joined is None else joined.outline(joined.values[:, 0] > _HALF)
         if len(segments):
             polygons.append(np.asarray(segments)[:, [0, 1, 1]] + step)
             colours.append(np.tile(to_rgba(colour), (len(segments), 1)))
-            handles.append(Line2D([], [], color=colour, lw=1, label=_ACTIVE[side][0]))
+            handles.append(Line2D([], [], color=colour, lw=1, label=ACTIVE[side][0]))
     paint = np.concatenate(colours)
     axes.add_collection3d(
         Poly3DCollection(
@@ -133,6 +176,9 @@ def draw_surface(axes: Axes, section: Section, column: int, active: int | None) 
             rasterized=True,
         )
     )
+    if (contacts := subject.contacts) is not None:
+        contacts = _thinned(contacts, [0, 1, 2], section)
+        handles += mark_contacts(axes, list(contacts.points.T), contacts.prices)
     low, high = section.points.min(axis=0), section.points.max(axis=0)
     # A flat surface still needs a box with some depth.
     sides = np.maximum(high - low, 0.2 * (high - low).max())
@@ -157,34 +203,9 @@ def _legend_above(axes: Axes, handles: list[Line2D]) -> None:
         )
 
 
-def _anticlockwise(section: Section) -> np.ndarray:
+def _triangles(section: Section) -> Triangulation:
+    """All anticlockwise."""
     corners = section.points[section.cells][:, :, :2]
     clockwise = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
-    return np.where(clockwise[:, None], section.cells[:, ::-1], section.cells)
-
-
-def draw_history(axes: Axes, history: list[Record]) -> None:
-    axes.set(title="convergence", xlabel="iteration", ylabel="residual")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    history = [record for record in history if 0 < record["residual"] < np.inf]
-    if not history:
-        return
-    for level in dict.fromkeys(record["level"] for record in history):
-        records = [record for record in history if record["level"] == level]
-        axes.semilogy(
-            [record["iteration"] for record in records],
-            [record["residual"] for record in records],
-            ".-",
-            label=f"level {level:g}",
-        )
-    if newton := [record for record in history if record["phase"] == "newton"]:
-        axes.plot(
-            [record["iteration"] for record in newton],
-            [record["residual"] for record in newton],
-            "ko",
-            mfc="none",
-            mew=0.5,
-            label="Newton step",
-        )
-    axes.legend(fontsize="small")
-    axes.grid(alpha=0.3)
+    cells = np.where(clockwise[:, None], section.cells[:, ::-1], section.cells)
+    return Triangulation(section.points[:, 0], section.points[:, 1], cells)

@@ -1,7 +1,7 @@
 """Nodal values gathered on rank 0 for drawing: as lines, triangles, or a cut through a solid."""
 
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import groupby, pairwise, permutations
 
 import firedrake as fd
 import numpy as np
@@ -51,26 +51,33 @@ class Section:
         values = (1 - share) * self.values[first] + share * self.values[second]
         return Section(cells.reshape(-1, 3), np.delete(points, axis, axis=1), values)
 
+    def welded(self) -> tuple["Section", np.ndarray]:
+        """With one vertex, and the mean of its values, at each place; and the new numbers."""
+        size = np.ptp(self.points, axis=0).max() or 1.0
+        # The shift keeps round coordinates away from the steps of the rounding.
+        places = np.floor((self.points - self.points.min(axis=0)) / size * 2**30 + 0.37)
+        _, kept, numbers = np.unique(places, axis=0, return_index=True, return_inverse=True)
+        numbers = numbers.ravel()
+        sums = np.column_stack([np.bincount(numbers, column) for column in self.values.T])
+        means = sums / np.bincount(numbers)[:, None]
+        return Section(numbers[self.cells], self.points[kept], means), numbers
+
     def paths(self) -> list[list[int]]:
-        """Runs of vertices that together follow each of these intervals once."""
-        neighbours: list[list[int]] = [[] for _ in self.points]
+        """Runs of vertices that together follow each of these intervals once.
+
+        Where two intervals meet with a vertex each, the run has both, so that a jump shows.
+        """
+        joined, numbers = self.welded()
+        originals: dict[tuple[int, int], tuple[int, int]] = {}
         for first, second in self.cells.tolist():
-            neighbours[first].append(second)
-            neighbours[second].append(first)
-        by_position = np.lexsort(self.points.T[::-1]).tolist()
-        # Ends and junctions come first, so that only a closed loop is entered in its middle.
-        starts = sorted(by_position, key=lambda vertex: len(neighbours[vertex]) == 2)
+            originals[numbers[first], numbers[second]] = first, second
+            originals[numbers[second], numbers[first]] = second, first
+        # An interior facet comes from both of its cells.
+        joined.cells = np.unique(np.sort(joined.cells), axis=0)
         paths = []
-        for start in starts:
-            while neighbours[start]:
-                path = [start]
-                while len(path) == 1 or len(neighbours[path[-1]]) == 1:
-                    # The order of the points, unlike that of the cells, is the same on any ranks.
-                    following = min(neighbours[path[-1]], key=lambda v: tuple(self.points[v]))
-                    neighbours[path[-1]].remove(following)
-                    neighbours[following].remove(path[-1])
-                    path.append(following)
-                paths.append(path)
+        for run in _runs(joined):
+            ends = [end for pair in pairwise(run) for end in originals[pair]]
+            paths.append([vertex for vertex, _ in groupby(ends)])
         return paths
 
     def outline(self, inside: np.ndarray) -> np.ndarray:
@@ -79,6 +86,28 @@ class Section:
         # A triangle has two such sides or none.
         crossed = sides[inside[sides[:, 0]] != inside[sides[:, 1]]]
         return self.points[crossed].mean(axis=1).reshape(-1, 2, self.points.shape[1])
+
+
+def _runs(section: Section) -> list[list[int]]:
+    neighbours: list[list[int]] = [[] for _ in section.points]
+    for first, second in section.cells.tolist():
+        neighbours[first].append(second)
+        neighbours[second].append(first)
+    by_position = np.lexsort(section.points.T[::-1]).tolist()
+    # Ends and junctions come first, so that only a closed loop is entered in its middle.
+    starts = sorted(by_position, key=lambda vertex: len(neighbours[vertex]) == 2)
+    paths = []
+    for start in starts:
+        while neighbours[start]:
+            path = [start]
+            while len(path) == 1 or len(neighbours[path[-1]]) == 1:
+                # The order of the points, unlike that of the cells, is the same on any ranks.
+                following = min(neighbours[path[-1]], key=lambda v: tuple(section.points[v]))
+                neighbours[path[-1]].remove(following)
+                neighbours[following].remove(path[-1])
+                path.append(following)
+            paths.append(path)
+    return paths
 
 
 def gather(mesh: fd.MeshGeometry, expressions: list[object]) -> Section | None:

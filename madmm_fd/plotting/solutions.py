@@ -1,25 +1,29 @@
 """The picture of a result: which panels it has, and where they go."""
 
+from dataclasses import replace
+from math import ceil
+
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
+from mpi4py import MPI
 
 from madmm_fd.base.annotation import unannotated
 from madmm_fd.base.parallel import shared_errors
 from madmm_fd.plotting.figures import OtherRanksFigure, new_figure
-from madmm_fd.plotting.panels import draw, draw_history, draw_surface
-from madmm_fd.plotting.sections import Section, gather
-from madmm_fd.results.result import ControlResult, details_of, mesh_as_solved
+from madmm_fd.plotting.graphs import draw_curve, draw_history, draw_numbers
+from madmm_fd.plotting.panels import draw_plane, draw_surface
+from madmm_fd.plotting.sections import Section
+from madmm_fd.plotting.subjects import FieldSubject, NumbersSubject, Subject, subjects_of
+from madmm_fd.results.result import ControlResult, mesh_as_solved
 
 # Two opposite views of a surface: elevation and azimuth, in degrees.
 _VIEWS = {"from above": (25, -60), "from below": (-25, 120)}
-# The columns of a result's section.
-_CONTROL, _STATE, _ACTIVE_SET = range(3)
 
 
 @unannotated
 def plot(result: ControlResult) -> Figure:
-    """A figure of the control with its active sets, the state, and the convergence. Collective.
+    """A figure of the controls with their active sets, the state, and the convergence. Collective.
 
     In 3D it shows slices through the control. Under MPI rank 0 gets the picture, and the others an
     empty figure whose savefig does nothing.
@@ -33,62 +37,123 @@ def plot(result: ControlResult) -> Figure:
         raise TypeError(f"result must come from solve or load, not be a {type(result).__name__}")
     mesh = result.mesh
     with mesh_as_solved(result):
-        section = gather(mesh, [result.control, result.state, details_of(result)[0].active_set])
+        controls, states = subjects_of(result)
     with shared_errors(mesh.comm):
-        if section is None:
+        if mesh.comm.rank:
             return OtherRanksFigure()
         if mesh.topological_dimension == 3:
-            figure = new_figure(mesh.comm, 15, 7)
-            convergence = _lay_out_solid(figure, section)
+            lay_out = _lay_out_solid
         elif (mesh.topological_dimension, mesh.geometric_dimension) == (2, 3):
-            figure = new_figure(mesh.comm, 13, 7)
-            convergence = _lay_out_surface(figure, section)
+            lay_out = _lay_out_surface
         else:
-            figure = new_figure(mesh.comm, 13, 3.9)
-            left, middle, convergence = figure.subplots(1, 3)
-            draw(left, section, _CONTROL, "control", active=_ACTIVE_SET)
-            draw(middle, section, _STATE, "state")
-        draw_history(convergence, result.history)
+            lay_out = _lay_out_flat
+        figure, left_over = lay_out(mesh.comm, [*controls, *states])
+        draw_history(figure.add_subplot(left_over), result.history)
     return figure
 
 
-def _lay_out_solid(figure: Figure, section: Section) -> Axes:
-    """Draws three slices through the centre of the control, and returns the axes left over."""
-    grid = figure.add_gridspec(2, 4)
-    weights = np.abs(section.values[:, _CONTROL])
-    centre = np.average(section.points, axis=0, weights=weights if weights.any() else None)
-    for axis, name in enumerate("xyz"):
-        position = centre[axis]
-        cut = section.cut(axis, position)
-        if not len(cut.cells):  # The centre lies between two pieces, or on a face.
-            strongest = section.cells[weights[section.cells].sum(axis=1).argmax()]
-            position = section.points[strongest, axis].mean()
-            cut = section.cut(axis, position)
-        place, labels = f"at {name} = {position:.3g}", "xyz".replace(name, "")
-        draw(
-            figure.add_subplot(grid[0, axis]),
-            cut,
-            _CONTROL,
-            f"control {place}",
-            active=_ACTIVE_SET,
-            labels=labels,
+def _lay_out_flat(comm: MPI.Comm, subjects: list[Subject]) -> tuple[Figure, SubplotSpec]:
+    """A panel for each subject. Like the other layouts, it returns the place left over."""
+    count = len(subjects) + 1
+    rows = ceil(count / 3)
+    columns = ceil(count / rows)
+    figure = new_figure(comm, 13 / 3 * columns, 3.9 * rows)
+    grid = figure.add_gridspec(rows, columns)
+    for index, subject in enumerate(subjects):
+        _draw_flat(figure, grid[index], subject)
+    return figure, grid[count - 1]
+
+
+def _lay_out_solid(comm: MPI.Comm, subjects: list[Subject]) -> tuple[Figure, SubplotSpec]:
+    """A row for each subject."""
+    figure = new_figure(comm, 15, 3.5 * len(subjects))
+    grid = figure.add_gridspec(len(subjects), 4)
+    solids = [own for own in subjects if isinstance(own, FieldSubject) and own.dimension == 3]
+    for row, subject in enumerate(subjects):
+        if isinstance(subject, NumbersSubject):
+            _draw_flat(figure, grid[row, :2], subject)
+        elif subject.dimension == 2 and (flat := _as_plane(subject)):
+            _draw_flat(figure, grid[row, :2], flat)
+        elif subject.dimension == 2:
+            _draw_views(figure, [grid[row, 0], grid[row, 1]], subject)
+        else:
+            centre = _centre(solids[0] if subject.contacts is None else subject)
+            for axis in range(3):
+                _draw_flat(figure, grid[row, axis], _slice(subject, axis, centre[axis]))
+    return figure, grid[:2, 3]
+
+
+def _lay_out_surface(comm: MPI.Comm, subjects: list[Subject]) -> tuple[Figure, SubplotSpec]:
+    """A column for each subject."""
+    figure = new_figure(comm, 13 / 3 * (len(subjects) + 1), 7)
+    grid = figure.add_gridspec(2, len(subjects) + 1)
+    for column, subject in enumerate(subjects):
+        if isinstance(subject, FieldSubject) and subject.dimension == 2:
+            _draw_views(figure, [grid[0, column], grid[1, column]], subject)
+        else:
+            _draw_flat(figure, grid[:, column], subject)
+    return figure, grid[:, -1]
+
+
+def _draw_flat(figure: Figure, place: SubplotSpec, subject: Subject) -> None:
+    axes = figure.add_subplot(place, title=subject.title)
+    if isinstance(subject, NumbersSubject):
+        draw_numbers(axes, subject)
+    elif subject.dimension == 1:
+        draw_curve(axes, subject)
+    elif len(subject.section.cells):
+        draw_plane(axes, subject)
+
+
+def _draw_views(figure: Figure, places: list[SubplotSpec], subject: FieldSubject) -> None:
+    for place, (view, (elevation, azimuth)) in zip(places, _VIEWS.items()):
+        axes = figure.add_subplot(
+            place,
+            projection="3d",
+            proj_type="ortho",
+            elev=elevation,
+            azim=azimuth,
+            title=f"{subject.title} {view}",
         )
-        draw(figure.add_subplot(grid[1, axis]), cut, _STATE, f"state {place}", labels=labels)
-    return figure.add_subplot(grid[:, 3])
+        draw_surface(axes, subject)
 
 
-def _lay_out_surface(figure: Figure, section: Section) -> Axes:
-    """Draws a surface in space from both sides, and returns the axes left over."""
-    grid = figure.add_gridspec(2, 3)
-    for row, (view, (elevation, azimuth)) in enumerate(_VIEWS.items()):
-        for column, title in ((_CONTROL, "control"), (_STATE, "state")):
-            axes = figure.add_subplot(
-                grid[row, column],
-                projection="3d",
-                proj_type="ortho",
-                elev=elevation,
-                azim=azimuth,
-                title=f"{title} {view}",
-            )
-            draw_surface(axes, section, column, _ACTIVE_SET if column == _CONTROL else None)
-    return figure.add_subplot(grid[:, 2])
+def _as_plane(subject: FieldSubject) -> FieldSubject | None:
+    """Facets that lie in one coordinate plane, seen from straight ahead."""
+    points = subject.section.points
+    extents = np.ptp(points, axis=0)
+    axis = int(extents.argmin())
+    if extents[axis] > 1e-12 * extents.max():
+        return None
+    section = replace(subject.section, points=np.delete(points, axis, axis=1))
+    return _in_plane(subject, section, axis, points[0, axis])
+
+
+def _in_plane(subject: FieldSubject, section: Section, axis: int, position: float) -> FieldSubject:
+    directions = tuple(other for other in range(3) if other != axis)
+    title = f"{subject.title} at {'xyz'[axis]} = {position:.3g}"
+    return replace(subject, title=title, section=section, directions=directions)
+
+
+def _centre(subject: FieldSubject) -> np.ndarray:
+    """The node at which a bound on the state costs most, or else the centre of the values."""
+    if subject.contacts is not None:
+        return subject.contacts.points[np.abs(subject.contacts.prices).argmax()]
+    weights = np.nan_to_num(np.abs(subject.values), posinf=0)
+    return np.average(subject.section.points, axis=0, weights=weights if weights.any() else None)
+
+
+def _slice(subject: FieldSubject, axis: int, position: float) -> FieldSubject:
+    section, contacts = subject.section, subject.contacts
+    heights = section.points[:, axis]
+    # The cells of a discontinuous function disagree, by rounding, about a plane between them.
+    nudge = 1e-9 * np.ptp(heights)
+    cut = section.cut(axis, min(position + nudge, heights.max() - nudge))
+    if not len(cut.cells):  # The centre lies between two pieces.
+        strongest = section.cells[np.abs(subject.values)[section.cells].sum(axis=1).argmax()]
+        position = heights[strongest].mean()
+        cut = section.cut(axis, position)
+    if contacts is not None:
+        reach = np.median(np.ptp(heights[section.cells], axis=1)) / 2
+        contacts = contacts.among(np.abs(contacts.points[:, axis] - position) <= reach)
+    return _in_plane(replace(subject, contacts=contacts), cut, axis, position)

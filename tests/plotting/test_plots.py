@@ -39,7 +39,8 @@ def showing(mesh, formula):
         options={},
         alpha=1.0,
         beta=0.0,
-        _details=ControlDetails(active, lower=None, upper=None, markers=(), indicator=None),
+        control_multiplier=control,
+        _details=[ControlDetails(active, None, None, terms=[], indicator=None, pull=None)],
     )
 
 

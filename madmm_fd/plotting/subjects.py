@@ -1,0 +1,191 @@
+"""What the picture of a result shows: each control and each part of the state, on rank 0."""
+
+from dataclasses import dataclass, replace
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from madmm_fd.base.parallel import largest
+from madmm_fd.base.types import Expression
+from madmm_fd.plotting.sampling import sample
+from madmm_fd.plotting.sections import Section, gather
+from madmm_fd.results import parts
+from madmm_fd.results.details import ControlDetails
+from madmm_fd.results.result import ControlResult, details_of, listed
+from madmm_fd.statement.infinities import HUGE
+
+# A price this far below the highest is what an iteration left, and no active bound.
+_NEGLIGIBLE_PRICE = 1e-6
+# Cells are divided to show curved functions, as far as that keeps to this many pieces.
+_MOST_PIECES = 200_000
+
+
+@dataclass
+class Contacts:
+    """The nodes at which a bound on the state is active. A price is positive at the upper bound."""
+
+    points: np.ndarray
+    prices: np.ndarray
+
+    def among(self, chosen: np.ndarray) -> "Contacts":
+        return Contacts(self.points[chosen], self.prices[chosen])
+
+
+@dataclass
+class FieldSubject:
+    """The section has a column for each component, and for a control as many of its active set."""
+
+    title: str
+    section: Section
+    count: int
+    #: That of the mesh's coordinates. A vector with as many components gets arrows.
+    space_dimension: int
+    contacts: Contacts | None = None
+    #: The directions in space of the section's coordinates, if it is a slice.
+    directions: tuple[int, ...] = (0, 1)
+
+    @property
+    def dimension(self) -> int:
+        return self.section.cells.shape[1] - 1
+
+    @property
+    def components(self) -> np.ndarray:
+        return self.section.values[:, : self.count]
+
+    @property
+    def flags(self) -> np.ndarray:
+        return self.section.values[:, self.count :]
+
+    @property
+    def values(self) -> np.ndarray:
+        """Of a scalar, or the magnitudes of a vector."""
+        return self.components[:, 0] if self.count == 1 else np.linalg.norm(self.components, axis=1)
+
+    def at_bound(self, side: int) -> np.ndarray:
+        """1 where some component is at the lower (−1) or upper (1) bound, and otherwise 0."""
+        return (side * self.flags).max(axis=1, initial=0)
+
+    def component(self, index: int) -> "FieldSubject":
+        section = replace(self.section, values=self.section.values[:, index :: self.count])
+        return FieldSubject(f"{self.title}[{index}]", section, 1, self.space_dimension)
+
+
+@dataclass
+class NumbersSubject:
+    """Real numbers, or a control at the ends of an interval. An absent bound is infinite."""
+
+    title: str
+    labels: list[str]
+    values: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+Subject = FieldSubject | NumbersSubject
+
+
+def subjects_of(result: ControlResult) -> tuple[list[Subject], list[Subject]]:
+    """The controls and the parts of the state. Only rank 0 gets them all. Collective."""
+    controls: list[Subject] = []
+    for index, (control, details) in enumerate(zip(listed(result.control), details_of(result))):
+        title = f"control {index}" if isinstance(result.control, list) else "control"
+        controls += _subjects(title, control, details, None)
+    states: list[Subject] = []
+    multiplier = result.state_multiplier
+    prices = None if multiplier is None else parts.coefficients_of(multiplier).subfunctions
+    for index, (name, part) in enumerate(parts.named_parts("state", result.state).items()):
+        title = name.replace("_", " ", 1).replace("$", r"\$")
+        states += _subjects(title, part, None, None if prices is None else prices[index])
+    return controls, states
+
+
+def _subjects(
+    title: str, function: fd.Function, details: ControlDetails | None, prices: fd.Function | None
+) -> list[Subject]:
+    if parts.is_real(function):
+        return [_real_numbers(title, function, details)]
+    mesh, count = function.function_space().mesh().unique(), function.function_space().value_size
+    if details is not None and details.is_on_facets and mesh.topological_dimension == 1:
+        return _at_points(title, function, details)
+    section, contacts = _section(function, details), _contacts(prices, count)
+    if section is None:
+        return []
+    whole = FieldSubject(title, section, count, mesh.geometric_dimension)
+    # Components that are no directions in space, such as species, each get their own picture.
+    if whole.dimension > 1 and len(function.ufl_shape) == 1 and count != whole.space_dimension:
+        return [replace(whole.component(i), contacts=contacts[i]) for i in range(count)]
+    if found := [own for own in contacts if own is not None]:
+        whole.contacts = Contacts(
+            np.concatenate([own.points for own in found]),
+            np.concatenate([own.prices for own in found]),
+        )
+    return [whole]
+
+
+def _section(function: fd.Function, details: ControlDetails | None) -> Section | None:
+    mesh = function.function_space().mesh().unique()
+    shown = [function] if details is None else [function, details.active_set]
+    facets = details.terms if details is not None and details.is_on_facets else None
+    degree = max(parts.degree_of(function), parts.degree_of(mesh.coordinates))
+    if degree == 1 and function.ufl_element() in ufl.H1 and not facets and not mesh.extruded:
+        return gather(mesh, [own for each in shown for own in parts.components_of(each)])
+    dimension = mesh.topological_dimension
+    affordable = int((_MOST_PIECES / fd.FunctionSpace(mesh, "DG", 0).dim()) ** (1 / dimension))
+    wanted = 1 if degree == 1 else degree * (4 - dimension)
+    return sample(mesh, shown, max(min(wanted, affordable), 1), facets)
+
+
+def _contacts(prices: fd.Function | None, count: int) -> list[Contacts | None]:
+    """For each component."""
+    if prices is None:
+        return [None] * count
+    mesh = prices.function_space().mesh().unique()
+    values = prices.dat.data_ro.reshape(-1, prices.function_space().block_size)
+    highest = largest(mesh.comm, np.abs(values))
+    if not highest > 0:
+        return [None] * count
+    element = prices.ufl_element()
+    nodes = fd.VectorFunctionSpace(mesh, element.sub_elements[0] if prices.ufl_shape else element)
+    points = fd.Function(nodes).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
+    points, contacts = points.reshape(-1, mesh.geometric_dimension), []
+    for own in values.T:
+        is_active = np.abs(own) > _NEGLIGIBLE_PRICE * highest
+        pieces = mesh.comm.allgather((points[is_active], own[is_active]))
+        found = Contacts(*map(np.concatenate, zip(*pieces)))
+        contacts.append(found if len(found.prices) else None)
+    return contacts
+
+
+def _real_numbers(
+    title: str, function: fd.Function, details: ControlDetails | None
+) -> NumbersSubject:
+    mesh, values = function.function_space().mesh().unique(), function.dat.data_ro.ravel()
+
+    def numbers(bound: Expression | None, absent: float) -> np.ndarray:
+        own = absent if bound is None else parts.uniform_values(bound, mesh)
+        return np.resize(own, values.size)
+
+    bounds = (None, None) if details is None else (details.lower, details.upper)
+    labels = [str(index) for index in range(values.size)] if function.ufl_shape else [""]
+    return NumbersSubject(title, labels, values, *map(numbers, bounds, (-np.inf, np.inf)))
+
+
+def _at_points(title: str, function: fd.Function, details: ControlDetails) -> list[Subject]:
+    """The facets of intervals are points."""
+    mesh, count = function.function_space().mesh().unique(), function.function_space().value_size
+    shown = parts.components_of(function)
+    for bound, absent in ((details.lower, -HUGE), (details.upper, HUGE)):
+        own = parts.components_of(fd.Constant(absent) if bound is None else bound)
+        shown += own * (count // len(own))
+    section = sample(mesh, shown, 1, details.terms)
+    if section is None:
+        return []
+    section, _ = section.welded()
+    labels = [
+        "at " + ", ".join(f"{x:.3g}" for x in point) + (f" [{index}]" if count > 1 else "")
+        for point in section.points
+        for index in range(count)
+    ]
+    columns = np.split(parts.with_infinities(section.values), 3, axis=1)
+    return [NumbersSubject(title, labels, *(own.ravel() for own in columns))]
