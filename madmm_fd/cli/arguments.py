@@ -16,6 +16,7 @@ _EPILOG = """\
 Any other option with one hyphen goes to PETSc, for example:
   -control_rtol 1e-8   -control_stop mesh   -control_type ihadmm   -control_monitor
   -ksp_view   -mg_levels_ksp_max_it 4   -ksp_type preonly -pc_type lu   -log_view
+  -state_ksp_type preonly -state_pc_type lu   (for a problem in forms)
 
 Exit status: 0 solved, 1 not converged, 2 bad input."""
 

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+from dataclasses import dataclass
 from numbers import Integral
 
 import firedrake as fd
@@ -12,13 +12,25 @@ from petsctools import flatten_parameters
 from madmm_fd.base.types import Parameters, Record, Unchecked
 from madmm_fd.meshes import memory
 from madmm_fd.methods.registry import method_named
-from madmm_fd.options.chosen import Options
+from madmm_fd.options.chosen import Options, is_report
 from madmm_fd.options.viewers import one_run
-from madmm_fd.problems.problem import Problem
+from madmm_fd.problems.problem import Problem, backend_of
+from madmm_fd.problems.variational import VariationalControlProblem
+from madmm_fd.results.result import ControlResult
 from madmm_fd.solve.monitor import logger
 from madmm_fd.tables import timed_solve
 from madmm_fd.tables.error_table import Table
 from madmm_fd.tables.timed_solve import Reference
+
+Method = Callable[[Problem], Unchecked]
+
+
+@dataclass
+class _BuiltIn:
+    parameters: Parameters
+
+    def __call__(self, problem: Problem) -> ControlResult:
+        return timed_solve.solve(problem, self.parameters, solver=timed_solve.TableSolver)
 
 
 @one_run()
@@ -37,13 +49,14 @@ def table(
     Parameters
     ----------
     problem
-        A function from a number of refinements to a ControlProblem.
+        A function from a number of refinements to a ControlProblem or a VariationalControlProblem.
     levels
         The most refinements.
     types
         A list of values of `control_type`, or a dictionary from names to methods. A method is a
         `control_type`, a dictionary laid over `solver_parameters`, or a function of the problem
-        that returns the control or an object with one. By default, the `control_type` in force.
+        that returns the control, or the list of them, or an object with a `control`. By default,
+        the `control_type` in force.
     solver_parameters
         Options for every solve, as for ControlSolver.
     on_row
@@ -60,12 +73,13 @@ def table(
     # This one pays for compiling the kernels, so that the first row does not.
     trial, _ = timed_solve.build(problem, 0)
     _require_room(problem, trial, levels)
+    _require_methods_to_apply(methods, trial)
     reference, finest = None, None
     if trial.exact_control is None and levels:
         if trial.mesh.comm.rank == 0:
             logger.info("solving level %d first, as the reference for errors", levels)
         finest = timed_solve.build(problem, levels)
-        result = timed_solve.solve(finest[0], {"control_rtol": 1e-7}, "reference_")
+        result = timed_solve.solve(finest[0], _reference_options(solver_parameters), "reference_")
         if result.converged:
             reference = Reference(finest[0], result)
         else:
@@ -103,9 +117,22 @@ def _require_room(problem: Callable[[int], Problem], coarsest: Problem, levels: 
             raise
 
 
-def _methods(
-    types: Unchecked, parameters: Parameters | None
-) -> dict[str, Callable[[Problem], Unchecked]]:
+def _require_methods_to_apply(methods: Mapping[str, Method], trial: Problem) -> None:
+    """Before the reference solve, which may be long. Every method applies to a ControlProblem."""
+    if isinstance(trial, VariationalControlProblem):
+        for method in methods.values():
+            if isinstance(method, _BuiltIn):
+                backend_of(trial).engine(Options(method.parameters, ""), None)
+
+
+def _reference_options(parameters: Parameters | None) -> Parameters:
+    """With the user's solver for the state, since the default one may not fit in memory."""
+    chosen = Options(parameters, "").chosen
+    names = [name for name in chosen if name.startswith("state_") and not is_report(name)]
+    return {"control_rtol": 1e-7, **{name: chosen[name] for name in names}}
+
+
+def _methods(types: Unchecked, parameters: Parameters | None) -> dict[str, Method]:
     if types is None:
         types = [Options(parameters, "").settings.type]
     if not isinstance(types, Mapping):
@@ -125,7 +152,7 @@ def _methods(
                 raise ValueError(
                     f"types: -control_type {actual} on the command line would override {name}"
                 )
-            method = partial(timed_solve.solve, parameters=merged, solver=timed_solve.TableSolver)
+            method = _BuiltIn(merged)
         if not callable(method):
             raise TypeError(
                 f"types: {name} must be a control_type, a dictionary of options or a function"

@@ -15,7 +15,8 @@ from madmm_fd.base.annotation import unannotated
 from madmm_fd.base.parallel import largest
 from madmm_fd.base.types import Expression, Parameters, Record, Unchecked
 from madmm_fd.problems.problem import Problem, backend_of, seconds_to_state
-from madmm_fd.results.result import ControlResult, details_of
+from madmm_fd.results.parts import broken_function, degree_of
+from madmm_fd.results.result import ControlResult, details_of, listed
 from madmm_fd.solve.solver import ControlSolver
 from madmm_fd.tables.formats import KEYS
 
@@ -25,7 +26,10 @@ def build(problem: Callable[[int], Problem], levels: int) -> tuple[Problem, floa
     start = perf_counter()
     built = problem(levels)
     if not isinstance(built, Problem):
-        raise TypeError(f"problem(levels) must return a ControlProblem, not {type(built).__name__}")
+        raise TypeError(
+            "problem(levels) must return a ControlProblem or a VariationalControlProblem, "
+            f"not {type(built).__name__}"
+        )
     return built, max(perf_counter() - start - seconds_to_state(built), 0.0)
 
 
@@ -63,7 +67,7 @@ def measure(
     if isinstance(outcome, ControlResult):
         seconds += seconds_to_state(problem)
     control = getattr(outcome, "control", outcome)
-    if not isinstance(control, ufl.classes.Expr):
+    if not all(isinstance(own, ufl.classes.Expr) for own in listed(control)):
         raise TypeError(
             f"types: {name} must return the control, or an object with a `control`, "
             f"not {type(outcome).__name__}"
@@ -101,8 +105,14 @@ def _distance(problem: Problem, first: Expression, second: Expression) -> float:
 
 
 def _largest_diameter(mesh: fd.MeshGeometry) -> float:
-    points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-    cells = internals.cell_nodes(mesh.coordinates.function_space())
+    """Between the vertices of a cell."""
+    corners = mesh.coordinates
+    if mesh.extruded or degree_of(corners) > 1:
+        corners = broken_function(mesh, fd.SpatialCoordinate(mesh), 1, "equispaced")
+    points = corners.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    cells = internals.cell_nodes(corners.function_space())
+    if mesh.extruded:  # Those are only the lowest layer's. Each cell has its nodes together.
+        cells = np.arange(len(corners.dat.data_ro)).reshape(-1, cells.shape[1])
     squares = [
         ((points[a] - points[b]) ** 2).sum(axis=1).max(initial=0)
         for a, b in combinations(cells.T, 2)
@@ -119,14 +129,20 @@ class Reference:
     @unannotated
     def errors(self, control: Expression, outcome: Unchecked) -> tuple[float, float | None]:
         backend, finest = backend_of(self.problem), self._result
-        error = _distance(self.problem, backend.lifted(control), finest.control)
+        lifted = backend.lifted(control)
+        error = _distance(self.problem, lifted, finest.control)
         if not isinstance(outcome, ControlResult):
             return error, None
         pairs = list(zip(details_of(finest), details_of(outcome)))
-        if any(own.pull is None or other.pull is None for own, other in pairs):
+        if not any(own.has_pull_in_cells and other.has_pull_in_cells for own, other in pairs):
             return error, None
-        details = [
-            dataclasses.replace(own, pull=backend.lifted(other.pull)) for own, other in pairs
-        ]
-        lifted = dataclasses.replace(finest, _details=details)
-        return error, _distance(self.problem, lifted.recovered_control, finest.recovered_control)
+        # A control without such a formula counts as it is.
+        coarse, fine = listed(lifted), listed(finest.control)
+        for index, (own, other) in enumerate(pairs):
+            if own.has_pull_in_cells and other.has_pull_in_cells:
+                rest = fine[index], listed(finest.alpha)[index], listed(finest.beta)[index]
+                moved = dataclasses.replace(own, pull=backend.lifted(other.pull))
+                coarse[index], fine[index] = moved.recovered(*rest), own.recovered(*rest)
+        if isinstance(finest.control, list):
+            return error, _distance(self.problem, coarse, fine)
+        return error, _distance(self.problem, coarse[0], fine[0])

@@ -28,6 +28,7 @@ from madmm_fd.methods.interior import tangent_drop
 from madmm_fd.options.chosen import Options
 from madmm_fd.options.settings import Settings
 from madmm_fd.results.details import ControlDetails, MeasureTerm
+from madmm_fd.results.parts import degree_of, uniform_values
 from madmm_fd.results.result import ControlResult, Outcome, listed
 from madmm_fd.statement.fields import Field
 from madmm_fd.statement.form_checks import integrated
@@ -48,13 +49,20 @@ class FormBackend:
         return FormEngine(self._discretisation, options, appctx)
 
     def distance(self, first: Expression, second: Expression) -> float:
-        square, everywhere = 0.0, fd.dx(self._statement.mesh)
-        for control, one, other in zip(self._statement.controls, listed(first), listed(second)):
+        """Each control counts over its own measure, and a Real by its absolute value."""
+        square, mesh, controls = 0.0, self._statement.mesh, self._statement.controls
+        wanted = [control.function.ufl_shape for control in controls]
+        for shapes in ([own.ufl_shape for own in listed(each)] for each in (first, second)):
+            if shapes != wanted:
+                raise ValueError(f"the problem's controls have the shapes {wanted}, not {shapes}")
+        for control, one, other in zip(controls, listed(first), listed(second)):
             integrand = fd.inner(one - other, one - other)
             if control.is_real:
-                square += fd.assemble(integrand * everywhere) / fd.assemble(1 * everywhere)
+                square += float(uniform_values(integrand, mesh))
             else:
-                measures = [measure(degree=ERROR_DEGREE) for measure in control.measures]
+                # Two more for each degree above the first, as the squared error has.
+                degree = ERROR_DEGREE + 2 * max(degree_of(control.function) - 1, 0)
+                measures = [m.reconstruct(metadata={})(degree=degree) for m in control.measures]
                 square += fd.assemble(integrated(integrand, measures))
         return math.sqrt(abs(square))
 
