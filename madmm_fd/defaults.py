@@ -19,6 +19,8 @@ NEWTON_KRYLOV
     Laid over KRYLOV for Newton steps.
 MULTIGRID
     The smoothers and the coarse solver, used while `pc_type` is `mg`.
+STATE_MULTIGRID
+    For a problem in forms, the default solver of an elliptic state equation.
 DIRECT
     An assembled direct solve, to pass as `solver_parameters`.
 """

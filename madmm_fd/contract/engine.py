@@ -118,6 +118,9 @@ class Engine(Protocol):
     def stages(self) -> Sequence[Stage]:
         """For one solve, from the coarsest mesh to the finest."""
 
+    def check_gradient(self) -> list[str]:
+        """The lines that `control_check_gradient` prints."""
+
     def guess(self, result: ControlResult) -> Iterate | None:
         """A start on the finest mesh from another solve's result, if it is of any use."""
 

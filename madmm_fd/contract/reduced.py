@@ -15,10 +15,18 @@ from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.contract.subproblem import Controls
 from madmm_fd.options.settings import Settings
+from madmm_fd.statement.nodes import Bounds
 
 
 class StateEquationError(Exception):
     """The state equation has no solution that Newton's method can find, for this control."""
+
+
+class StateBoundsError(Exception):
+    """No control meets the state's bounds. `conflict` is largest where that is hardest."""
+
+    def __init__(self, conflict: Vector) -> None:
+        self.conflict = conflict
 
 
 class ReducedControls(Controls, Protocol):
@@ -70,7 +78,9 @@ class Hessian(Protocol):
 class ReducedProblem(Protocol):
     controls: ReducedControls
     settings: Settings
-    #: Whether j is quadratic, and whether every control that is a field has a cost.
+    #: Whether the state is affine in u, whether j is quadratic too, and whether every control that
+    #: is a field has a cost.
+    is_affine: bool
     is_quadratic: bool
     has_cost: bool
 
@@ -93,6 +103,40 @@ class ReducedProblem(Protocol):
     def model(self, iterate: Iterate) -> Hessian: ...
 
     def improve_model(self) -> None:
-        """Takes later models from a finer mesh, if there is one."""
+        """Takes later models from a finer mesh. The present one must not be exact."""
+
+    def way_down(self, iterate: Iterate, is_free: Vector) -> Vector | None:
+        """A change of the free entries along which j curves downward, if one can be found."""
 
     def view(self, viewer: PETSc.Viewer) -> None: ...
+
+
+class StateConstraint(Protocol):
+    bounds: Bounds
+    #: A dual vector, which the adjoint equation has for a source.
+    multiplier: Vector
+
+    def sizes(self, state: Vector) -> Vector:
+        """At each entry, the size of that part of the state."""
+
+
+class ConstrainedHessian(Hessian, Protocol):
+    """An exact model, which also knows the derivative S of the state by the control."""
+
+    def state_change(self, change: Vector) -> Vector:
+        """S change."""
+
+    def state_change_transposed(self, force: Vector) -> Vector: ...
+
+    def shifted_with_state(
+        self, diagonal: Vector, of_state: Vector
+    ) -> Callable[[Vector, Vector, Vector], tuple[Vector, Vector]]:
+        """From forces on u and y and a gap, the δu and δy = S δu + gap that minimise the model
+        with both diagonals added."""
+
+
+class ConstrainedProblem(ReducedProblem, Protocol):
+    @property
+    def constraint(self) -> StateConstraint: ...
+
+    def constrained_model(self, iterate: Iterate) -> ConstrainedHessian: ...

@@ -13,6 +13,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from madmm_fd.linear.callbacks import run
+from madmm_fd.linear.matrices import stacked
 from madmm_fd.options.chosen import Options
 
 PREFIX = "control_direct_"
@@ -53,9 +54,7 @@ class SaddlePointSolver:
         curvature: np.ndarray,
         options: Options,
     ) -> None:
-        nest = PETSc.Mat().createNest(blocks, comm=_comm_of(blocks))
-        self._unscaled = nest.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
-        nest.destroy()
+        self._unscaled = stacked(blocks)
         self._matrix = self._unscaled.duplicate(copy=True)
         self._state_scale, self._adjoint_scale = state_scale, adjoint_scale
         self._controls = slice(2 * state_scale.size, None)
@@ -71,18 +70,33 @@ class SaddlePointSolver:
             self._ksp.setFromOptions()
         self.iterations = 0
 
-    def set_diagonal(self, diagonal: np.ndarray) -> None:
-        """Sets D, for the next solve to factorise. Where it is infinite, δu is 0."""
+    def set_diagonal(self, diagonal: np.ndarray, of_state: np.ndarray | None = None) -> None:
+        """Sets D, for the next solve to factorise. Where it is infinite, δu is 0.
+
+        `of_state` is added to the diagonal of H, which must have those entries.
+        """
         held = np.isinf(diagonal)
         finite = np.where(held, 0.0, diagonal)
         control_scale = np.where(held, 0.0, 1 / np.sqrt(np.abs(self._curvature + finite)))
-        self._columns.array_w[:] = np.r_[self._state_scale, self._adjoint_scale, control_scale]
-        self._rows.array_w[:] = np.r_[self._adjoint_scale, self._state_scale, control_scale]
+        state_scale = self._state_scale
+        if of_state is not None:
+            state_scale = state_scale / np.sqrt(1 + of_state * state_scale**2)
+        self._columns.array_w[:] = np.r_[state_scale, self._adjoint_scale, control_scale]
+        self._rows.array_w[:] = np.r_[self._adjoint_scale, state_scale, control_scale]
         self._unscaled.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self._matrix.diagonalScale(self._rows, self._columns)
         self._rhs.zeroEntries()
         self._rhs.array[self._controls] = np.where(held, 1.0, finite * control_scale**2)
         self._matrix.setDiagonal(self._rhs, PETSc.InsertMode.ADD_VALUES)
+        if of_state is not None:
+            self._add_to_state_block(of_state * state_scale**2)
+
+    def _add_to_state_block(self, diagonal: np.ndarray) -> None:
+        columns = np.arange(diagonal.size, dtype=PETSc.IntType)[:, None]
+        columns += self._matrix.getOwnershipRange()[0]
+        rows = columns + diagonal.size
+        self._matrix.setValuesRCV(rows, columns, diagonal[:, None], PETSc.InsertMode.ADD_VALUES)
+        self._matrix.assemble()
 
     @PETSc.Log.EventDecorator("ControlDirectSolve")
     def solve(self, state: np.ndarray, adjoint: np.ndarray, force: np.ndarray) -> Solution:
@@ -104,7 +118,3 @@ class SaddlePointSolver:
 
     def view(self, viewer: PETSc.Viewer) -> None:
         self._ksp.view(viewer)
-
-
-def _comm_of(blocks: list[list[PETSc.Mat | None]]) -> PETSc.Comm:
-    return next(block for block in blocks[0] if block is not None).comm

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
+from mpi4py import MPI
 
 from madmm_fd.base.parallel import largest, total
 from madmm_fd.contract.subproblem import Controls
@@ -26,6 +27,17 @@ MARGIN = 0.1
 CAUTIOUS, BOLD = 0.99, 0.9999
 # Gondzio's correctors, which cost a back-substitution each and save factorisations.
 MOST_CORRECTORS = 3
+
+
+@dataclass
+class Box:
+    """Bounds on a vector that is more than a control, with what Barrier needs of `Controls`."""
+
+    comm: MPI.Comm
+    lower: np.ndarray
+    upper: np.ndarray
+    lumped: np.ndarray
+    costs: np.ndarray
 
 
 class HasControl(Protocol):
@@ -51,7 +63,7 @@ class Barrier:
     Where a constraint is absent, s is 1 and λ is 0.
     """
 
-    def __init__(self, controls: Controls) -> None:
+    def __init__(self, controls: Controls | Box) -> None:
         comm, lower, upper = controls.comm, controls.lower, controls.upper
         weights, costs = controls.lumped, controls.costs
         self._comm, self._lower, self._upper = comm, lower, upper
@@ -68,8 +80,8 @@ class Barrier:
         self._multipliers = np.zeros(self._present.shape)
         self._shrinking = np.zeros_like(self._present)
 
-    def move_inside(self, z: np.ndarray, size: float) -> np.ndarray:
-        """A control near the feasible z that touches no constraint. `size` is a typical value."""
+    def move_inside(self, z: np.ndarray, size: np.ndarray | float) -> np.ndarray:
+        """A point near z that touches no constraint. `size` is a typical value."""
         margin = MARGIN * np.minimum(self._upper - self._lower, 2 * size)
         u = np.clip(z, self._lower + margin, self._upper - margin)
         t = np.abs(u) + margin
@@ -78,16 +90,20 @@ class Barrier:
         self._margin = margin
         return u
 
-    def start(self, gradient: np.ndarray) -> None:
-        """Chooses multipliers that are large enough to balance the gradient at the start."""
+    def start(self, gradient: np.ndarray, least: float = 0.0) -> None:
+        """Chooses multipliers that can balance the gradient, with Σ λ s at least `least`."""
         work = (np.abs(gradient + self._slopes) + self._kink_costs) * self._margin
-        mu = total(self._comm, work @ self._present.any(axis=0)) / self._total_weight
+        mu = max(total(self._comm, work @ self._present.any(axis=0)), least) / self._total_weight
         self._multipliers = max(mu, np.finfo(float).tiny ** 0.5) * self._weights / self._slacks
 
     @property
     def complementarity(self) -> float:
         """Σ λ s. Once the gradient is balanced, the objective is at most this far from least."""
         return total(self._comm, (self._multipliers * self._slacks).sum())
+
+    def bound_multipliers(self) -> np.ndarray:
+        """The upper bound's λ minus the lower bound's."""
+        return self._multipliers[UPPER] - self._multipliers[LOWER]
 
     def diagonal(self) -> np.ndarray:
         """What the barrier adds to the Hessian. It is infinite where the bounds meet."""

@@ -20,7 +20,9 @@ from madmm_fd.options.settings import Settings
 
 # Below this α/‖S‖², Newton's method is the cheaper for a model that can be factorised.
 HARD = 1e-3
-MOST_ADMM_STEPS, MOST_NEWTON_STEPS, MOST_INTERIOR_STEPS = 200, 12, 80
+# Below this, only ADMM makes headway on a model that cannot.
+VERY_HARD = 1e-4
+MOST_ADMM_STEPS, MOST_NEWTON_STEPS, MOST_INTERIOR_STEPS = 100, 12, 80
 
 
 @dataclass
@@ -29,6 +31,8 @@ class Minimiser:
     #: The method that ended the search, and the iterations of all.
     method: str
     iterations: int
+    #: Whether the search gave up, since a model that can be factorised would serve better.
+    needs_finer_model: bool = False
 
 
 @dataclass
@@ -55,6 +59,9 @@ def minimise(model: Model, multiplier: Vector, settings: Settings, reduction: fl
         if is_done or settings.newton == "never":
             return found
         start, iterations = found.control, found.iterations
+    is_coarse = hessian.suits_admm and not hessian.is_exact
+    if is_coarse and model.controls.alpha < VERY_HARD * hessian.highest:
+        return Minimiser(start, "admm", iterations, needs_finer_model=True)
     found, is_done = _by_active_sets(model, start, reduction)
     if not is_done:
         iterations += found.iterations

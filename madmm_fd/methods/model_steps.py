@@ -8,6 +8,7 @@ Only the gradient decides the answer. A poor model costs time, and is replaced b
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,7 +36,7 @@ MODEL_REDUCTION, EXACT_REDUCTION = 0.01, 1e-4
 POOR, VERY_POOR = 0.25, 0.6
 # Rounding errors in the control, relative to the largest one that data of this size could call for.
 ROUNDING = 1e-11
-_MOST_TRIALS = 30
+MOST_TRIALS = 30
 
 
 @dataclass
@@ -46,7 +47,7 @@ class Proposal:
     length: float
 
 
-class ModelSteps:
+class ReducedMethod:
     """`madmm_fd.contract.engine.Iteration` says what each public part is for."""
 
     phase = name = "admm"
@@ -54,12 +55,7 @@ class ModelSteps:
 
     def __init__(self, problem: ReducedProblem) -> None:
         self._problem, self._controls = problem, problem.controls
-        self._gradient: Gradient | None = None
-        self._hessian: Hessian
-        self._proposal: Proposal | None = None
-        # The lengths of the steps that the present model has proposed.
-        self._lengths: list[float] = []
-        self._model_iterations, self._rounding = 0, 0.0
+        self._model_iterations = 0
 
     @property
     def linear_iterations(self) -> int:
@@ -71,17 +67,64 @@ class ModelSteps:
     def view(self, viewer: PETSc.Viewer) -> None:
         self._problem.view(viewer)
 
+    def _unbalanced(self, z: Vector, gradient: Gradient) -> float:
+        controls = self._controls
+        return float(np.sqrt(total(controls.comm, controls.unbalanced(-gradient.values, z))))
+
+    def _rounding_error(self, iterate: Iterate, hessian: Hessian) -> float:
+        curvature = max(self._controls.alpha, 1e-6 * hessian.highest)
+        return ROUNDING * self._problem.data_size(iterate) / np.sqrt(curvature or np.inf)
+
+
+class ModelSteps(ReducedMethod):
+    def __init__(self, problem: ReducedProblem) -> None:
+        super().__init__(problem)
+        self._gradient: Gradient | None = None
+        self._hessian: Hessian
+        self._proposal: Proposal | None = None
+        # The lengths of the steps that the present model has proposed.
+        self._lengths: list[float] = []
+        self._rounding = 0.0
+
     def step(self, iterate: Iterate, count: int) -> Distance:
         if self._gradient is None:
             self._gradient = self._problem.evaluate_start(iterate, TIGHT)
             self._hessian = self._problem.model(iterate)
-            self._rounding = self._rounding_error(iterate)
+            self._rounding = self._rounding_error(iterate, self._hessian)
         proposal = self._proposal or self._propose(iterate, self._gradient)
         self._proposal, self.name = None, proposal.minimiser.method
         self.phase = "admm" if self.name == "admm" else "newton"
         self._gradient = self._line_search(iterate, self._gradient, proposal.minimiser.control)
         iterate.u[:] = iterate.z
-        return self._distance(iterate, self._gradient)
+        found = self._distance(iterate, self._gradient)
+        if not self._problem.is_quadratic and self._has_left_saddle(iterate, found):
+            return self._distance(iterate, self._gradient)
+        return found
+
+    def _has_left_saddle(self, iterate: Iterate, found: Distance) -> bool:
+        """The gradient vanishes at saddles and maxima too, and symmetry can lead there."""
+        problem, controls, gradient = self._problem, self._controls, self._gradient
+        if not found.bound <= max(1e-3 * found.size, found.rounding) or gradient is None:
+            return False
+        # Nodes at a bound count as free if nothing pushes them against it.
+        is_free = np.isfinite(_held(controls, iterate.z)) | (gradient.values == 0)
+        direction = problem.way_down(iterate, is_free)
+        if direction is None:
+            return False
+        size = controls.norm(iterate.z) or np.sqrt(total(controls.comm, controls.lumped.sum()))
+        objective, trial = problem.objective(iterate), iterate.copy()
+        for length in size / controls.norm(direction) * (-0.5) ** np.arange(MOST_TRIALS):
+            trial.z[:] = controls.shrink_and_clip(iterate.z + length * direction, 0.0)
+            trial.y[:], trial.p[:] = iterate.y, iterate.p
+            with suppress(StateEquationError, FloatingPointError):
+                problem.evaluate(trial, TIGHT**2)
+                if problem.objective(trial) < objective - 1e-9 * abs(objective):
+                    iterate.z[:], iterate.y[:], iterate.p[:] = trial.z, trial.y, trial.p
+                    iterate.u[:] = trial.z
+                    self._gradient, self._lengths = problem.evaluate(iterate, TIGHT), []
+                    return True
+        problem.evaluate(iterate, TIGHT)
+        return False
 
     def _propose(self, iterate: Iterate, gradient: Gradient) -> Proposal:
         problem, controls = self._problem, self._controls
@@ -99,6 +142,10 @@ class ModelSteps:
             reduction = EXACT_REDUCTION if is_sharp else MODEL_REDUCTION
             found = minimise(model, iterate.multiplier, problem.settings, reduction)
         self._model_iterations += found.iterations
+        if found.needs_finer_model:
+            problem.improve_model()
+            self._lengths = []
+            return self._propose(iterate, gradient)
         self._lengths.append(controls.norm(found.control - iterate.z))
         return Proposal(found, controls.largest_change(found.control - iterate.z, iterate.z))
 
@@ -151,7 +198,7 @@ class ModelSteps:
         problem, length, objective = self._problem, 1.0, self._problem.objective(start)
         # Inexact solves and quadrature blur a change of the objective below this.
         blur = 1e-6 * abs(objective)
-        for _ in range(_MOST_TRIALS):
+        for _ in range(MOST_TRIALS):
             iterate.z[:] = target if length == 1 else start.z + length * (target - start.z)
             iterate.y[:], iterate.p[:] = start.y, start.p
             self._controls.shrink_and_clip(iterate.z, 0.0)
@@ -177,10 +224,6 @@ class ModelSteps:
         tolerance = self._problem.settings.rtol * self._controls.least_size(z)
         error = self._unbalanced(z, gradient) / self._hessian.modulus
         return float(np.clip(0.1 * tolerance / error, TIGHT, LOOSE)) if error else TIGHT
-
-    def _unbalanced(self, z: Vector, gradient: Gradient) -> float:
-        controls = self._controls
-        return float(np.sqrt(total(controls.comm, controls.unbalanced(-gradient.values, z))))
 
     def _distance(self, iterate: Iterate, gradient: Gradient) -> Distance:
         """‖z − u*‖ ≤ dist(−j′(z), ∂g(z))/modulus. Without a modulus, the next step tells."""
@@ -213,10 +256,6 @@ class ModelSteps:
         drop += total(controls.comm, np.abs(gradient.error) @ ranges)
         objective, size = self._problem.objective(iterate), self._problem.data_size(iterate)
         return Gap(max(drop, 0.0), 0.0, 0.0, abs(objective), size**2)
-
-    def _rounding_error(self, iterate: Iterate) -> float:
-        curvature = max(self._controls.alpha, 1e-6 * self._hessian.highest)
-        return ROUNDING * self._problem.data_size(iterate) / np.sqrt(curvature or np.inf)
 
 
 def _held(controls: ReducedControls, z: Vector) -> Vector:

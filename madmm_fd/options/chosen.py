@@ -11,7 +11,7 @@ from petsctools import flatten_parameters
 from madmm_fd.base.types import Parameters, Unchecked
 from madmm_fd.defaults import CONTROL
 from madmm_fd.options import database
-from madmm_fd.options.settings import AUXILIARY, read_settings
+from madmm_fd.options.settings import is_for_petsc, read_settings
 from madmm_fd.options.viewers import petsc_files
 
 # The command line is shared with the rest of the program. These options in it are ours.
@@ -70,11 +70,7 @@ class Options:
             name: destination.appending() for name, destination in self.petsc_files.items()
         }
         self.settings = read_settings(self.chosen)
-        self._unread = {
-            name
-            for name in self.chosen
-            if not name.startswith("control_") or name.startswith(AUXILIARY)
-        }
+        self._unread = {name for name in self.chosen if is_for_petsc(name)}
         for name in self.chosen.keys() - self._unread:
             self.mark_read(name)
 

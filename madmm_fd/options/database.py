@@ -52,5 +52,6 @@ def changed(values: Mapping[str, object], hidden: Collection[str]) -> Iterator[N
             del database[name]
         for name, value in saved.items():
             _put(name, value, used=name in used)
-        for name in before.keys() - after.keys() - saved.keys():
+        # Listed anew, since a word like -x inside a restored value is no option to put back.
+        for name in before.keys() - listing().keys():
             _put(name, before[name], used=True)  # PETSc renames a deprecated option.

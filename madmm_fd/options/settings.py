@@ -17,7 +17,7 @@ AUXILIARY = (
     "control_direct_",
     "control_coarse_",
 )
-_REPORTS = ("control_monitor", "control_converged_reason", "control_view")
+_REPORTS = ("control_monitor", "control_converged_reason", "control_view", "control_check_gradient")
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,12 @@ class Settings:
     monitor: Destination | None
     converged_reason: Destination | None
     view: Destination | None
+    check_gradient: Destination | None
+
+
+def is_for_petsc(name: str) -> bool:
+    """Whether PETSc reads this option, and not `read_settings`."""
+    return not name.startswith("control_") or (name.startswith(AUXILIARY) and name not in _REPORTS)
 
 
 def read_settings(chosen: Parameters) -> Settings:
@@ -56,6 +62,7 @@ def read_settings(chosen: Parameters) -> Settings:
         relaxation=values.optional("control_relaxation", below=2),
         monitor=values.destination("control_monitor"),
         converged_reason=values.destination("control_converged_reason"),
+        check_gradient=values.destination("control_check_gradient"),
         view=values.destination("control_view"),
     )
     if min(settings.tau or 1, settings.relaxation or 1) > 1:

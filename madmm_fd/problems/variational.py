@@ -13,6 +13,7 @@ from madmm_fd.engines.forms.engine import FormBackend
 from madmm_fd.problems.problem import Problem, require_real_doubles
 from madmm_fd.statement import form_checks, variational
 from madmm_fd.statement.measurements import Measurements
+from madmm_fd.statement.state_bounds import checked_state_bounds
 from madmm_fd.statement.variational import VariationalStatement
 
 
@@ -47,6 +48,8 @@ class VariationalControlProblem(Problem):
     control_measure
         Where the control acts and its norms are taken; by default dx. Nodes that it does not touch
         hold 0. The norm of a Real is its absolute value.
+    state_lower, state_upper
+        Fields that bound the state at its nodes. For a mixed state, a list with one for each part.
     measurements
         (points, values) or (points, values, weights), as arrays that every rank has whole. For a
         mixed state they measure its first part.
@@ -71,6 +74,8 @@ class VariationalControlProblem(Problem):
         lower: Unchecked = None,
         upper: Unchecked = None,
         control_measure: Unchecked = None,
+        state_lower: Unchecked = None,
+        state_upper: Unchecked = None,
         measurements: Unchecked = None,
         nullspace: Unchecked = None,
         exact_control: Unchecked = None,
@@ -95,6 +100,7 @@ class VariationalControlProblem(Problem):
             state=state,
             controls=variational.checked_controls(control, state, for_each_control),
             has_list=isinstance(control, list | tuple),
+            state_bounds=checked_state_bounds(state_lower, state_upper, state.function_space()),
             bcs=variational.checked_bcs(bcs, state, mesh),
             measurements=None
             if measurements is None

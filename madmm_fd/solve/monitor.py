@@ -24,7 +24,7 @@ class Monitor:
         self._name = f"{options.prefix} " if options.prefix else ""
         self._own = {
             f"control_{name}": destination
-            for name in ("monitor", "converged_reason", "view")
+            for name in ("monitor", "converged_reason", "view", "check_gradient")
             if (destination := getattr(self._settings, name))
         }
         self._destinations = {**self._own, **options.petsc_files}
@@ -54,6 +54,10 @@ class Monitor:
             f"{record['iteration']:4d} {self._name}control residual {record['residual']:.6e}  "
             f"level {record['level']}  {record['method']}  {record['linear_iterations']} linear",
         )
+
+    def gradient_check(self, lines: list[str]) -> None:
+        for line in lines:
+            self._print(self._settings.check_gradient, line)
 
     def mesh(self, stage: Stage, records: list[Record]) -> None:
         if self._comm.rank == 0 and records:

@@ -115,6 +115,8 @@ class ControlSolver:
         with self._monitor.opened():
             try:
                 with _naming_options(self._options), np.errstate(all="ignore"):
+                    if self._settings.check_gradient is not None:
+                        self._monitor.gradient_check(self._engine.check_gradient())
                     walk = self._walk(version, guess)
             except BaseException:
                 self._engine.discard()

@@ -13,6 +13,8 @@ from madmm_fd.base.types import Expression, Vector
 from madmm_fd.statement.fields import Field
 from madmm_fd.statement.infinities import guarded
 
+_NODAL_FAMILIES = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ", "Real")
+
 
 def vertex_space(mesh: fd.MeshGeometry) -> fd.FunctionSpace:
     """Discontinuous functions with a value at each vertex of each cell."""
@@ -70,3 +72,11 @@ def checked_bounds(
                 f"{lower.name} exceeds {upper.name} at some nodes, by up to {excess:.3g}"
             )
     return Bounds(np.minimum(low, high), high)
+
+
+def is_nodal(space: fd.FunctionSpace) -> bool:
+    """Whether its unknowns are values: Lagrange or discontinuous, of any shape, or Real."""
+    element = space.ufl_element()
+    scalar = element.sub_elements[0] if space.value_shape and element.sub_elements else element
+    factors = getattr(scalar, "factor_elements", None) or [scalar]
+    return all(factor.family() in _NODAL_FAMILIES for factor in factors)

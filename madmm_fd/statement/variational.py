@@ -12,9 +12,9 @@ from madmm_fd.statement import form_checks
 from madmm_fd.statement.fields import Field
 from madmm_fd.statement.markers import Region
 from madmm_fd.statement.measurements import Measurements
+from madmm_fd.statement.nodes import is_nodal
+from madmm_fd.statement.state_bounds import StateBounds
 from madmm_fd.statement.weights import weight
-
-_CONTROL_FAMILIES = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ", "Real")
 
 
 @dataclass
@@ -49,6 +49,7 @@ class VariationalStatement:
     #: Whether the user gave a list of controls, and so gets lists back.
     has_list: bool
     bcs: list[fd.DirichletBC]
+    state_bounds: StateBounds | None
     measurements: Measurements | None
     #: Functions that span the state operator's null space.
     nullspace: list[fd.Function]
@@ -145,10 +146,8 @@ def _require_control(name: str, function: Unchecked, mesh: fd.MeshGeometry) -> N
         raise ValueError(f"{name} is in a mixed space; pass a list of separate Functions")
     if function.function_space().mesh() is not mesh:
         raise ValueError(f"{name} is on another mesh than the state's")
-    element = function.ufl_element()
-    scalar = element.sub_elements[0] if function.ufl_shape and element.sub_elements else element
-    factors = getattr(scalar, "factor_elements", None) or [scalar]
-    if any(factor.family() not in _CONTROL_FAMILIES for factor in factors):
+    if not is_nodal(function.function_space()):
+        element = function.ufl_element()
         raise ValueError(f"{name} must be Lagrange, discontinuous or Real, not {element.family()}")
 
 

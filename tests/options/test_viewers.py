@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 from common import command_line, unit
+from firedrake.petsc import PETSc
 
 from madmm_fd import ControlProblem, ControlSolver, examples, table
 
@@ -84,6 +85,7 @@ def test_names_with_spaces_on_the_command_line():
         solver({}).solve()
     assert sorted(os.listdir()) == ["log", "my -ksp_log", "my log"]
     assert "KSP Residual" in Path("my -ksp_log").read_text()
+    assert not PETSc.Options().hasName("ksp_log")
 
 
 @pytest.mark.parametrize(

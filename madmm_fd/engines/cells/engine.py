@@ -81,6 +81,12 @@ class CellEngine:
         self._phases.end()
         return [self._stage(index) for index in range(len(self._discretisation.levels))]
 
+    def check_gradient(self) -> list[str]:
+        raise ValueError(
+            "control_check_gradient cannot apply: it tests the derivatives of your own forms, "
+            "and a ControlProblem has none"
+        )
+
     def guess(self, result: ControlResult) -> Iterate | None:
         level = self._discretisation.levels[-1]
         z, y, p = (self._values_of(f) for f in (result.control, result.state, result.adjoint))

@@ -24,7 +24,11 @@ class Dirichlet:
         self.is_free = self._numbers == 0
         self.fixed = np.flatnonzero(self._numbers)
         controls = forms.variables[1:]
-        self.is_controlled = any(depends_on(c.value, controls) for c in forms.conditions)
+        numbered = enumerate(forms.conditions, 1)
+        controlled = [number for number, own in numbered if depends_on(own.value, controls)]
+        self.is_controlled = bool(controlled)
+        #: The fixed entries that no control moves.
+        self.beyond_control = self.fixed[~np.isin(self._numbers[self.fixed], controlled)]
 
     @property
     def homogeneous(self) -> list[fd.DirichletBC]:

@@ -1,6 +1,6 @@
 """A statement on every mesh of its hierarchy, kept up to date with the user's live data."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from itertools import pairwise
 
 import firedrake as fd
@@ -14,6 +14,7 @@ from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.bounds import at_nodes
+from madmm_fd.engines.forms.constraint import require_boundary_values_within, state_bounds_on
 from madmm_fd.engines.forms.controls import FormControls
 from madmm_fd.engines.forms.level import Level
 from madmm_fd.engines.forms.rewriting import Rewritten
@@ -50,6 +51,9 @@ class Discretisation:
         self._coordinates = Watch(statement.mesh, [statement.mesh.coordinates])
         self._built: Cached[None] = Cached()
         self._bounds: Cached[list[Bounds]] = Cached()
+        self._state_bounds: Cached[list[Bounds]] = Cached()
+        #: For each level, if the state has bounds.
+        self.state_bounds: list[Bounds] = []
         self.refresh()
 
     @PETSc.Log.EventDecorator("ControlAssemble")
@@ -76,9 +80,16 @@ class Discretisation:
             for level, own in zip(self.levels, bounds)
         ]
         self._require_cost_or_bounds()
+        self._refresh_state_bounds(shape)
         operator_data = set(self.structure.operator_data)
         self.operator_version = (shape, *(v for d, v in versions.items() if d in operator_data))
-        return (*versions.values(), self._bounds.version, *self.alphas, *self.betas)
+        return (
+            *versions.values(),
+            self._bounds.version,
+            self._state_bounds.version,
+            *self.alphas,
+            *self.betas,
+        )
 
     @property
     def costless(self) -> list[int]:
@@ -168,10 +179,26 @@ class Discretisation:
             for functions, values in ((lower, bounds.lower), (upper, bounds.upper)):
                 functions.append(fd.Function(acts.function_space()))
                 functions[-1].dat.data[...] = values.reshape(acts.dat.data_ro.shape)
-        found = [Bounds(self.gathered(lower), self.gathered(upper))]
+        return self._on_all_levels(
+            Bounds(self.gathered(lower), self.gathered(upper)), Transfer.coarse_control
+        )
+
+    def _refresh_state_bounds(self, shape: Hashable) -> None:
+        given, finest = self.statement.state_bounds, self.levels[-1]
+        if given is not None:
+            self.state_bounds = self._state_bounds.get(
+                (shape, *(field.version() for field in given.fields)),
+                lambda: self._on_all_levels(state_bounds_on(finest, given), Transfer.coarse_state),
+            )
+            require_boundary_values_within(finest, self.state_bounds[-1])
+
+    def _on_all_levels(
+        self, finest: Bounds, coarsen: Callable[[Transfer, Vector], Vector]
+    ) -> list[Bounds]:
+        found = [finest]
         for transfer in reversed(self.transfers):
-            low, high = map(transfer.coarse_control, (found[0].lower, found[0].upper))
-            found.insert(0, Bounds(np.minimum(low, high), high))
+            lower, upper = coarsen(transfer, found[0].lower), coarsen(transfer, found[0].upper)
+            found.insert(0, Bounds(np.minimum(lower, upper), upper))
         return found
 
     def _require_cost_or_bounds(self) -> None:

@@ -25,6 +25,7 @@ from madmm_fd.engines.forms.reduced import Family
 from madmm_fd.engines.forms.stage import FormStage
 from madmm_fd.linear.matrices import Operator, with_entries
 from madmm_fd.methods.interior import tangent_drop
+from madmm_fd.methods.taylor import taylor_test
 from madmm_fd.options.chosen import Options
 from madmm_fd.options.settings import Settings
 from madmm_fd.results.details import ControlDetails, MeasureTerm
@@ -112,6 +113,10 @@ class FormEngine:
         self._finest = stages[-1]
         return stages
 
+    def check_gradient(self) -> list[str]:
+        finest = self.stages()[-1]
+        return taylor_test(finest.problem, finest.zero())
+
     def guess(self, result: ControlResult) -> Iterate | None:
         statement = self._discretisation.statement
         controls = listed(result.control)
@@ -129,14 +134,19 @@ class FormEngine:
         discretisation, problem = self._discretisation, self._finest.problem
         level, controls = discretisation.levels[-1], discretisation.controls[-1]
         objective, z = problem.objective(iterate), iterate.z
-        by_state = level.objective_by_state() if level.dirichlet.is_controlled else iterate.y
-        gradient = level.by_control(by_state) + controls.alphas * controls.mass(z)
+        gradient = problem.gradient() + controls.alphas * controls.mass(z)
         multiplier = controls.shares * controls.riesz(-gradient, iterate.multiplier, 1e-8)
         if not discretisation.structure.is_quadratic:
             outcome.optimality_gap = None
         elif outcome.optimality_gap is None and not controls.alpha and controls.is_bounded:
             rounding = 10 * np.finfo(float).eps * abs(objective)
             outcome.optimality_gap = max(tangent_drop(controls, gradient, z), 0.0) + rounding
+        state_multiplier = None
+        if problem.state_bounds is not None:
+            state_multiplier = fd.Cofunction(level.space.dual(), name="state_multiplier")
+            arrays.write(state_multiplier, problem.state_bounds.multiplier)
+            if outcome.optimality_gap is not None:
+                outcome.optimality_gap += problem.state_bounds.slackness(iterate.y)
         del self._finest
 
         def as_given(items: list[Item]) -> Item | list[Item]:
@@ -148,6 +158,7 @@ class FormEngine:
             state=arrays.write(fd.Function(level.space, name="state"), iterate.y),
             adjoint=arrays.write(fd.Function(level.space, name="adjoint"), iterate.p),
             control_multiplier=as_given(discretisation.scattered(multiplier, "control_multiplier")),
+            state_multiplier=state_multiplier,
             objective=objective,
             alpha=as_given(discretisation.alphas),
             beta=as_given(discretisation.betas),

@@ -11,16 +11,14 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 
-from madmm_fd.base.parallel import anywhere, total
+from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms.controls import FormControls
 from madmm_fd.engines.forms.level import Level, SecondDerivatives
-from madmm_fd.engines.forms.linear.operators import bordered, constrained
 from madmm_fd.linear import matrices
 from madmm_fd.linear.factorised import ArraySolver
 from madmm_fd.linear.krylov_arrays import Map, Spectrum, conjugate_gradients, spectrum
-from madmm_fd.linear.matrices import Operator, added, product, scaled, transpose
-from madmm_fd.linear.saddle_point import SaddlePointSolver
+from madmm_fd.linear.matrices import Operator, added, product, scaled
 from madmm_fd.options.chosen import Options
 
 _MOST_CG_STEPS = 2000
@@ -77,88 +75,50 @@ class StatePart:
     def __init__(
         self, level: Level, second: SecondDerivatives, solve: Callable[[Vector, bool], Vector]
     ) -> None:
-        self._level, self._solve, is_free = level, solve, level.dirichlet.is_free
-        lifting = level.lifting()
-        E = None if lifting is None else lifting.matrix
-        B = added(level.control_matrix(), None if E is None else product(self._state_matrix, E))
-        mixed = added(second.yu, product(second.yy, E))
-        # The blocks of the optimality system in the free entries of y and p, and in u.
-        self.B = scaled(B, is_free)
-        self.yy, self.yu = scaled(second.yy, is_free, is_free), scaled(mixed, is_free)
-        self.uu = added(second.uu, product(transpose(E), mixed), product(transpose(second.yu), E))
+        self.level, self.second, self._solve = level, second, solve
+        self._lifting = level.lifting()
+        self.control_matrix = level.control_matrix()
+        through_boundary = (
+            None if self._lifting is None else product(self.state_matrix, self._lifting.matrix)
+        )
+        B = scaled(added(self.control_matrix, through_boundary), level.dirichlet.is_free)
         self._B, self._yy, self._yu, self._uu = (
             None if block is None else Operator(block)
-            for block in (self.B, self.yy, self.yu, self.uu)
+            for block in (B, second.yy, second.yu, second.uu)
         )
-        diagonals = [matrices.diagonal_of(block) for block in (second.yy, self.uu) if block]
+        diagonals = [matrices.diagonal_of(block) for block in (second.yy, second.uu) if block]
         #: Whether anything suggests that G has negative eigenvalues.
         self.may_be_concave = second.yu is not None or any(
             anywhere(level.comm, diagonal < 0) for diagonal in diagonals
         )
 
     @cached_property
-    def _state_matrix(self) -> PETSc.Mat:
-        return self._level.state_matrix()
+    def state_matrix(self) -> PETSc.Mat:
+        return self.level.state_matrix()
 
-    def apply(self, change: Vector) -> Vector:
-        image = np.zeros_like(change) if self._uu is None else self._uu(change)
+    def state_change(self, change: Vector) -> Vector:
+        state = np.zeros(self.level.size) if self._lifting is None else self._lifting(change)
+        return state if self._B is None else state - self._solve(self._B(change), False)
+
+    def state_change_transposed(self, force: Vector) -> Vector:
+        level = self.level
+        image = (
+            np.zeros(level.layout.size)
+            if self._lifting is None
+            else self._lifting.transposed(force)
+        )
         if self._B is None:
             return image
-        state = -self._solve(self._B(change), False)
+        return image - self._B.transposed(self._solve(force * level.dirichlet.is_free, True))
+
+    def apply(self, change: Vector) -> Vector:
+        state = self.state_change(change)
+        image = np.zeros_like(change) if self._uu is None else self._uu(change)
         force = np.zeros_like(state) if self._yy is None else self._yy(state)
         if self._yu is not None:
             force += self._yu(change)
             image += self._yu.transposed(state)
-        return image - self._B.transposed(self._solve(force, True))
-
-    def factorised(self, own: PETSc.Mat, options: Options) -> "FactorisedHessian":
-        """With `own` added."""
-        state = bordered(self._level, constrained(self._level, self._state_matrix))
-        return FactorisedHessian(state, self, added(own, self.uu), options)
-
-
-class FactorisedHessian:
-    """Solves with G + R + a diagonal, through the whole optimality system."""
-
-    def __init__(self, K: PETSc.Mat, part: StatePart, R: PETSc.Mat, options: Options) -> None:
-        self._comm = comm = K.comm.tompi4py()
-        self._size, controls = K.getLocalSize()[0], R.getLocalSize()[0]
-        self._diagonal: Vector | None = None
-        B, yy, yu = part.B, part.yy, part.yu
-        present = next((block for block in (B, yy, yu) if block is not None), None)
-        if present is not None and present.getSize()[0] != K.getSize()[0]:
-            entries = np.arange(present.getLocalSize()[0])
-            padding = matrices.selection(comm, (self._size, entries.size), entries, entries)
-            B, yu = product(padding, B), product(padding, yu)
-            yy = product(padding, yy, transpose(padding))
-        B = B or matrices.zero_matrix(comm, (self._size, controls))
-        blocks = [[K, None, B], [yy, transpose(K), yu], [transpose(yu), transpose(B), R]]
-
-        # Units in which K's entries are about 1, and its two couplings equally weak.
-        rows, columns = matrices.equilibration(K)
-        reach = Operator(matrices.with_entries(B, np.square)).transposed(rows**2)
-        weights = 0 * columns if yy is None else np.abs(matrices.diagonal_of(yy)) * columns**2
-        sums = [
-            weights.sum(),
-            (weights > 0).sum(),
-            reach.sum(),
-            np.abs(matrices.diagonal_of(R)).sum(),
-        ]
-        weight, count, all_reach, own = total(comm, sums)
-        weight = weight / count if weight else own / (all_reach or 1.0) or 1.0
-        weakness = min(np.sqrt(weight * all_reach / (own + weight * all_reach or 1.0)) or 1.0, 1e-2)
-        balance = np.sqrt(weakness / weight)
-        curvature = np.where(reach > 0, reach, all_reach / R.getSize()[0] or 1.0) / balance**2
-        self._solver = SaddlePointSolver(
-            blocks, columns * balance, rows / balance, curvature, options
-        )
-
-    def inverse(self, diagonal: Vector) -> Map:
-        if self._diagonal is None or anywhere(self._comm, diagonal != self._diagonal):
-            self._solver.set_diagonal(diagonal)
-            self._diagonal = diagonal
-        nothing = np.zeros(self._size)
-        return lambda force: self._solver.solve(nothing, nothing, force).u
+        return image + self.state_change_transposed(force)
 
 
 def spectrum_of(apply: Map, controls: FormControls, steps: int) -> Spectrum:

@@ -55,7 +55,7 @@ class Level:
         if statement.measurements is not None:
             self.observation = Observation(statement.measurements, self.space, self.is_finest)
         self._controls = [block.function for block in forms.blocks]
-        self.jacobian = derivative(forms.F, forms.state)
+        self.jacobian: ufl.Form = derivative(forms.F, forms.state)
         #: F with the adjoint for its test function.
         self.tested = ufl.replace(forms.F, {forms.F.arguments()[0]: forms.adjoint})
         self._residual = VectorAssembler(forms.F, self.space)
@@ -131,8 +131,8 @@ class Level:
         """Kᵀ p."""
         return self._F_y()
 
-    def by_control(self, objective_by_state: Vector) -> Vector:
-        """The gradient, without the cost α/2 ‖u‖²."""
+    def by_control(self, objective_by_state: Vector | None) -> Vector:
+        """The gradient without the cost α/2 ‖u‖². Only Dirichlet controls need the argument."""
         gradient = self.layout.gather([J() + F() for J, F in zip(self._J_u, self._F_u)])
         if (lifting := self.lifting()) is not None:
             gradient += lifting.transposed(objective_by_state + self.equation_by_state())

@@ -9,10 +9,11 @@ from firedrake.petsc import PETSc
 from madmm_fd.base.parallel import length, total
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms.controls import FormControls
-from madmm_fd.engines.forms.hessian import FactorisedHessian, OwnPart, StatePart, spectrum_of
+from madmm_fd.engines.forms.hessian import OwnPart, StatePart, spectrum_of
 from madmm_fd.engines.forms.level import Level, SecondDerivatives
+from madmm_fd.engines.forms.optimality import OptimalitySystem
 from madmm_fd.linear.factorised import ArraySolver
-from madmm_fd.linear.krylov_arrays import Map
+from madmm_fd.linear.krylov_arrays import Map, spectrum
 from madmm_fd.linear.matrices import Operator, added, product, scaled, transpose
 from madmm_fd.options.chosen import Options
 
@@ -48,8 +49,8 @@ class ExactModel:
             of_objective += SecondDerivatives(level.observation.hessian(), None, None)
         whole = of_objective if is_affine else of_objective + level.second_derivatives(level.tested)
         self._use(StatePart(level, whole, solve))
-        #: The lowest eigenvalue of the true Hessian, as far as it is below α, and that Hessian.
-        self.lowest, self.true_part = self._lowest, self._part
+        #: The lowest eigenvalue of the true Hessian, as far as it is below α.
+        self.lowest, self._true_part = self._lowest, self._part
         if not is_affine and self._is_too_flat():
             self._use(StatePart(level, of_objective, solve))
         if self._is_too_flat():
@@ -95,6 +96,31 @@ class ExactModel:
             return self._factors.inverse(diagonal)
         return self.own.by_conjugate_gradients(self.apply, self.typical, diagonal, reduction)
 
+    def state_change(self, change: Vector) -> Vector:
+        return self._part.state_change(change)
+
+    def state_change_transposed(self, force: Vector) -> Vector:
+        return self._part.state_change_transposed(force)
+
+    def shifted_with_state(
+        self, diagonal: Vector, of_state: Vector
+    ) -> Callable[[Vector, Vector, Vector], tuple[Vector, Vector]]:
+        return self._factors.inverse_with_state(diagonal, of_state)
+
+    def way_down(self, is_free: Vector) -> Vector | None:
+        """The true Hessian's lowest eigenvector on the free entries, if it curves downward."""
+        if self.lowest >= 0:
+            return None
+        comm, weights = self.controls.comm, self.controls.lumped
+
+        def on_free(change: Vector) -> Vector:
+            return is_free * (self.own.apply(change) + self._true_part.apply(change))
+
+        start = is_free * np.random.default_rng(comm.rank).normal(size=weights.size) * weights**0.5
+        found = spectrum(comm, on_free, lambda dual: dual / weights, start, _MANY_STEPS)
+        is_negative = found.lowest < -_BLUR * max(found.highest, -found.lowest)
+        return found.lowest_vector if is_negative else None
+
     def penalised(self, sigma: float) -> Map:
         solve = self.with_mass(self.controls.alpha + sigma, None)
         return lambda values: solve(self.controls.mass(values))
@@ -112,12 +138,12 @@ class ExactModel:
         return ArraySolver(self.own.mass, self._options, "control_coarse_").solve
 
     @cached_property
-    def _factors(self) -> FactorisedHessian:
+    def _factors(self) -> OptimalitySystem:
         return self._factorised(self.own.matrix)
 
-    def _factorised(self, own: PETSc.Mat) -> FactorisedHessian:
+    def _factorised(self, own: PETSc.Mat) -> OptimalitySystem:
         shift = scaled(self.own.mass, self._shift) if self._shift else None
-        return self._part.factorised(added(own, shift), self._options)
+        return OptimalitySystem(self._part, added(own, shift), self._options)
 
 
 class CoarseModel:

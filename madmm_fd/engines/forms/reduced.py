@@ -11,6 +11,7 @@ from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate, LinearSolveError
 from madmm_fd.contract.reduced import Gradient, Hessian, ReducedControls, StateEquationError
 from madmm_fd.engines.forms import arrays, solving
+from madmm_fd.engines.forms.constraint import FormConstraint
 from madmm_fd.engines.forms.discretisation import Discretisation
 from madmm_fd.engines.forms.linear.choosing import COARSE_PREFIX, StateSolvers
 from madmm_fd.engines.forms.linear.configured import Choice
@@ -20,7 +21,7 @@ from madmm_fd.engines.forms.models import CoarseModel, ExactModel
 from madmm_fd.options.chosen import Options
 
 # The first model mesh is the finest with at most this many unknowns, or this share of all.
-_MODEL_DOFS, _MODEL_SHARE = 1200, 1 / 50
+MODEL_DOFS, _MODEL_SHARE = 1200, 1 / 50
 # The optimality system costs as much to factorise as a state operator this many times larger.
 _OPTIMALITY_SYSTEM = 6
 # The Hessian of a nonlinear problem is kept until the control has moved by this share.
@@ -45,10 +46,10 @@ class Family:
         levels = discretisation.levels
         #: The last iterate on each level at which the state equation was solved.
         self.points: dict[int, Iterate] = {}
-        most = max(_MODEL_DOFS, _MODEL_SHARE * levels[-1].dofs)
+        most = max(MODEL_DOFS, _MODEL_SHARE * levels[-1].dofs)
         small = [index for index, level in enumerate(levels) if level.dofs <= most]
         self.model_index = max([*small, solvers.first])
-        if discretisation.costless:
+        if discretisation.costless or discretisation.state_bounds:
             self.model_index = len(levels) - 1
 
     def move_to(self, index: int, iterate: Iterate) -> None:
@@ -84,7 +85,9 @@ class Family:
         level, structure = discretisation.levels[index], discretisation.structure
         if not structure.is_quadratic:
             self.move_to(index, self.points[index])
-        is_factorised = can_factorise(level, _OPTIMALITY_SYSTEM)
+        is_factorised = can_factorise(level, _OPTIMALITY_SYSTEM) or bool(
+            discretisation.state_bounds
+        )
         factors = None
         if is_factorised and structure.has_constant_jacobian:
             factors = solvers.direct(index).factors
@@ -120,6 +123,9 @@ class FormProblem:
         self.controls: ReducedControls = self._own
         self.settings = family.options.settings
         self.is_quadratic, self.has_cost = self._structure.is_quadratic, not discretisation.costless
+        self.is_affine = self._structure.is_affine
+        bounds = discretisation.state_bounds
+        self.state_bounds = FormConstraint(self._level, bounds[index]) if bounds else None
         self._coarse_model: CoarseModel | None = None
         self._modelled_at: Vector | None = None
         self._solve = partial(family.solvers.solve, index)
@@ -127,6 +133,22 @@ class FormProblem:
     @property
     def linear_iterations(self) -> int:
         return self._family.solvers.iterations
+
+    @property
+    def constraint(self) -> FormConstraint:
+        assert self.state_bounds is not None
+        return self.state_bounds
+
+    def by_state(self) -> Vector:
+        """The source of the adjoint equation, at the level's present point."""
+        slope = self._level.objective_by_state()
+        return slope if self.state_bounds is None else slope + self.state_bounds.multiplier
+
+    def gradient(self, by_state: Vector | None = None) -> Vector:
+        """At the level's present point, without the cost α/2 ‖u‖²."""
+        if by_state is None and self._level.dirichlet.is_controlled:
+            by_state = self.by_state()
+        return self._level.by_control(by_state)
 
     def start(self) -> Iterate:
         """The user's. The answer to a quadratic problem does not depend on it."""
@@ -143,9 +165,7 @@ class FormProblem:
         level.impose_boundary_values(y)
         level.set_state(y)
         level.set_adjoint(p)
-        before = level.by_control(
-            level.objective_by_state() if level.dirichlet.is_controlled else y
-        )
+        before = self.gradient()
 
         # 1. The state equation, F = 0.
         if self._structure.is_linear_in_state:
@@ -157,14 +177,14 @@ class FormProblem:
             )
 
         # 2. The adjoint equation, J_y + Kᵀ p = 0.
-        by_state = solving.finite(level, level.objective_by_state(), "J")
+        by_state = solving.finite(level, self.by_state(), "J")
         residual = solving.finite(level, level.equation_by_state(), "the derivative of F")
         solved = self._solve(level.equations_of(by_state + residual), reduction, transposed=True)
         p -= solved.values
         level.set_adjoint(p)
 
         # 3. The gradient. What the solves left moves it by a share of what they did.
-        gradient = solving.finite(level, level.by_control(by_state), "the derivative of F or J")
+        gradient = solving.finite(level, self.gradient(by_state), "the derivative of F or J")
         error = min(state_error + solved.left_over, 1.0) * (gradient - before)
         self._family.points[self._index] = iterate
         return Gradient(gradient + self._own.alphas * self._own.mass(iterate.z), error)
@@ -230,6 +250,10 @@ class FormProblem:
                     self._level, self._own, coarse, steps, family.options
                 )
             return self._coarse_model
+        return self.constrained_model(iterate)
+
+    def constrained_model(self, iterate: Iterate) -> ExactModel:
+        family, index = self._family, self._index
         if not self.is_quadratic and self._has_moved(iterate.z):
             family.models.pop(index, None)
             self._modelled_at = iterate.z.copy()
@@ -242,6 +266,12 @@ class FormProblem:
         if not can_factorise(family.discretisation.levels[family.model_index], _OPTIMALITY_SYSTEM):
             family.model_index = len(family.discretisation.levels) - 1
         self._coarse_model = None
+
+    def way_down(self, iterate: Iterate, is_free: Vector) -> Vector | None:
+        """Only an exact model can tell. Finer meshes start from a minimum of such a mesh."""
+        if self._index > self._family.model_index:
+            return None
+        return self.constrained_model(iterate).way_down(is_free)
 
     def view(self, viewer: PETSc.Viewer) -> None:
         self._family.solvers.view(self._index, viewer)

@@ -1,11 +1,32 @@
 """The problem on one mesh as the walk sees it: `madmm_fd.contract.engine.Stage`."""
 
 from madmm_fd.base.types import Vector
+from madmm_fd.contract.distance import Distance
 from madmm_fd.contract.engine import Iteration
-from madmm_fd.contract.iterate import Iterate
+from madmm_fd.contract.iterate import Iterate, LinearSolveError
+from madmm_fd.contract.reduced import StateBoundsError
+from madmm_fd.engines.forms.level import Level
 from madmm_fd.engines.forms.reduced import Family, FormProblem
 from madmm_fd.linear.matrices import Operator
+from madmm_fd.methods.constrained_steps import ConstrainedSteps
 from madmm_fd.methods.model_steps import ModelSteps
+from madmm_fd.statement.state_bounds import infeasibility_error
+
+
+class _ExplainedSteps(ConstrainedSteps):
+    """Says where the bounds conflict. On a coarser mesh that is no more than a failed start."""
+
+    def __init__(self, problem: FormProblem, level: Level) -> None:
+        super().__init__(problem)
+        self._level = level
+
+    def step(self, iterate: Iterate, count: int) -> Distance:
+        try:
+            return super().step(iterate, count)
+        except StateBoundsError as error:
+            if self._level.is_finest:
+                raise infeasibility_error(error.conflict, self._level.space) from None
+            raise LinearSolveError("the state bounds conflict") from error
 
 
 class FormStage:
@@ -19,7 +40,7 @@ class FormStage:
         self.dofs = self._level.dofs if index >= family.solvers.first else 0
         self.halvings = None if self._transfer is None else self._transfer.halvings
         self.norm = self.problem.controls.norm
-        self._method: ModelSteps | None = None
+        self._method: Iteration | None = None
 
     def zero(self) -> Iterate:
         return self.problem.start()
@@ -41,7 +62,9 @@ class FormStage:
         self.problem.controls.shrink_and_clip(control, 0.0)
 
     def iteration(self, residual: float) -> Iteration:
-        if self._method is None:
+        if self._method is None and self.problem.state_bounds is not None:
+            self._method = _ExplainedSteps(self.problem, self._level)
+        elif self._method is None:
             self._method = ModelSteps(self.problem)
         return self._method
 

@@ -63,6 +63,21 @@ def _prolongation(coarse: fd.FunctionSpace, fine: fd.FunctionSpace) -> PETSc.Mat
     return matrices.with_entries(matrix, lambda entries: entries * (np.abs(entries) > 1e-12))
 
 
+def _nearest(prolongation: PETSc.Mat) -> Operator:
+    """In each column, this leaves little but the largest entry."""
+    return Operator(matrices.with_entries(prolongation, lambda x: np.maximum(x, 0) ** 16))
+
+
+def _at_nearest_nodes(nearest: Operator, values: Vector) -> Vector:
+    """For each coarse node, nearly the value at the nearest fine one. Values may be infinite."""
+    is_infinite = np.isinf(values)
+    weights = nearest.transposed(1.0 * ~is_infinite)
+    sums = nearest.transposed(np.where(is_infinite, 0.0, values))
+    signs = nearest.transposed(np.sign(values) * is_infinite)
+    finite = sums / np.where(weights > 0, weights, 1.0)
+    return np.where(np.abs(signs) > weights, np.copysign(np.inf, signs), finite)
+
+
 class Transfer:
     def __init__(self, coarse: Level, fine: Level) -> None:
         self._coarse, self._fine = coarse, fine
@@ -102,17 +117,15 @@ class Transfer:
             terms.append(fine.rows(index, coarse.columns(index, matrix)))
         return matrices.added(*terms)
 
-    @cached_property
-    def _nearest(self) -> Operator:
-        return Operator(matrices.with_entries(self.controls, lambda x: np.maximum(x, 0) ** 16))
-
     def coarse_control(self, values: Vector) -> Vector:
-        """Nearly the values at the nearest fine nodes. They may be infinite."""
-        nearest, is_infinite = self._nearest.transposed, np.isinf(values)
-        weights = nearest(1.0 * ~is_infinite)
-        coarse = nearest(np.where(is_infinite, 0.0, values)) / np.where(weights > 0, weights, 1.0)
-        signs = nearest(np.sign(values) * is_infinite)
-        return np.where(np.abs(signs) > weights, np.copysign(np.inf, signs), coarse)
+        return _at_nearest_nodes(self._nearest_control, values)
+
+    def coarse_state(self, values: Vector) -> Vector:
+        return _at_nearest_nodes(_nearest(self.state), values)
+
+    @cached_property
+    def _nearest_control(self) -> Operator:
+        return _nearest(self.controls)
 
     def _between(self, coarse: fd.FunctionSpace, fine: fd.FunctionSpace) -> PETSc.Mat:
         element = fine.ufl_element()

@@ -122,6 +122,9 @@ class StateSolvers:
                 operators.forget()
         matrices = [operators.assembled for operators in self.operators[coarsest:index]]
         is_matrix_free = (own.level.is_finest or self._moves) and not is_patient
+        # Firedrake has no matrix-free diagonal for interior facets.
+        kinds = [integral.integral_type() for integral in own.level.jacobian.integrals()]
+        is_matrix_free &= not any("interior_facet" in kind for kind in kinds)
         matrices.append(own.matrix_free.matrix if is_matrix_free else own.assembled)
         transfers = self._discretisation.transfers[coarsest:index]
         prolongations = [transfer.corrections for transfer in transfers]

@@ -59,14 +59,17 @@ class StateOperators:
         vars(self).pop("assembled", None)
 
 
-def constrained(level: Level, matrix: PETSc.Mat) -> PETSc.Mat:
-    """With a diagonal of the size of the others at the fixed entries, so no pivot looks small."""
-    is_free = level.dirichlet.is_free
+def fixed_diagonal(level: Level, matrix: PETSc.Mat) -> Vector:
+    """At the fixed entries, numbers of the size of K's own, so that no pivot looks small."""
     diagonal = np.abs(matrices.diagonal_of(matrix))
     diagonal = np.where(diagonal > 0, diagonal, largest(level.comm, diagonal) or 1.0)
-    result = matrices.scaled(matrix, is_free, is_free)
+    return np.where(level.dirichlet.is_free, 0.0, diagonal)
+
+
+def constrained(level: Level, matrix: PETSc.Mat) -> PETSc.Mat:
+    result = matrices.scaled(matrix, level.dirichlet.is_free, level.dirichlet.is_free)
     addition = result.createVecLeft()
-    addition.array_w[:] = np.where(is_free, 0.0, diagonal)
+    addition.array_w[:] = fixed_diagonal(level, matrix)
     result.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     result.setDiagonal(addition, PETSc.InsertMode.ADD_VALUES)
     return result

@@ -1,0 +1,92 @@
+"""Solves with the Hessian by factorising the whole optimality system of one mesh."""
+
+from collections.abc import Callable
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from madmm_fd.base.parallel import anywhere, total
+from madmm_fd.base.types import Vector
+from madmm_fd.engines.forms.hessian import StatePart
+from madmm_fd.engines.forms.linear.operators import bordered, fixed_diagonal
+from madmm_fd.linear import matrices
+from madmm_fd.linear.krylov_arrays import Map
+from madmm_fd.linear.matrices import Operator, added, product, scaled, transpose
+from madmm_fd.linear.saddle_point import SaddlePointSolver
+from madmm_fd.options.chosen import Options
+
+
+class OptimalitySystem:
+    """For G + `own`. At the state's fixed entries, the equation is δy − E δu = 0."""
+
+    def __init__(self, part: StatePart, own: PETSc.Mat, options: Options) -> None:
+        level, second, comm = part.level, part.second, part.level.comm
+        self._comm, self._size = comm, level.size
+        is_free, lifting = level.dirichlet.is_free, level.lifting()
+        fixed = fixed_diagonal(level, part.state_matrix)
+        K = added(scaled(part.state_matrix, is_free), matrices.diagonal_matrix(comm, fixed))
+        B = added(
+            scaled(part.control_matrix, is_free),
+            None if lifting is None else scaled(lifting.matrix, -fixed),
+            matrices.zero_matrix(comm, (level.size, level.layout.size)),
+        )
+        # Bounds on the state add to this diagonal.
+        yy = added(second.yy, matrices.diagonal_matrix(comm, np.zeros(level.size)))
+        yu, R = second.yu, added(own, second.uu)
+        K = bordered(level, K)
+        self._border = np.zeros(K.getLocalSize()[0] - level.size)
+        if level.null_vectors:
+            entries = np.arange(level.size)
+            padding = matrices.selection(comm, (K.getLocalSize()[0], level.size), entries, entries)
+            B, yu = product(padding, B), product(padding, yu)
+            zeros = matrices.diagonal_matrix(comm, np.zeros(K.getLocalSize()[0]))
+            yy = added(product(padding, yy, transpose(padding)), zeros)
+        self._K, self._yy, self._yu = (None if m is None else Operator(m) for m in (K, yy, yu))
+        blocks = [[K, None, B], [yy, transpose(K), yu], [transpose(yu), transpose(B), R]]
+        self._solver = SaddlePointSolver(blocks, *_scales(K, B, yy, R), options)
+        self._diagonal: Vector | None = None
+
+    def inverse(self, diagonal: Vector) -> Map:
+        if self._diagonal is None or anywhere(self._comm, diagonal != self._diagonal):
+            self._solver.set_diagonal(diagonal)
+            self._diagonal = diagonal
+        nothing = self._padded(np.zeros(self._size))
+        return lambda force: self._solver.solve(nothing, nothing, force).u
+
+    def inverse_with_state(
+        self, diagonal: Vector, of_state: Vector
+    ) -> Callable[[Vector, Vector, Vector], tuple[Vector, Vector]]:
+        self._solver.set_diagonal(diagonal, self._padded(of_state))
+        self._diagonal = None
+
+        def solve(force: Vector, on_state: Vector, gap: Vector) -> tuple[Vector, Vector]:
+            # The objective sees the true state's change, which is δy − gap.
+            assert self._K is not None and self._yy is not None
+            gap = self._padded(gap)
+            on_state = self._padded(on_state) + self._yy(gap)
+            if self._yu is not None:
+                force = force + self._yu.transposed(gap)
+            found = self._solver.solve(self._K(gap), on_state, force)
+            return found.u, found.y[: self._size]
+
+        return solve
+
+    def _padded(self, values: Vector) -> Vector:
+        return np.append(values, self._border)
+
+
+def _scales(
+    K: PETSc.Mat, B: PETSc.Mat, yy: PETSc.Mat, R: PETSc.Mat
+) -> tuple[Vector, Vector, Vector]:
+    """Units in which K's entries are about 1, and the two couplings of y and p equally weak."""
+    rows, columns = matrices.equilibration(K)
+    reach = Operator(matrices.with_entries(B, np.square)).transposed(rows**2)
+    weights = np.abs(matrices.diagonal_of(yy)) * columns**2
+    sums = [weights.sum(), (weights > 0).sum(), reach.sum(), np.abs(matrices.diagonal_of(R)).sum()]
+    weight, count, all_reach, own = total(K.comm.tompi4py(), sums)
+    weight = weight / count if weight else own / (all_reach or 1.0) or 1.0
+    through_state = weight * all_reach
+    weakness = np.sqrt(through_state / (own + through_state)) if through_state else 1.0
+    balance = np.sqrt(min(weakness, 1e-2) / weight)
+    curvature = np.where(reach > 0, reach, all_reach / R.getSize()[0] or 1.0) / balance**2
+    return columns * balance, rows / balance, curvature
