@@ -78,7 +78,8 @@ def _facet_flags(mesh: fd.MeshGeometry, terms: list[MeasureTerm]) -> fd.Function
     heights = _facet_heights(mesh, components_of(ufl.classes.CellCoordinate(mesh)))
     is_here = fd.as_vector([fd.conditional(abs(own) < _ON_FACET, 1.0, 0.0) for own in heights])
     space = fd.VectorFunctionSpace(mesh, "DG", 0, dim=len(heights))
-    measures = [fd.Measure(term.integral_type, mesh, term.markers)(degree=1) for term in terms]
+    # With a single quadrature point, Firedrake cannot compile this for hexahedra.
+    measures = [fd.Measure(term.integral_type, mesh, term.markers)(degree=2) for term in terms]
     areas = fd.assemble(integrated(fd.inner(is_here, fd.TestFunction(space)), measures))
     flags = fd.Function(space)
     flags.dat.data[...] = areas.dat.data_ro > 0
