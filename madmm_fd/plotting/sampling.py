@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from madmm_fd.base import internals
 from madmm_fd.base.types import Expression
 from madmm_fd.plotting.sections import Section
 from madmm_fd.results.details import MeasureTerm
@@ -27,17 +28,13 @@ def sample(
     Cells share no vertices, so that jumps show. There is a column for each component.
     """
     dimension, width = mesh.topological_dimension, mesh.geometric_dimension
-    sampled = [ufl.classes.CellCoordinate(mesh), fd.SpatialCoordinate(mesh), *expressions]
+    sampled = [fd.SpatialCoordinate(mesh), *expressions]
     if facets:
         sampled.append(_facet_flags(mesh, facets))
     columns = fd.as_vector([own for each in sampled for own in components_of(each)])
     function = broken_function(mesh, columns, divisions, "equispaced")
     lattice, simplices = _divided_cell(mesh, divisions)
-    own = function.dat.data_ro.reshape(-1, len(lattice), len(columns))
-    # A cell's nodes are stored together, in an order that depends on its orientation.
-    steps = np.rint(own[:, :, :dimension] * divisions).astype(int)
-    order = np.lexsort(steps.transpose(2, 0, 1)[::-1])
-    own = np.take_along_axis(own[:, :, dimension:], order[:, :, None], axis=1)
+    own = _at_points_of_cells(function, lattice / divisions)
     if facets:
         heights = np.array(_facet_heights(mesh, list(lattice.T / divisions)))
         own = own[own[:, 0, -len(heights) :].any(axis=1)]
@@ -59,6 +56,18 @@ def sample(
     return Section(
         cells.reshape(-1, dimension), rows[used, :width], rows[used, width : -len(heights)]
     )
+
+
+def _at_points_of_cells(function: fd.Function, points: np.ndarray) -> np.ndarray:
+    """A discontinuous vector at its nodes' reference points, indexed [cell, point, component]."""
+    space = function.function_space()
+    by_cell = function.dat.data_ro.reshape(-1, len(points), space.value_size)
+    # A cell's nodes are stored together, in an order that depends on its orientation.
+    nodes = internals.cell_nodes(space)[:, internals.basis_values(space, points).argmax(axis=1)]
+    nodes = nodes[np.argsort(nodes[:, 0])]
+    # In an extruded mesh, the cells of a column follow the lowest and share its order.
+    lowest = np.searchsorted(nodes[:, 0] // len(points), np.arange(len(by_cell)), side="right") - 1
+    return np.take_along_axis(by_cell, nodes[lowest, :, None] % len(points), axis=1)
 
 
 def _simplex_dimension(mesh: fd.MeshGeometry) -> int:

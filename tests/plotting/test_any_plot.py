@@ -100,3 +100,10 @@ def test_samples_fill_the_cells_and_the_facets(mesh, term, size):
     mesh = mesh()
     assert size_of(sample(mesh, [], 2)) == pytest.approx(1)
     assert size_of(sample(mesh, [], 2, [term])) == pytest.approx(size)
+
+
+def test_samples_follow_curved_cells():
+    square = fd.UnitSquareMesh(2, 2)
+    x, y = fd.SpatialCoordinate(square)
+    bent = field(fd.VectorFunctionSpace(square, "CG", 2), fd.as_vector([x, y + 4 * x**2]))
+    assert size_of(sample(fd.Mesh(bent), [], 4)) == pytest.approx(1)
