@@ -17,7 +17,7 @@ from madmm_fd.base.parallel import on_root
 from madmm_fd.base.types import Record
 from madmm_fd.plotting import sections
 from madmm_fd.plotting.figures import new_figure
-from madmm_fd.plotting.panels import draw
+from madmm_fd.plotting.solutions import draw
 
 PAPER_TYPES = ("madmm_plain", "ihadmm", "admm")
 

@@ -33,14 +33,6 @@ def _colour_scale(values: np.ndarray) -> ScalarMappable:
     return ScalarMappable(Normalize(low, high), "YlOrRd")
 
 
-def draw(axes: Axes, section: Section, column: int, title: str) -> None:
-    """One column of a plane's values."""
-    axes.set_title(title)
-    draw_plane(
-        axes, FieldSubject(title, replace(section, values=section.values[:, [column]]), 1, 2)
-    )
-
-
 def draw_plane(axes: Axes, subject: FieldSubject) -> None:
     across, up = subject.directions
     axes.set(aspect="equal", xlabel="xyz"[across], ylabel="xyz"[up])

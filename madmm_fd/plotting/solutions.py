@@ -4,6 +4,7 @@ from dataclasses import replace
 from math import ceil
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 from mpi4py import MPI
@@ -96,7 +97,29 @@ def _lay_out_surface(comm: MPI.Comm, subjects: list[Subject]) -> tuple[Figure, S
 
 
 def _draw_flat(figure: Figure, place: SubplotSpec, subject: Subject) -> None:
-    axes = figure.add_subplot(place, title=subject.title)
+    _draw_on(figure.add_subplot(place), subject)
+
+
+def draw(
+    axes: Axes,
+    section: Section,
+    column: int,
+    title: str,
+    *,
+    active: int | None = None,
+    labels: str = "xy",
+) -> None:
+    """One column of a curve's or a plane's values, with the active sets that another marks."""
+    columns = [column] if active is None else [column, active]
+    shown = replace(section, values=section.values[:, columns])
+    subject = FieldSubject(title, shown, count=1, space_dimension=section.points.shape[1])
+    _draw_on(axes, subject)
+    if subject.dimension == 2:
+        axes.set(xlabel=labels[0], ylabel=labels[1])
+
+
+def _draw_on(axes: Axes, subject: Subject) -> None:
+    axes.set_title(subject.title)
     if isinstance(subject, NumbersSubject):
         draw_numbers(axes, subject)
     elif subject.dimension == 1:
