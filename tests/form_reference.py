@@ -229,13 +229,15 @@ class FormReference:
 
     def solve(self, start, most=60):
         """The minimiser near a start. Only a point that is optimal is returned."""
-        u = np.clip(start, self.lower, self.upper)
+        u, last, relaxation = np.clip(start, self.lower, self.upper), None, 1.0
         for _ in range(most):
-            y, S, gradient, hessian = self.linearised(u)
-            better = self._minimise(u, y, S, gradient, hessian)
-            if self.norm(better - u) <= 2e-8 * self.norm(better):
-                return better
-            u = better
+            step = self._minimise(u, *self.linearised(u)) - u
+            if self.norm(step) <= 2e-8 * self.norm(u + step):
+                return u + step
+            if last is not None:  # Aitken's relaxation, since a large misfit slows Gauss-Newton.
+                change = step - last
+                relaxation *= -(last @ self.mass @ change) / self.norm(change) ** 2
+            u, last = np.clip(u + relaxation * step, self.lower, self.upper), step
         raise AssertionError("the reference did not converge")
 
     def _minimise(self, u, y, S, gradient, hessian):

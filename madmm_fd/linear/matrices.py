@@ -124,14 +124,17 @@ def stacked(blocks: list[list[PETSc.Mat | None]]) -> PETSc.Mat:
     return matrix
 
 
-def with_entries(matrix: PETSc.Mat, change: Callable[[np.ndarray], np.ndarray]) -> PETSc.Mat:
-    """The matrix with a function applied to the array of its entries, and without zeros."""
+def with_entries(
+    matrix: PETSc.Mat, change: Callable[[np.ndarray], np.ndarray], negligible: float | None = None
+) -> PETSc.Mat:
+    """The matrix with a function applied to its entries, and without any `negligible` ones."""
     starts, columns, values = matrix.getValuesCSR()
     values = change(values)
-    kept = values != 0
-    starts = np.concatenate([[0], np.cumsum(kept)])[starts].astype(PETSc.IntType)
-    csr = (starts, columns[kept], values[kept])
-    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
+    if negligible is not None:
+        kept = np.flatnonzero(np.abs(values) > negligible)
+        starts = np.searchsorted(kept, starts).astype(PETSc.IntType)
+        columns, values = columns[kept], values[kept]
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns, values), comm=matrix.comm)
 
 
 def diagonal_of(matrix: PETSc.Mat) -> Vector:

@@ -116,5 +116,12 @@ class SaddlePointSolver:
         y, p, u = np.split(values, [state.size, 2 * state.size])
         return Solution(y, p, u, bool(self._rhs.norm() <= _TRUSTED))
 
+    def response(self, force: np.ndarray) -> np.ndarray:
+        """δu for a force alone, by one back-substitution. `solve` must have succeeded before."""
+        self._rhs.zeroEntries()
+        self._rhs.array[self._controls] = force * self._rows.array_r[self._controls]
+        self._ksp.getPC().apply(self._rhs, self._solution)
+        return self._solution.array_r[self._controls] * self._columns.array_r[self._controls]
+
     def view(self, viewer: PETSc.Viewer) -> None:
         self._ksp.view(viewer)

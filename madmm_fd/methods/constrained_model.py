@@ -14,7 +14,7 @@ from madmm_fd.base.progress import Progress
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.reduced import ConstrainedHessian, ReducedControls, StateConstraint
 from madmm_fd.methods.barrier import Barrier, Box
-from madmm_fd.methods.interior import NEAR, REGULARISATION
+from madmm_fd.methods.interior import NEAR
 
 MOST_STEPS = 100
 # The bounds are widened by this share of the state's size, so that they have an inside.
@@ -89,13 +89,12 @@ class ConstrainedModel:
         gradient = np.append(self._gradient + hessian.apply(u - self._z), -self._old_multiplier)
         gap = self._y + hessian.state_change(u - self._z) - y
         barrier.start(gradient, least=self._energy / 100 + controls.alpha * size**2)
-        regularisation = 0.0 if controls.alpha else REGULARISATION * curvature * controls.lumped
         first, progress, error = barrier.complementarity, Progress(0.9), np.inf
 
         for steps in range(1, MOST_STEPS + 1):  # noqa: B007
             interrupts.raise_pending(self._comm)
             diagonal = barrier.diagonal()
-            solve = hessian.shifted_with_state(diagonal[:count] + regularisation, diagonal[count:])
+            solve = hessian.shifted_with_state(diagonal[:count], diagonal[count:])
 
             def solve_both(force: Vector) -> _Step:
                 return _Step(np.append(*solve(force[:count], force[count:], gap)))  # noqa: B023

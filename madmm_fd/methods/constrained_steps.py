@@ -12,12 +12,14 @@ from madmm_fd.contract.reduced import (
     StateEquationError,
 )
 from madmm_fd.methods.constrained_model import ConstrainedMinimiser, ConstrainedModel
-from madmm_fd.methods.model_steps import MOST_TRIALS, TIGHT, ReducedMethod
+from madmm_fd.methods.model_steps import MOST_TRIALS, ReducedMethod
 from madmm_fd.statement.state_bounds import violation
 
 # A step this short beside the control is taken whole. Near the answer a good step can raise the
 # merit function, by the curvature of the equation (the Maratos effect).
 _SHORT = 0.01
+# The multiplier magnifies errors in the state, so its solves leave almost none.
+_EXACT = 1e-8
 
 
 class ConstrainedSteps(ReducedMethod):
@@ -32,7 +34,7 @@ class ConstrainedSteps(ReducedMethod):
     def step(self, iterate: Iterate, count: int) -> Distance:
         problem, controls = self._problem, self._controls
         if self._next is None:
-            self._next = self._minimiser(iterate, problem.evaluate_start(iterate, TIGHT**3))
+            self._next = self._minimiser(iterate, problem.evaluate_start(iterate, _EXACT))
         found, before = self._next, self._violation(iterate)
         if not found.is_feasible and problem.is_affine:
             raise StateBoundsError(np.abs(found.multiplier))
@@ -45,7 +47,7 @@ class ConstrainedSteps(ReducedMethod):
         size = controls.least_size(iterate.z)
         outside = violation(self._constraint.bounds, iterate.y) / self._constraint.sizes(iterate.y)
         distance = Distance(size * largest(controls.comm, outside), 0.0, 0.0, size, 0.0)
-        distance.rounding = self._rounding_error(iterate, problem.model(iterate))
+        distance.rounding = self._rounding_error(problem.data_size(iterate), problem.model(iterate))
         if problem.is_quadratic and distance.primal + found.error <= problem.settings.rtol * size:
             # The model was the problem itself. The true gradient confirms its answer.
             distance.dual = found.error
@@ -99,7 +101,7 @@ class ConstrainedSteps(ReducedMethod):
                 change = found.multiplier - old_multiplier
                 self._constraint.multiplier = old_multiplier + length * change
             try:
-                gradient = problem.evaluate(iterate, TIGHT**3)
+                gradient = problem.evaluate(iterate, _EXACT)
                 if is_safe or merit(iterate) <= before or length < 1e-3:
                     return gradient
             except (StateEquationError, FloatingPointError):

@@ -14,7 +14,7 @@ from madmm_fd.contract.iterate import Correction, Iterate
 from madmm_fd.contract.reduced import Hessian, ReducedControls
 from madmm_fd.contract.subproblem import Controls, Equations, Response
 from madmm_fd.methods.barrier import Barrier
-from madmm_fd.methods.interior import NEAR, REGULARISATION
+from madmm_fd.methods.interior import NEAR
 from madmm_fd.methods.madmm import Madmm
 from madmm_fd.options.settings import Settings
 
@@ -180,7 +180,6 @@ def from_the_interior(model: Model, start: Vector, reduction: float) -> Minimise
     u = barrier.move_inside(start, size / np.sqrt(volume))
     gradient = model.gradient + hessian.apply(u - model.z)
     barrier.start(gradient)
-    regularisation = 0.0 if controls.alpha else REGULARISATION * hessian.highest * controls.lumped
     first, progress = barrier.complementarity, Progress(0.9)
 
     def as_step(solve: Callable[[Vector], Vector]) -> Callable[[Vector], _Step]:
@@ -188,7 +187,7 @@ def from_the_interior(model: Model, start: Vector, reduction: float) -> Minimise
 
     for count in range(1, MOST_INTERIOR_STEPS + 1):  # noqa: B007
         interrupts.raise_pending(controls.comm)
-        solve = hessian.shifted(barrier.diagonal() + regularisation, 1e-6)
+        solve = hessian.shifted(barrier.diagonal(), 1e-6)
         step, length = barrier.step(gradient, as_step(solve))
         moved = controls.norm(step.u)
         if not np.isfinite(moved):

@@ -29,7 +29,7 @@ from madmm_fd.methods.interior import tangent_drop
 from madmm_fd.methods.model_minimiser import Minimiser, Model, from_the_interior, minimise
 
 # How much of its error a solve of the state or adjoint equation leaves, at least and at most.
-TIGHT, LOOSE = 2e-3, 0.05
+TIGHT, LOOSE = 0.01, 0.1
 # The same for a solve of the model, if that is from a coarser mesh and if it is exact.
 MODEL_REDUCTION, EXACT_REDUCTION = 0.01, 1e-4
 # A model is poor if steps shrink by less than this twice in a row, or by less than VERY_POOR once.
@@ -71,9 +71,9 @@ class ReducedMethod:
         controls = self._controls
         return float(np.sqrt(total(controls.comm, controls.unbalanced(-gradient.values, z))))
 
-    def _rounding_error(self, iterate: Iterate, hessian: Hessian) -> float:
+    def _rounding_error(self, data_size: float, hessian: Hessian) -> float:
         curvature = max(self._controls.alpha, 1e-6 * hessian.highest)
-        return ROUNDING * self._problem.data_size(iterate) / np.sqrt(curvature or np.inf)
+        return ROUNDING * data_size / np.sqrt(curvature or np.inf)
 
 
 class ModelSteps(ReducedMethod):
@@ -84,13 +84,14 @@ class ModelSteps(ReducedMethod):
         self._proposal: Proposal | None = None
         # The lengths of the steps that the present model has proposed.
         self._lengths: list[float] = []
-        self._rounding = 0.0
+        self._data_size = self._rounding = 0.0
 
     def step(self, iterate: Iterate, count: int) -> Distance:
         if self._gradient is None:
             self._gradient = self._problem.evaluate_start(iterate, TIGHT)
             self._hessian = self._problem.model(iterate)
-            self._rounding = self._rounding_error(iterate, self._hessian)
+            self._data_size = self._problem.data_size(iterate)
+            self._rounding = self._rounding_error(self._data_size, self._hessian)
         proposal = self._proposal or self._propose(iterate, self._gradient)
         self._proposal, self.name = None, proposal.minimiser.method
         self.phase = "admm" if self.name == "admm" else "newton"
@@ -197,7 +198,7 @@ class ModelSteps(ReducedMethod):
         """For an objective that is not quadratic. A control without a state is a step too long."""
         problem, length, objective = self._problem, 1.0, self._problem.objective(start)
         # Inexact solves and quadrature blur a change of the objective below this.
-        blur = 1e-6 * abs(objective)
+        blur = 1e-6 * abs(objective) + 1e-10 * self._data_size**2
         for _ in range(MOST_TRIALS):
             iterate.z[:] = target if length == 1 else start.z + length * (target - start.z)
             iterate.y[:], iterate.p[:] = start.y, start.p
@@ -223,7 +224,7 @@ class ModelSteps(ReducedMethod):
             return TIGHT
         tolerance = self._problem.settings.rtol * self._controls.least_size(z)
         error = self._unbalanced(z, gradient) / self._hessian.modulus
-        return float(np.clip(0.1 * tolerance / error, TIGHT, LOOSE)) if error else TIGHT
+        return float(np.clip(0.3 * tolerance / error, TIGHT, LOOSE)) if error else TIGHT
 
     def _distance(self, iterate: Iterate, gradient: Gradient) -> Distance:
         """‖z − u*‖ ≤ dist(−j′(z), ∂g(z))/modulus. Without a modulus, the next step tells."""
@@ -237,12 +238,15 @@ class ModelSteps(ReducedMethod):
             found.dual, found.gap = np.inf, self._gap(iterate, gradient)
             return found
         if hessian.modulus:
-            # The lumped norm is below the true one by at most the root of this eigenvalue.
-            scale = max(1, 0.3 / np.sqrt(controls.lowest_mass_eigenvalue)) / hessian.modulus
+            # The true norm exceeds the lumped one by at most 1/√eigenvalue. So the error is at most
+            # 5 times the sum, where 10 times is promised.
+            scale = 0.2 / np.sqrt(controls.lowest_mass_eigenvalue) / hessian.modulus
             found.dual, found.linear = float(scale * unbalanced), float(scale * blur)
         if not hessian.modulus or not problem.is_quadratic:
             self._proposal = self._propose(iterate, gradient)
-            contraction = min(max(self._contractions()[-2:], default=0.5), 0.9)
+            # A coarser mesh's model is believed only once it has been seen to contract.
+            unknown = 0.5 if self._hessian.is_exact or hessian.modulus else 0.99
+            contraction = min(max(self._contractions()[-2:], default=unknown), 0.99)
             found.dual = max(found.dual, self._proposal.length / (1 - contraction))
         if not hessian.modulus:
             response = self._hessian.shifted(_held(controls, iterate.z), 0.1)(gradient.error)

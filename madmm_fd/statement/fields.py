@@ -83,7 +83,7 @@ class Field:
         """The quadrature degree for field ** `times` × a polynomial of degree `plus`."""
         degrees = []
         for _, part in self.parts:
-            if _is_polynomial(part):
+            if is_polynomial(part):
                 degrees.append(times * estimate_total_polynomial_degree(part) + plus)
             else:
                 elements = [
@@ -378,20 +378,18 @@ def _is_uniform(expression: Expression) -> bool:
     )
 
 
-def _is_polynomial(expression: Expression) -> bool:
+def is_polynomial(expression: Expression) -> bool:
     """Whether it is a polynomial in finite element functions, for which quadrature is exact."""
     if _is_uniform(expression):
         return True
     if isinstance(expression, classes.Division):
         numerator, denominator = expression.ufl_operands
-        return _is_polynomial(numerator) and _is_uniform(denominator)
+        return is_polynomial(numerator) and _is_uniform(denominator)
     if isinstance(expression, classes.Power):
         base, exponent = expression.ufl_operands
-        return (
-            _is_polynomial(base) and isinstance(exponent, classes.IntValue) and int(exponent) >= 0
-        )
+        return is_polynomial(base) and isinstance(exponent, classes.IntValue) and int(exponent) >= 0
     return (
         isinstance(expression, _POLYNOMIAL)
         and not isinstance(expression, classes.Inverse)
-        and all(map(_is_polynomial, expression.ufl_operands))
+        and all(map(is_polynomial, expression.ufl_operands))
     )

@@ -4,8 +4,9 @@ from collections.abc import Iterable
 
 import firedrake as fd
 import ufl
+from ufl import classes
 from ufl.algorithms import expand_derivatives
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from madmm_fd.base import internals
 from madmm_fd.base.types import Expression, Measure, Unchecked
@@ -117,3 +118,11 @@ def integrated(integrand: Expression, measures: list[Measure]) -> ufl.Form:
         for measure in measures
     ]
     return sum(forms[1:], forms[0])
+
+
+def has_jumps(form: ufl.Form | None, variables: list[fd.Function]) -> bool:
+    """Whether the form compares a variable, as abs, max_value and conditional do."""
+    kinds = (classes.Condition, classes.Abs, classes.MinValue, classes.MaxValue)
+    integrands = [] if form is None else [integral.integrand() for integral in form.integrals()]
+    nodes = (node for integrand in integrands for node in unique_pre_traversal(integrand))
+    return any(isinstance(node, kinds) and depends_on(node, variables) for node in nodes)

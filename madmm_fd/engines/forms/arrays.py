@@ -33,20 +33,6 @@ def is_real(space: fd.FunctionSpace) -> bool:
     return space.ufl_element().family() == "Real"
 
 
-class VectorAssembler:
-    """A form of rank 1, or None for zero, that is assembled many times."""
-
-    def __init__(self, form: ufl.Form | None, space: fd.FunctionSpace) -> None:
-        self._size = size_of(space)
-        self._assemble = None if form is None else internals.assembler(form)
-        self._tensor = None if form is None else fd.Cofunction(space.dual())
-
-    def __call__(self) -> Vector:
-        if self._assemble is None:
-            return np.zeros(self._size)
-        return read(self._assemble(tensor=self._tensor))
-
-
 def matrix_of(form: ufl.Form | None) -> PETSc.Mat | None:
     """A form of rank 2 in AIJ format, without boundary conditions."""
     if form is None:

@@ -20,7 +20,7 @@ def at_nodes(field: Field, sign: int, space: fd.FunctionSpace, region: Region | 
     shape = space.value_shape
     size = space.value_size if arrays.is_real(space) else arrays.size_of(space)
     if isinstance(field.expression, fd.Constant) or arrays.is_real(space):
-        return np.resize(np.broadcast_to(_numbers(field), shape), size).astype(float)
+        return np.tile(np.broadcast_to(_numbers(field), shape).ravel(), size // space.value_size)
     expression, huge = sign * field.snapshot(), fd.Constant(infinities.HUGE)
     if expression.ufl_shape != shape:
         expression = expression * ufl.as_tensor(np.ones(shape).tolist())

@@ -57,6 +57,15 @@ class Layout:
             own[kept] = vector[place]
         return values
 
+    def unit_vectors(self) -> list[Vector]:
+        """One for each Real number."""
+        vectors = []
+        for block, own in zip(self.blocks, self._slices):
+            if arrays.is_real(block.function.function_space()):
+                vectors.append(np.zeros(self.size))
+                vectors[-1][own] = 1
+        return vectors
+
     def write(self, vector: Vector) -> None:
         """Into the blocks' Functions."""
         for block, values in zip(self.blocks, self.scatter(vector)):

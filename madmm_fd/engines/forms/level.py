@@ -17,7 +17,7 @@ from madmm_fd.base import internals
 from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms import arrays
-from madmm_fd.engines.forms.arrays import VectorAssembler
+from madmm_fd.engines.forms.assemblers import SplitAssembler, VectorAssembler
 from madmm_fd.engines.forms.dirichlet import Dirichlet
 from madmm_fd.engines.forms.layout import Layout
 from madmm_fd.engines.forms.observation import Observation
@@ -60,7 +60,8 @@ class Level:
         self.tested = ufl.replace(forms.F, {forms.F.arguments()[0]: forms.adjoint})
         self._residual = VectorAssembler(forms.F, self.space)
         # J and F are assembled apart, since their sum could get another quadrature rule.
-        self._J_y, self._F_y = (self._slope(form, forms.state) for form in (forms.J, self.tested))
+        self._J_y = SplitAssembler(derivative(forms.J, forms.state), forms.state, self._controls)
+        self._F_y = self._slope(self.tested, forms.state)
         self._J_u = [self._slope(forms.J, control) for control in self._controls]
         self._F_u = [self._slope(self.tested, control) for control in self._controls]
         self._state = np.zeros(self.size)
@@ -74,6 +75,7 @@ class Level:
 
     def data_changed(self) -> None:
         self._boundary_values = self._lifting = None
+        self._J_y.data_changed()
         vars(self).pop("null_vectors", None)
 
     def set_control(self, control: Vector) -> None:

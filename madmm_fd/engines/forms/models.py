@@ -21,6 +21,7 @@ from madmm_fd.options.chosen import Options
 _FEW_STEPS, _MANY_STEPS = 8, 60
 # An eigenvalue above −this × the largest is not negative.
 _BLUR = 1e-8
+_FLOOR = 1e-16
 
 
 class ExactModel:
@@ -91,7 +92,23 @@ class ExactModel:
         curvature = abs(total(self.controls.comm, ones @ self.through_state(ones)))
         return curvature / self.controls.norm(ones) ** 2 or self.highest
 
+    @cached_property
+    def floor(self) -> Vector | float:
+        """Without α, a diagonal that keeps the model regular where the data leave a control open.
+
+        Each number gets a share of its own curvature, since each may have its own unit.
+        """
+        if self.controls.alpha:
+            return 0.0
+        fallback = self.highest or abs(self.lowest) or 1.0
+        diagonal = _FLOOR * (self.highest or fallback / _FLOOR) * self.controls.lumped
+        for unit in self._part.level.layout.unit_vectors():
+            curvature = total(self.controls.comm, unit @ self.apply(unit))
+            diagonal[unit > 0] = 100 * _FLOOR * curvature if curvature > 0 else fallback
+        return diagonal
+
     def shifted(self, diagonal: Vector, reduction: float) -> Map:
+        diagonal = diagonal + self.floor
         if self.is_factorised:
             return self._factors.inverse(diagonal)
         return self.own.by_conjugate_gradients(self.apply, self.typical, diagonal, reduction)
@@ -105,7 +122,7 @@ class ExactModel:
     def shifted_with_state(
         self, diagonal: Vector, of_state: Vector
     ) -> Callable[[Vector, Vector, Vector], tuple[Vector, Vector]]:
-        return self._factors.inverse_with_state(diagonal, of_state)
+        return self._factors.inverse_with_state(diagonal + self.floor, of_state)
 
     def way_down(self, is_free: Vector) -> Vector | None:
         """The true Hessian's lowest eigenvector on the free entries, if it curves downward."""

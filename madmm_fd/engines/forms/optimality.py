@@ -45,13 +45,24 @@ class OptimalitySystem:
         blocks = [[K, None, B], [yy, transpose(K), yu], [transpose(yu), transpose(B), R]]
         self._solver = SaddlePointSolver(blocks, *_scales(K, B, yy, R), options)
         self._diagonal: Vector | None = None
+        # Whether the present factors have shown that they need no refinement.
+        self._is_exact = False
 
     def inverse(self, diagonal: Vector) -> Map:
         if self._diagonal is None or anywhere(self._comm, diagonal != self._diagonal):
             self._solver.set_diagonal(diagonal)
-            self._diagonal = diagonal
+            self._diagonal, self._is_exact = diagonal, False
         nothing = self._padded(np.zeros(self._size))
-        return lambda force: self._solver.solve(nothing, nothing, force).u
+
+        def solve(force: Vector) -> Vector:
+            if self._is_exact:
+                return self._solver.response(force)
+            before = self._solver.iterations
+            found = self._solver.solve(nothing, nothing, force)
+            self._is_exact = found.trusted and self._solver.iterations == before + 1
+            return found.u
+
+        return solve
 
     def inverse_with_state(
         self, diagonal: Vector, of_state: Vector

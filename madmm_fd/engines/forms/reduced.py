@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from firedrake.petsc import PETSc
 
-from madmm_fd.base.parallel import total
+from madmm_fd.base.parallel import anywhere, total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate, LinearSolveError
 from madmm_fd.contract.reduced import Gradient, Hessian, ReducedControls, StateEquationError
@@ -24,8 +24,9 @@ from madmm_fd.options.chosen import Options
 MODEL_DOFS, _MODEL_SHARE = 1200, 1 / 50
 # The optimality system costs as much to factorise as a state operator this many times larger.
 _OPTIMALITY_SYSTEM = 6
-# The Hessian of a nonlinear problem is kept until the control has moved by this share.
-_MOVED = 0.01
+# The Hessian of a nonlinear problem is kept until the control has moved by this share. That of
+# a coarser mesh is rough anyway.
+_MOVED, _MOVED_FAR = 0.01, 0.1
 
 
 class Family:
@@ -46,6 +47,8 @@ class Family:
         levels = discretisation.levels
         #: The last iterate on each level at which the state equation was solved.
         self.points: dict[int, Iterate] = {}
+        #: Whether K's diagonal had no negative entry at the start.
+        self.is_elliptic: bool | None = None
         most = max(MODEL_DOFS, _MODEL_SHARE * levels[-1].dofs)
         small = [index for index, level in enumerate(levels) if level.dofs <= most]
         self.model_index = max([*small, solvers.first])
@@ -165,6 +168,8 @@ class FormProblem:
         level.impose_boundary_values(y)
         level.set_state(y)
         level.set_adjoint(p)
+        if self._structure.has_coefficient_control:
+            self._require_same_type()
         before = self.gradient()
 
         # 1. The state equation, F = 0.
@@ -188,6 +193,15 @@ class FormProblem:
         error = min(state_error + solved.left_over, 1.0) * (gradient - before)
         self._family.points[self._index] = iterate
         return Gradient(gradient + self._own.alphas * self._own.mass(iterate.z), error)
+
+    def _require_same_type(self) -> None:
+        """A step to a negative conductivity can lower the objective, but it has jumped a pole."""
+        diagonal = self._family.solvers.operators[self._index].diagonal()
+        is_negative = anywhere(self._level.comm, diagonal < 0)
+        if self._family.is_elliptic is None:
+            self._family.is_elliptic = not is_negative
+        if is_negative and self._family.is_elliptic:
+            raise StateEquationError("a coefficient has made the state operator indefinite")
 
     def evaluate_start(self, iterate: Iterate, reduction: float) -> Gradient:
         if self._index:
@@ -214,6 +228,7 @@ class FormProblem:
         family.linearise_below(self._index, iterate)
         with suppress(StateEquationError, LinearSolveError, FloatingPointError):
             return self.evaluate(iterate, reduction)
+        family.is_elliptic = None
         for values, start in zip(iterate.carried, self.start().carried):
             values[:] = start
         level.set_control(iterate.z)
@@ -242,6 +257,13 @@ class FormProblem:
         family, index = self._family, self._index
         if index > family.model_index:
             if self._coarse_model is None:
+                self._modelled_at = iterate.z.copy()
+            elif not self.is_quadratic and self._has_moved(iterate.z, _MOVED_FAR):
+                family.points = {index: iterate}
+                family.models.clear()
+                family.linearise_below(index, iterate)
+                self._coarse_model, self._modelled_at = None, iterate.z.copy()
+            if self._coarse_model is None:
                 transfers = family.discretisation.transfers[family.model_index : index]
                 steps = [transfer.controls for transfer in transfers]
                 coarse = family.exact_model(family.model_index)
@@ -254,7 +276,7 @@ class FormProblem:
 
     def constrained_model(self, iterate: Iterate) -> ExactModel:
         family, index = self._family, self._index
-        if not self.is_quadratic and self._has_moved(iterate.z):
+        if not self.is_quadratic and self._has_moved(iterate.z, _MOVED):
             family.models.pop(index, None)
             self._modelled_at = iterate.z.copy()
         return family.exact_model(index)
@@ -265,7 +287,7 @@ class FormProblem:
         family.model_index += 1
         if not can_factorise(family.discretisation.levels[family.model_index], _OPTIMALITY_SYSTEM):
             family.model_index = len(family.discretisation.levels) - 1
-        self._coarse_model = None
+        self._coarse_model = self._modelled_at = None
 
     def way_down(self, iterate: Iterate, is_free: Vector) -> Vector | None:
         """Only an exact model can tell. Finer meshes start from a minimum of such a mesh."""
@@ -276,11 +298,11 @@ class FormProblem:
     def view(self, viewer: PETSc.Viewer) -> None:
         self._family.solvers.view(self._index, viewer)
 
-    def _has_moved(self, z: Vector) -> bool:
+    def _has_moved(self, z: Vector, share: float) -> bool:
         if self._modelled_at is None:
             return True
         change = self.controls.largest_change(z - self._modelled_at, z)
-        return change > _MOVED * self.controls.least_size(z)
+        return change > share * self.controls.least_size(z)
 
 
 def _not_finite(name: str, is_quadratic: bool) -> str:

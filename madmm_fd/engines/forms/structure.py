@@ -3,12 +3,9 @@
 from dataclasses import dataclass
 
 import firedrake as fd
-import ufl
-from ufl import classes
-from ufl.corealg.traversal import unique_pre_traversal
 
 from madmm_fd.engines.forms.level import Level
-from madmm_fd.statement.form_checks import depends_on, derivative, terminals_of
+from madmm_fd.statement.form_checks import depends_on, derivative, has_jumps, terminals_of
 from madmm_fd.statement.watch import Live
 
 
@@ -21,6 +18,8 @@ class Structure:
     #: K depends on neither the state nor the controls, or not on the state.
     has_constant_jacobian: bool
     is_linear_in_state: bool
+    #: A control is a coefficient of K.
+    has_coefficient_control: bool
     #: For each block, whether J has a second derivative by it.
     has_cost_in_objective: list[bool]
     #: The user's data on which the first derivatives of F and the second of J depend.
@@ -46,14 +45,7 @@ def structure_of(level: Level) -> Structure:
         is_quadratic=is_affine and is_quadratic and not has_jumps(forms.J, variables),
         has_constant_jacobian=not depends_on(level.jacobian, variables),
         is_linear_in_state=not depends_on(level.jacobian, [forms.state]),
+        has_coefficient_control=depends_on(level.jacobian, variables[1:]),
         has_cost_in_objective=[seconds[i][i] is not None for i in range(1, len(variables))],
         operator_data=[terminal for terminal in live if terminal not in set(variables)],
     )
-
-
-def has_jumps(form: ufl.Form | None, variables: list[fd.Function]) -> bool:
-    """Whether the form compares a variable, as abs, max_value and conditional do."""
-    kinds = (classes.Condition, classes.Abs, classes.MinValue, classes.MaxValue)
-    integrands = [] if form is None else [integral.integrand() for integral in form.integrals()]
-    nodes = (node for integrand in integrands for node in unique_pre_traversal(integrand))
-    return any(isinstance(node, kinds) and depends_on(node, variables) for node in nodes)

@@ -60,7 +60,7 @@ def _prolongation(coarse: fd.FunctionSpace, fine: fd.FunctionSpace) -> PETSc.Mat
         matrix = arrays.interpolation_matrix(fd.TrialFunction(coarse), fine)
     else:
         matrix = assemble_prolongation_aij(coarse, fine).petscmat
-    return matrices.with_entries(matrix, lambda entries: entries * (np.abs(entries) > 1e-12))
+    return matrices.with_entries(matrix, lambda entries: entries, negligible=1e-12)
 
 
 def _nearest(prolongation: PETSc.Mat) -> Operator:
@@ -118,6 +118,9 @@ class Transfer:
         return matrices.added(*terms)
 
     def coarse_control(self, values: Vector) -> Vector:
+        comm = self._fine.comm
+        if (highest := largest(comm, values)) == -largest(comm, -values):
+            return np.full(self._coarse.layout.size, highest)
         return _at_nearest_nodes(self._nearest_control, values)
 
     def coarse_state(self, values: Vector) -> Vector:

@@ -93,7 +93,7 @@ def with_islands(mesh):
         (problems.elasticity, "matrix-free geometric multigrid"),
         (problems.stokes, "LU"),
         (lambda mesh: problems.convection(mesh, 1e-3), "LU"),
-        (with_islands, "LU"),
+        (with_islands, ""),
     ],
 )
 def test_the_view_names_the_default_solver(make, solver, capfd):

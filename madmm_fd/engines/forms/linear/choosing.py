@@ -122,12 +122,12 @@ class StateSolvers:
                 operators.forget()
         matrices = [operators.assembled for operators in self.operators[coarsest:index]]
         is_matrix_free = (own.level.is_finest or self._moves) and not is_patient
-        # Firedrake has no matrix-free diagonal for interior facets.
-        kinds = [integral.integral_type() for integral in own.level.jacobian.integrals()]
-        is_matrix_free &= not any("interior_facet" in kind for kind in kinds)
+        is_matrix_free &= own.has_matrix_free_diagonal
         matrices.append(own.matrix_free.matrix if is_matrix_free else own.assembled)
         transfers = self._discretisation.transfers[coarsest:index]
         prolongations = [transfer.corrections for transfer in transfers]
-        multigrid = Multigrid(matrices, prolongations, self._options, is_patient=is_patient)
+        # A solver that the user chose may need a Firedrake solver round it.
+        prefix = COARSE_PREFIX + "cycle_" if self._choice.is_complete else PREFIX
+        multigrid = Multigrid(matrices, prolongations, self._options, prefix, is_patient=is_patient)
         multigrid.look_for_jumps(own.level.dirichlet.is_free)
         return multigrid

@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 from madmm_fd.base.parallel import length
 from madmm_fd.base.types import Parameters, Vector
 from madmm_fd.contract.iterate import LinearSolveError
+from madmm_fd.defaults import STATE_MULTIGRID
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.level import Level
 from madmm_fd.engines.forms.linear.operators import Solved, StateOperators
@@ -55,6 +56,9 @@ class Choice:
 def read_choice(options: Options, appctx: Parameters | None, nullspace: object) -> Choice:
     parameters = {name.removeprefix(PREFIX): options.chosen[name] for name in options.under(PREFIX)}
     choice = Choice(parameters, options.prefix + PREFIX, appctx, nullspace)
+    if not choice.is_complete and any(name.endswith("pc_python_type") for name in parameters):
+        # Firedrake's preconditioners find their forms through a Firedrake solver.
+        choice.parameters = {**STATE_MULTIGRID, "mat_type": "aij", **parameters}
     for name in parameters:
         if choice.is_complete or name.startswith("snes_"):
             options.mark_read(PREFIX + name)

@@ -40,6 +40,7 @@ class Multigrid:
         operators: list[PETSc.Mat],
         prolongations: list[PETSc.Mat],
         options: Options,
+        prefix: str,
         *,
         is_patient: bool = False,
     ) -> None:
@@ -47,7 +48,7 @@ class Multigrid:
         is_assembled = operators[-1].getType() != PETSc.Mat.Type.PYTHON
         self.description = f"{'assembled' if is_assembled else 'matrix-free'} geometric multigrid"
         defaults = {**STATE_MULTIGRID, **(_PATIENT if is_patient else {})}
-        self._solver = ArraySolver(operators[-1], options, "state_", defaults)
+        self._solver = ArraySolver(operators[-1], options, prefix, defaults)
         self._ksp, pc = self._solver.ksp, self._solver.ksp.getPC()
         self._ksp.setConvergenceHistory(length=2, reset=True)
         pc.setType(PETSc.PC.Type.MG)

@@ -55,6 +55,18 @@ class StateOperators:
         """At the state and data of the first call since `forget`."""
         return constrained(self.level, self.level.state_matrix())
 
+    @property
+    def has_matrix_free_diagonal(self) -> bool:
+        """Firedrake has none for interior facets."""
+        integrals = self.level.jacobian.integrals()
+        return not any("interior_facet" in integral.integral_type() for integral in integrals)
+
+    def diagonal(self) -> Vector:
+        """At the present state and data."""
+        is_plain = self.has_matrix_free_diagonal and len(self.level.space) == 1
+        matrix = self.matrix_free.matrix if is_plain else self.level.state_matrix()
+        return matrices.diagonal_of(matrix) * self.level.dirichlet.is_free
+
     def forget(self) -> None:
         vars(self).pop("assembled", None)
 
