@@ -61,6 +61,9 @@ class ControlResult(Outcome):
     state_multiplier
         With bounds on the state, their price as a Cofunction: positive at the nodes where the upper
         bound is active, and negative where the lower is. Otherwise None.
+    times
+        For a problem over time, the end of each step; the functions above are then lists, with an
+        item for each. Otherwise None.
     objective
         The objective's value.
     alpha, beta
@@ -91,6 +94,7 @@ class ControlResult(Outcome):
     beta: PerControl[float]
     _details: list[ControlDetails]
     state_multiplier: fd.Cofunction | None = None
+    times: np.ndarray | None = None
     # The mesh's coordinates at the time of the solve.
     _coordinates: np.ndarray = field(init=False)
 
@@ -105,22 +109,31 @@ class ControlResult(Outcome):
     @property
     def mesh(self) -> fd.MeshGeometry:
         """The finest mesh."""
-        return self.state.function_space().mesh().unique()
+        return self._steps()[0].mesh
 
     @property
     @unannotated
     def control_measure(self) -> Measure:
         """The measure over which the control acts."""
-        return self._per_control([details.measure(self.mesh) for details in self._details])
+        return self._steps()[0].as_given([own.measure(self.mesh) for own in self._details])
 
     @property
     def recovered_control(self) -> Expression:
         """The pointwise projection of adjoint/α, as UFL. It converges at second order."""
-        each = zip(self._details, listed(self.control), listed(self.alpha), listed(self.beta))
-        return self._per_control([own.recovered(u, alpha, beta) for own, u, alpha, beta in each])
+        solution = self._steps()[0]
+        return solution.as_given(solution.recovered(listed(self.alpha), listed(self.beta)))
 
-    def _per_control(self, items: list[Item]) -> PerControl[Item]:
-        return items if isinstance(self.control, list) else items[0]
+    def _steps(self) -> list[Solution]:
+        solution = Solution(
+            controls=listed(self.control),
+            control_multipliers=listed(self.control_multiplier),
+            details=self._details,
+            has_list=isinstance(self.control, list),
+            state=self.state,
+            adjoint=self.adjoint,
+            state_multiplier=self.state_multiplier,
+        )
+        return [solution]
 
     @unannotated
     def save(self, path: str | PathLike[str]) -> None:
@@ -137,10 +150,10 @@ class ControlResult(Outcome):
             if draft.suffix == ".h5":
                 checkpoint.write(self._contents(), draft)
             else:
-                paraview.write(draft, _solution_of(self).by_name(), comm)
+                paraview.write(draft, self._steps()[0].by_name(), comm)
 
     def _contents(self) -> Contents:
-        solution, record = _solution_of(self), {name: getattr(self, name) for name in _VALUES}
+        solution, record = self._steps()[0], {name: getattr(self, name) for name in _VALUES}
         # The oldest format that holds the result whole, so that older releases open it.
         layout = format_1 if format_1.can_hold(solution, record) else format_2
         return layout.stored(solution, record)
@@ -181,18 +194,6 @@ def load(path: str | PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> Contro
         )
 
 
-def _solution_of(result: ControlResult) -> Solution:
-    return Solution(
-        controls=listed(result.control),
-        control_multipliers=listed(result.control_multiplier),
-        details=result._details,
-        has_list=isinstance(result.control, list),
-        state=result.state,
-        adjoint=result.adjoint,
-        state_multiplier=result.state_multiplier,
-    )
-
-
 def details_of(result: ControlResult) -> list[ControlDetails]:
     return result._details
 
@@ -210,3 +211,8 @@ def mesh_as_solved(result: ControlResult) -> Iterator[None]:
         yield
     finally:
         coordinates.data[...] = present
+
+
+def solutions_of(result: ControlResult) -> list[Solution]:
+    """One for each step, and just one for a steady result."""
+    return result._steps()

@@ -1,11 +1,15 @@
 """A result's functions in one shape, whether it has one control or a list."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import firedrake as fd
 
+from madmm_fd.base.types import Expression
 from madmm_fd.results.details import ControlDetails
 from madmm_fd.results.parts import coefficients_of
+
+Item = TypeVar("Item")
 
 
 @dataclass
@@ -22,6 +26,14 @@ class Solution:
     @property
     def mesh(self) -> fd.MeshGeometry:
         return self.state.function_space().mesh().unique()
+
+    def as_given(self, items: list[Item]) -> Item | list[Item]:
+        """The list, which has an item for each control, or its only item if the user gave none."""
+        return items if self.has_list else items[0]
+
+    def recovered(self, alphas: list[float], betas: list[float]) -> list[Expression]:
+        each = zip(self.details, self.controls, alphas, betas)
+        return [own.recovered(control, alpha, beta) for own, control, alpha, beta in each]
 
     def suffix(self, index: int) -> str:
         """What ends the names of one control's functions."""
