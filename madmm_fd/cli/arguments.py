@@ -80,7 +80,9 @@ def new_parser() -> argparse.ArgumentParser:
             help="refinements of the coarse mesh (default 3)",
         )
         command.add_argument(
-            "--plot", metavar="FILE", help="write a picture (.png, .pdf, .svg, ...)"
+            "--plot",
+            metavar="FILE",
+            help="write a picture (.png, .pdf, .svg, ...; over time, .gif)",
         )
     solve.add_argument(
         "--output", metavar="FILE", help="save the result (.h5, or .pvd for ParaView)"

@@ -23,7 +23,7 @@ from madmm_fd.meshes import memory
 from madmm_fd.methods.registry import method_named
 from madmm_fd.options.chosen import Options
 from madmm_fd.problems.problem import Problem
-from madmm_fd.results.paths import replacing, writable
+from madmm_fd.results.paths import MOTION, PICTURES, replacing, writable
 from madmm_fd.results.result import SUFFIXES
 from madmm_fd.solve.monitor import PAPER_CAVEAT
 from madmm_fd.tables import formats, timed_solve
@@ -32,7 +32,6 @@ from madmm_fd.tables.comparison import table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
 # PETSc reads these as it exits.
 _READ_AT_EXIT = (
     "log_",
@@ -57,7 +56,8 @@ def run(arguments: Namespace, petsc_options: list[str]) -> int:
     try:
         method_named(Options(None, "").settings.type)
         if arguments.plot is not None:
-            writable(arguments.plot, _PICTURES, "--plot", fd.COMM_WORLD)
+            suffixes = (*PICTURES, MOTION) if solving else PICTURES
+            writable(arguments.plot, suffixes, "--plot", fd.COMM_WORLD)
         status = (_solve if solving else _table)(arguments, console)
     except KeyboardInterrupt:
         console.say("interrupted")
@@ -99,7 +99,8 @@ def _solve(arguments: Namespace, console: Console) -> int:
     if arguments.plot is not None:
         from madmm_fd.plotting.solutions import plot
 
-        _save_figure(plot(result), arguments.plot)
+        with interruptible():
+            plot(result, arguments.plot)
     if not result.converged:
         console.say(
             "error: the solve did not converge: "

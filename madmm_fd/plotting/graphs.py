@@ -9,8 +9,8 @@ from madmm_fd.base.types import Record
 from madmm_fd.plotting.panels import ACTIVE, mark_contacts
 from madmm_fd.plotting.subjects import FieldSubject, NumbersSubject
 
-# A bound that is this many times the largest number would flatten the bars.
-_OUT_OF_SIGHT = 20
+# A bound that is this many times the largest number would flatten the graph.
+OUT_OF_SIGHT = 20
 
 
 def draw_curve(axes: Axes, subject: FieldSubject) -> None:
@@ -31,6 +31,8 @@ def draw_curve(axes: Axes, subject: FieldSubject) -> None:
         axes.set_xlabel(f"arc length from {start}{pieces}")
         _label_corners(axes, [section.points[path] for path in paths], positions)
     x = _with_breaks(positions)
+    if subject.limits:
+        axes.update_datalim([(x[0], limit) for limit in subject.limits])
 
     def along(values: np.ndarray) -> np.ndarray:
         return _with_breaks([values[path] for path in paths])
@@ -98,7 +100,7 @@ def draw_numbers(axes: Axes, subject: NumbersSubject) -> None:
         axes.bar_label(bars, fmt="%.3g", fontsize="small", padding=3)
     size = np.abs(subject.values).max() or np.inf
     for side, bounds in ((-1, subject.lower), (1, subject.upper)):
-        shown = np.abs(bounds) < _OUT_OF_SIGHT * size
+        shown = np.abs(bounds) < OUT_OF_SIGHT * size
         if shown.any():
             label, style = ACTIVE[side]
             ends = places[shown] - 0.45, places[shown] + 0.45

@@ -22,9 +22,9 @@ _ARROWS_ACROSS, _MARKS_ACROSS = 16, 32
 _HALF = 0.499
 
 
-def _colour_scale(values: np.ndarray) -> ScalarMappable:
+def _colour_scale(subject: FieldSubject) -> ScalarMappable:
     """Centred on zero if the values have both signs."""
-    low, high = values.min(), values.max()
+    low, high = subject.limits or (subject.values.min(), subject.values.max())
     size = max(-low, high)
     if high - low < 1e-12 * size:  # A constant, whose rounding errors would fill the scale.
         low, high = low - 0.1 * size, high + 0.1 * size
@@ -36,7 +36,7 @@ def _colour_scale(values: np.ndarray) -> ScalarMappable:
 def draw_plane(axes: Axes, subject: FieldSubject) -> None:
     across, up = subject.directions
     axes.set(aspect="equal", xlabel="xyz"[across], ylabel="xyz"[up])
-    scale = _colour_scale(subject.values)
+    scale = _colour_scale(subject)
     axes.margins(0)
     colours = axes.tripcolor(
         _without_slivers(_triangles(subject.section)),
@@ -92,7 +92,7 @@ def _draw_arrows(axes: Axes, subject: FieldSubject) -> None:
     order = np.argsort(np.linalg.norm(within - 0.5, axis=1))
     chosen = order[np.unique(squares[order], axis=0, return_index=True)[1]]
     vectors = subject.components[section.cells[chosen]].mean(axis=1)
-    longest = np.linalg.norm(vectors, axis=1).max()
+    longest = subject.limits[1] if subject.limits else np.linalg.norm(vectors, axis=1).max()
     if longest > 0:
         axes.quiver(
             *centres[chosen].T,
@@ -135,7 +135,7 @@ def mark_contacts(axes: Axes, coordinates: list[np.ndarray], prices: np.ndarray)
 def draw_surface(axes: Axes, subject: FieldSubject) -> None:
     section, values = subject.section, subject.values
     corners = section.points[section.cells]
-    scale = _colour_scale(values)
+    scale = _colour_scale(subject)
     # The colour bar comes first, since it widens the scale of a constant.
     axes.figure.colorbar(scale, ax=axes, shrink=0.7, pad=0.1, label=_unit(subject))
     polygons, colours = [corners], [scale.to_rgba(values[section.cells].mean(axis=1))]

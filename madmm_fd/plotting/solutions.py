@@ -1,103 +1,71 @@
-"""The picture of a result: which panels it has, and where they go."""
+"""`plot`: the picture of a result."""
 
 from dataclasses import replace
-from math import ceil
+from os import PathLike
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.gridspec import SubplotSpec
-from mpi4py import MPI
 
 from madmm_fd.base.annotation import unannotated
-from madmm_fd.base.parallel import shared_errors
+from madmm_fd.base.parallel import on_root, shared_errors
+from madmm_fd.plotting import over_time
 from madmm_fd.plotting.figures import OtherRanksFigure, new_figure
-from madmm_fd.plotting.graphs import draw_curve, draw_history, draw_numbers
-from madmm_fd.plotting.panels import draw_plane, draw_surface
+from madmm_fd.plotting.graphs import draw_history
+from madmm_fd.plotting.layouts import draw_on, lay_out
 from madmm_fd.plotting.sections import Section
-from madmm_fd.plotting.subjects import FieldSubject, NumbersSubject, Subject, subjects_of
-from madmm_fd.results.result import ControlResult, mesh_as_solved
+from madmm_fd.plotting.subjects import FieldSubject, subjects_of
+from madmm_fd.results.paths import MOTION, PICTURES, replacing, writable
+from madmm_fd.results.result import ControlResult, mesh_as_solved, solutions_of
 
-# Two opposite views of a surface: elevation and azimuth, in degrees.
-_VIEWS = {"from above": (25, -60), "from below": (-25, 120)}
+__all__ = ["draw", "new_figure", "plot"]
 
 
 @unannotated
-def plot(result: ControlResult) -> Figure:
+def plot(result: ControlResult, path: str | PathLike[str] | None = None) -> Figure:
     """A figure of the controls with their active sets, the state, and the convergence. Collective.
 
-    In 3D it shows slices through the control. Under MPI rank 0 gets the picture, and the others an
-    empty figure whose savefig does nothing.
+    In 3D it shows slices through the control. A result over time gets snapshots, and curves over
+    time. Under MPI rank 0 gets the picture, and the others an empty figure whose savefig does
+    nothing.
 
     Parameters
     ----------
     result
         A result of `ControlSolver.solve` or of `load`.
+    path
+        A file to write the picture to, such as a .png or a .pdf. A .gif shows a result over time
+        in motion, and the figure is then its last frame.
     """
     if not isinstance(result, ControlResult):
         raise TypeError(f"result must come from solve or load, not be a {type(result).__name__}")
+    if path is None:
+        return _picture(result)
+    comm = result.mesh.comm
+    target = writable(path, (*PICTURES, MOTION), "path", comm)
+    is_motion = target.suffix.lower() == MOTION
+    if is_motion and result.times is None:
+        raise ValueError(f"path: a .gif shows motion, and this result is steady; use .png: {path}")
+    with replacing(target, comm) as draft:
+        if is_motion:
+            with mesh_as_solved(result):
+                return over_time.write_motion(result, draft)
+        figure = _picture(result)
+        on_root(comm, lambda: figure.savefig(draft))
+        return figure
+
+
+def _picture(result: ControlResult) -> Figure:
     mesh = result.mesh
     with mesh_as_solved(result):
-        controls, states = subjects_of(result)
+        if result.times is not None:
+            return over_time.snapshots_and_curves(result)
+        subjects = subjects_of(solutions_of(result)[0])
     with shared_errors(mesh.comm):
         if mesh.comm.rank:
             return OtherRanksFigure()
-        if mesh.topological_dimension == 3:
-            lay_out = _lay_out_solid
-        elif (mesh.topological_dimension, mesh.geometric_dimension) == (2, 3):
-            lay_out = _lay_out_surface
-        else:
-            lay_out = _lay_out_flat
-        figure, left_over = lay_out(mesh.comm, [*controls, *states])
+        figure, left_over = lay_out(mesh, subjects)
         draw_history(figure.add_subplot(left_over), result.history)
     return figure
-
-
-def _lay_out_flat(comm: MPI.Comm, subjects: list[Subject]) -> tuple[Figure, SubplotSpec]:
-    """A panel for each subject. Like the other layouts, it returns the place left over."""
-    count = len(subjects) + 1
-    rows = ceil(count / 3)
-    columns = ceil(count / rows)
-    figure = new_figure(comm, 13 / 3 * columns, 3.9 * rows)
-    grid = figure.add_gridspec(rows, columns)
-    for index, subject in enumerate(subjects):
-        _draw_flat(figure, grid[index], subject)
-    return figure, grid[count - 1]
-
-
-def _lay_out_solid(comm: MPI.Comm, subjects: list[Subject]) -> tuple[Figure, SubplotSpec]:
-    """A row for each subject."""
-    figure = new_figure(comm, 15, 3.5 * len(subjects))
-    grid = figure.add_gridspec(len(subjects), 4)
-    solids = [own for own in subjects if isinstance(own, FieldSubject) and own.dimension == 3]
-    for row, subject in enumerate(subjects):
-        if isinstance(subject, NumbersSubject):
-            _draw_flat(figure, grid[row, :2], subject)
-        elif subject.dimension == 2 and (flat := _as_plane(subject)):
-            _draw_flat(figure, grid[row, :2], flat)
-        elif subject.dimension == 2:
-            _draw_views(figure, [grid[row, 0], grid[row, 1]], subject)
-        else:
-            centre = _centre(solids[0] if subject.contacts is None else subject)
-            for axis in range(3):
-                _draw_flat(figure, grid[row, axis], _slice(subject, axis, centre[axis]))
-    return figure, grid[:2, 3]
-
-
-def _lay_out_surface(comm: MPI.Comm, subjects: list[Subject]) -> tuple[Figure, SubplotSpec]:
-    """A column for each subject."""
-    figure = new_figure(comm, 13 / 3 * (len(subjects) + 1), 7)
-    grid = figure.add_gridspec(2, len(subjects) + 1)
-    for column, subject in enumerate(subjects):
-        if isinstance(subject, FieldSubject) and subject.dimension == 2:
-            _draw_views(figure, [grid[0, column], grid[1, column]], subject)
-        else:
-            _draw_flat(figure, grid[:, column], subject)
-    return figure, grid[:, -1]
-
-
-def _draw_flat(figure: Figure, place: SubplotSpec, subject: Subject) -> None:
-    _draw_on(figure.add_subplot(place), subject)
 
 
 def draw(
@@ -113,70 +81,6 @@ def draw(
     columns = [column] if active is None else [column, active]
     shown = replace(section, values=section.values[:, columns])
     subject = FieldSubject(title, shown, count=1, space_dimension=section.points.shape[1])
-    _draw_on(axes, subject)
+    draw_on(axes, subject)
     if subject.dimension == 2:
         axes.set(xlabel=labels[0], ylabel=labels[1])
-
-
-def _draw_on(axes: Axes, subject: Subject) -> None:
-    axes.set_title(subject.title)
-    if isinstance(subject, NumbersSubject):
-        draw_numbers(axes, subject)
-    elif subject.dimension == 1:
-        draw_curve(axes, subject)
-    elif len(subject.section.cells):
-        draw_plane(axes, subject)
-
-
-def _draw_views(figure: Figure, places: list[SubplotSpec], subject: FieldSubject) -> None:
-    for place, (view, (elevation, azimuth)) in zip(places, _VIEWS.items()):
-        axes = figure.add_subplot(
-            place,
-            projection="3d",
-            proj_type="ortho",
-            elev=elevation,
-            azim=azimuth,
-            title=f"{subject.title} {view}",
-        )
-        draw_surface(axes, subject)
-
-
-def _as_plane(subject: FieldSubject) -> FieldSubject | None:
-    """Facets that lie in one coordinate plane, seen from straight ahead."""
-    points = subject.section.points
-    extents = np.ptp(points, axis=0)
-    axis = int(extents.argmin())
-    if extents[axis] > 1e-12 * extents.max():
-        return None
-    section = replace(subject.section, points=np.delete(points, axis, axis=1))
-    return _in_plane(subject, section, axis, points[0, axis])
-
-
-def _in_plane(subject: FieldSubject, section: Section, axis: int, position: float) -> FieldSubject:
-    directions = tuple(other for other in range(3) if other != axis)
-    title = f"{subject.title} at {'xyz'[axis]} = {position:.3g}"
-    return replace(subject, title=title, section=section, directions=directions)
-
-
-def _centre(subject: FieldSubject) -> np.ndarray:
-    """The node at which a bound on the state costs most, or else the centre of the values."""
-    if subject.contacts is not None:
-        return subject.contacts.points[np.abs(subject.contacts.prices).argmax()]
-    weights = np.nan_to_num(np.abs(subject.values), posinf=0)
-    return np.average(subject.section.points, axis=0, weights=weights if weights.any() else None)
-
-
-def _slice(subject: FieldSubject, axis: int, position: float) -> FieldSubject:
-    section, contacts = subject.section, subject.contacts
-    heights = section.points[:, axis]
-    # The cells of a discontinuous function disagree, by rounding, about a plane between them.
-    nudge = 1e-9 * np.ptp(heights)
-    cut = section.cut(axis, min(position + nudge, heights.max() - nudge))
-    if not len(cut.cells):  # The centre lies between two pieces.
-        strongest = section.cells[np.abs(subject.values)[section.cells].sum(axis=1).argmax()]
-        position = heights[strongest].mean()
-        cut = section.cut(axis, position)
-    if contacts is not None:
-        reach = np.median(np.ptp(heights[section.cells], axis=1)) / 2
-        contacts = contacts.among(np.abs(contacts.points[:, axis] - position) <= reach)
-    return _in_plane(replace(subject, contacts=contacts), cut, axis, position)

@@ -5,18 +5,19 @@ from dataclasses import dataclass, replace
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 
-from madmm_fd.base.parallel import largest
+from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Expression
 from madmm_fd.plotting.sampling import sample
 from madmm_fd.plotting.sections import Section, gather
 from madmm_fd.results import parts
 from madmm_fd.results.details import ControlDetails
-from madmm_fd.results.result import ControlResult, details_of, listed
+from madmm_fd.results.solution import Solution
 from madmm_fd.statement.infinities import HUGE
 
 # A price this far below the highest is what an iteration left, and no active bound.
-_NEGLIGIBLE_PRICE = 1e-6
+NEGLIGIBLE_PRICE = 1e-6
 # Cells are divided to show curved functions, as far as that keeps to this many pieces.
 _MOST_PIECES = 200_000
 
@@ -44,6 +45,8 @@ class FieldSubject:
     contacts: Contacts | None = None
     #: The directions in space of the section's coordinates, if it is a slice.
     directions: tuple[int, ...] = (0, 1)
+    #: The ends of the scale, if it is shared with other times.
+    limits: tuple[float, float] | None = None
 
     @property
     def dimension(self) -> int:
@@ -85,30 +88,67 @@ class NumbersSubject:
 Subject = FieldSubject | NumbersSubject
 
 
-def subjects_of(result: ControlResult) -> tuple[list[Subject], list[Subject]]:
-    """The controls and the parts of the state. Only rank 0 gets them all. Collective."""
-    controls: list[Subject] = []
-    for index, (control, details) in enumerate(zip(listed(result.control), details_of(result))):
-        title = f"control {index}" if isinstance(result.control, list) else "control"
-        controls += _subjects(title, control, details, None)
-    states: list[Subject] = []
-    multiplier = result.state_multiplier
+def subjects_of(solution: Solution, highest_prices: list[float] | None = None) -> list[Subject]:
+    """The controls, and then the parts of the state. Only rank 0 gets them all. Collective.
+
+    `highest_prices` has one for each part of the state, and by default is this solution's.
+    """
+    subjects: list[Subject] = []
+    for index in range(len(solution.controls)):
+        subjects += control_subjects(solution, index)
+    multiplier = solution.state_multiplier
     prices = None if multiplier is None else parts.coefficients_of(multiplier).subfunctions
-    for index, (name, part) in enumerate(parts.named_parts("state", result.state).items()):
-        title = name.replace("_", " ", 1).replace("$", r"\$")
-        states += _subjects(title, part, None, None if prices is None else prices[index])
-    return controls, states
+    highest = highest_prices or highest_prices_of([solution])
+    for index, (title, part) in enumerate(state_parts(solution).items()):
+        contacts = _contacts(None if prices is None else prices[index], highest[index])
+        subjects += _subjects(title, part, None, contacts)
+    return subjects
+
+
+def control_title(solution: Solution, index: int) -> str:
+    return f"control {index}" if solution.has_list else "control"
+
+
+def control_subjects(solution: Solution, index: int) -> list[Subject]:
+    """Collective."""
+    title = control_title(solution, index)
+    return _subjects(title, solution.controls[index], solution.details[index], None)
+
+
+def state_parts(solution: Solution) -> dict[str, fd.Function]:
+    """By their titles."""
+    named = parts.named_parts("state", solution.state)
+    return {name.replace("_", " ", 1).replace("$", r"\$"): part for name, part in named.items()}
+
+
+def highest_prices_of(solutions: list[Solution]) -> list[float]:
+    """For each part of the state, the most that a bound costs at any node. Collective."""
+    highest = np.zeros(len(solutions[0].state.subfunctions))
+    for solution in solutions:
+        if solution.state_multiplier is not None:
+            pieces = solution.state_multiplier.subfunctions
+            highest = np.fmax(highest, [np.abs(own.dat.data_ro).max(initial=0) for own in pieces])
+    return total(solutions[0].mesh.comm, highest, MPI.MAX).tolist()
+
+
+def is_numbers(function: fd.Function, details: ControlDetails) -> bool:
+    """Whether a control is a Real, or acts at the ends of intervals."""
+    mesh = function.function_space().mesh().unique()
+    return parts.is_real(function) or (details.is_on_facets and mesh.topological_dimension == 1)
 
 
 def _subjects(
-    title: str, function: fd.Function, details: ControlDetails | None, prices: fd.Function | None
+    title: str,
+    function: fd.Function,
+    details: ControlDetails | None,
+    contacts: list[Contacts | None] | None,
 ) -> list[Subject]:
     if parts.is_real(function):
         return [_real_numbers(title, function, details)]
     mesh, count = function.function_space().mesh().unique(), function.function_space().value_size
-    if details is not None and details.is_on_facets and mesh.topological_dimension == 1:
+    if details is not None and is_numbers(function, details):
         return _at_points(title, function, details)
-    section, contacts = _section(function, details), _contacts(prices, count)
+    section, contacts = _section(function, details), contacts or [None] * count
     if section is None:
         return []
     whole = FieldSubject(title, section, count, mesh.geometric_dimension)
@@ -136,21 +176,18 @@ def _section(function: fd.Function, details: ControlDetails | None) -> Section |
     return sample(mesh, shown, max(min(wanted, affordable), 1), facets)
 
 
-def _contacts(prices: fd.Function | None, count: int) -> list[Contacts | None]:
+def _contacts(prices: fd.Function | None, highest: float) -> list[Contacts | None] | None:
     """For each component."""
-    if prices is None:
-        return [None] * count
+    if prices is None or not highest > 0 or parts.is_real(prices):
+        return None
     mesh = prices.function_space().mesh().unique()
     values = prices.dat.data_ro.reshape(-1, prices.function_space().block_size)
-    highest = largest(mesh.comm, np.abs(values))
-    if not highest > 0:
-        return [None] * count
     element = prices.ufl_element()
     nodes = fd.VectorFunctionSpace(mesh, element.sub_elements[0] if prices.ufl_shape else element)
     points = fd.Function(nodes).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
     points, contacts = points.reshape(-1, mesh.geometric_dimension), []
     for own in values.T:
-        is_active = np.abs(own) > _NEGLIGIBLE_PRICE * highest
+        is_active = np.abs(own) > NEGLIGIBLE_PRICE * highest
         pieces = mesh.comm.allgather((points[is_active], own[is_active]))
         found = Contacts(*map(np.concatenate, zip(*pieces)))
         contacts.append(found if len(found.prices) else None)

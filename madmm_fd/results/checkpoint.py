@@ -2,9 +2,9 @@
 
 import hashlib
 import json
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 
@@ -17,12 +17,11 @@ from mpi4py import MPI
 from madmm_fd.base import internals, strict_json
 from madmm_fd.base.parallel import on_root, shared_errors, total
 from madmm_fd.base.types import Record
+from madmm_fd.results import series
 from madmm_fd.results.parts import degree_of
 from madmm_fd.results.paths import failing_together, require_space
 
 _VERSIONS = (1, 2)
-# Firedrake stores a function of any other family in a discontinuous space that holds it.
-_STORED_AS_THEY_ARE = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ")
 _GROUP, _SEAL = "madmm_fd", b"madmm-fd sha256 "
 _SEAL_LENGTH = len(_SEAL) + hashlib.sha256().digest_size
 
@@ -35,22 +34,33 @@ class Contents:
     functions: dict[str, fd.Function]
     record: Record
     version: int
+    #: Lists of functions of one space, by name.
+    series: dict[str, list[fd.Function]] = field(default_factory=dict)
 
 
-def _most_bytes(mesh: fd.MeshGeometry, functions: Collection[fd.Function]) -> int:
+def _most_bytes(contents: Contents) -> int:
     """A bound on a checkpoint's size, which is usually over half of it. Collective."""
+    mesh, firsts = contents.mesh, [items[0] for items in contents.series.values()]
+    functions = [*contents.functions.values(), *firsts]
     _, entities = mesh.topology_dm.getChart()
     # Measured: up to 27 integers for each entity, in the topology and the layouts of four spaces.
     further_spaces = max(len({f.ufl_element() for f in functions}) - 3, 0) + 2 * mesh.extruded
+    further_spaces += len(firsts)  # Those of the bundles.
     layout = (32 + 8 * further_spaces) * np.dtype(PETSc.IntType).itemsize * entities
     # The coordinates are stored twice, for Firedrake and for PETSc.
     values = sum(map(_value_bytes, (*functions, mesh.coordinates, mesh.coordinates)))
     headers = 200_000 + 20_000 * (further_spaces + max(len(functions) - 7, 0))
+    for items in contents.series.values():
+        record = series.layout(items)
+        bundles = len(series.bundle_starts(record))
+        values += bundles * record["width"] * _value_bytes(items[0])
+        # The list of the bundles' indices is written anew with each.
+        headers += 20_000 + 1000 * bundles + 4 * bundles**2
     return headers + round(total(mesh.comm, layout + values))
 
 
 def _value_bytes(function: fd.Function) -> int:
-    if function.ufl_element().family() in _STORED_AS_THEY_ARE:
+    if series.is_stored_as_it_is(function):
         return function.dat.data_ro.nbytes
     space = function.function_space()
     mesh = space.mesh()
@@ -58,15 +68,18 @@ def _value_bytes(function: fd.Function) -> int:
     return 8 * cells * space.value_size * (degree_of(function) + 1) ** mesh.topological_dimension
 
 
-def _write_functions(mesh: fd.MeshGeometry, functions: dict[str, fd.Function], path: Path) -> None:
+def _write_functions(contents: Contents, path: Path) -> None:
+    mesh = contents.mesh
     try:
         with failing_together(path, mesh.comm):
             file = fd.CheckpointFile(str(path), "w", comm=mesh.comm)
         try:
             with failing_together(path, mesh.comm):
                 file.save_mesh(mesh)
-                for name, function in functions.items():
+                for name, function in contents.functions.items():
                     file.save_function(function, name=name)
+                for name, items in contents.series.items():
+                    series.save(file, name, items)
         finally:
             with failing_together(path, mesh.comm):
                 file.close()
@@ -79,11 +92,13 @@ def write(contents: Contents, path: Path) -> None:
     """Collective."""
     mesh, functions = contents.mesh, contents.functions
     record = {**contents.record, "mesh": mesh.name, "functions": list(functions)}
+    if contents.series:
+        record["series"] = {name: series.layout(own) for name, own in contents.series.items()}
     record, omissions = strict_json.nulled(record)
     text = strict_json.dumps({**record, "not_finite": omissions})
     # Parallel HDF5 does not recover from a full disk: it hangs, or cannot close the file.
-    require_space(path, _most_bytes(mesh, functions.values()) + len(text), mesh.comm)
-    _write_functions(mesh, functions, path)
+    require_space(path, _most_bytes(contents) + len(text), mesh.comm)
+    _write_functions(contents, path)
 
     def finish() -> None:
         with h5py.File(path, "r+") as file:
@@ -150,8 +165,19 @@ def reading(path: str | PathLike[str], comm: MPI.Comm) -> Iterator[Contents]:
             with fd.CheckpointFile(str(path), "r", comm=comm) as file:
                 mesh = file.load_mesh(record["mesh"])
                 functions = {name: file.load_function(mesh, name) for name in record["functions"]}
-            yield Contents(mesh, functions, record, version)
-        except (PETSc.Error, OSError, KeyError, RuntimeError, TypeError, AssertionError) as error:
+                lists = {
+                    name: series.load(file, mesh, name, layout)
+                    for name, layout in record.get("series", {}).items()
+                }
+            yield Contents(mesh, functions, record, version, lists)
+        except (
+            PETSc.Error,
+            OSError,
+            LookupError,
+            RuntimeError,
+            TypeError,
+            AssertionError,
+        ) as error:
             raise ValueError(
                 f"path: {path} is damaged: {type(error).__name__}: "
                 f"{str(error).strip().splitlines()[-1:]}"

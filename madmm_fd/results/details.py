@@ -43,12 +43,15 @@ class ControlDetails:
     def has_pull_in_cells(self) -> bool:
         return self.pull is not None and has_values_in_cells(self.pull)
 
-    def measure(self, mesh: fd.MeshGeometry) -> Measure:
+    def measures(self, mesh: fd.MeshGeometry) -> list[Measure]:
         if not self.terms:
             assert self.indicator is not None
-            return fd.dx(domain=mesh, subdomain_data=fd.SubDomainData(self.indicator > 0.5))
-        measures = [fd.Measure(t.integral_type, mesh, t.markers) for t in self.terms]
-        return sum(measures[1:], measures[0])
+            return [fd.dx(domain=mesh, subdomain_data=fd.SubDomainData(self.indicator > 0.5))]
+        return [fd.Measure(term.integral_type, mesh, term.markers) for term in self.terms]
+
+    def measure(self, mesh: fd.MeshGeometry) -> Measure:
+        first, *others = self.measures(mesh)
+        return sum(others, first)
 
     def recovered(self, control: fd.Function, alpha: float, beta: float) -> Expression:
         """At each point, the u within the bounds that minimises α/2 u² + β |u| − pull u."""

@@ -9,77 +9,76 @@ from ufl.algorithms import estimate_total_polynomial_degree
 
 from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Expression, Record
-from madmm_fd.results import parts
+from madmm_fd.results import parts, series
 from madmm_fd.results.checkpoint import Contents
 from madmm_fd.results.details import ControlDetails, MeasureTerm
 from madmm_fd.results.solution import Solution
 from madmm_fd.statement import infinities
+from madmm_fd.statement.fields import is_continuous, is_polynomial
 from madmm_fd.statement.markers import inside
 
 # A formula is stored with at most this many degrees more than the state and the controls have.
 _EXTRA_DEGREES = 2
 
 
-def stored(solution: Solution, record: Record) -> Contents:
-    writer, multiplier = _Writer(solution), solution.state_multiplier
-    coefficients = None if multiplier is None else parts.coefficients_of(multiplier)
-    entries = {
-        "has_list": solution.has_list,
-        "controls": [writer.control(index) for index in range(len(solution.controls))],
-        "state": writer.function("state", solution.state),
-        "adjoint": writer.function("adjoint", solution.adjoint),
-        "state_multiplier": writer.function("state_multiplier", coefficients),
-        "times": None,
-    }
-    return Contents(solution.mesh, writer.functions, {**record, **entries}, version=2)
+def stored(steps: list[Solution], times: np.ndarray | None, record: Record) -> Contents:
+    """Without times, there is one step."""
+    writer = _Writer(steps[0], in_series=times is not None)
+    entries = [writer.solution(own) for own in steps]
+    if times is None:
+        record = {**record, **entries[0], "times": None}
+    else:
+        record = {**record, "steps": entries, "times": times.tolist()}
+    return Contents(steps[0].mesh, writer.functions, record, version=2, series=writer.series)
 
 
-def loaded(contents: Contents) -> Solution:
+def loaded(contents: Contents) -> list[Solution]:
     reader, record = _Reader(contents), contents.record
-    if record["times"] is not None:
-        raise ValueError("path: the file has time steps, which this madmm-fd cannot read")
-    multiplier = None
-    if entry := record["state_multiplier"]:
-        multiplier = parts.cofunction_of(reader.function(entry), entry["name"])
-    return Solution(
-        controls=[reader.function(own["control"]) for own in record["controls"]],
-        control_multipliers=[reader.function(own["multiplier"]) for own in record["controls"]],
-        details=[reader.details(own) for own in record["controls"]],
-        has_list=record["has_list"],
-        state=reader.function(record["state"]),
-        adjoint=reader.function(record["adjoint"]),
-        state_multiplier=multiplier,
-    )
+    return [reader.solution(own) for own in record.get("steps", [record])]
 
 
 class _Writer:
     """Makes the record's entries, and collects the functions that they name."""
 
-    def __init__(self, solution: Solution) -> None:
-        self._solution, self._mesh = solution, solution.mesh
-        degrees = map(parts.degree_of, [solution.state, *solution.controls])
+    def __init__(self, first: Solution, in_series: bool) -> None:
+        self._mesh, self._in_series = first.mesh, in_series
+        degrees = map(parts.degree_of, [first.state, *first.controls])
         self._highest_degree = max(degrees) + _EXTRA_DEGREES
         self.functions: dict[str, fd.Function] = {}
+        self.series: dict[str, list[fd.Function]] = {}
+        # The entries of what steps may share, by the name and the identity of the object.
+        self._shared: dict[tuple[str, int], Record | None] = {}
 
-    def control(self, index: int) -> Record:
-        solution = self._solution
+    def solution(self, solution: Solution) -> Record:
+        multiplier = solution.state_multiplier
+        coefficients = None if multiplier is None else parts.coefficients_of(multiplier)
+        return {
+            "has_list": solution.has_list,
+            "controls": [self._control(solution, i) for i in range(len(solution.controls))],
+            "state": self.function("state", solution.state),
+            "adjoint": self.function("adjoint", solution.adjoint),
+            "state_multiplier": self.function("state_multiplier", coefficients),
+        }
+
+    def _control(self, solution: Solution, index: int) -> Record:
         control, details = solution.controls[index], solution.details[index]
         multiplier, suffix = solution.control_multipliers[index], solution.suffix(index)
         entry: Record = {
             "control": self.function("control" + suffix, control),
             "multiplier": self.function("control_multiplier" + suffix, multiplier),
             "active_set": self.function("active_set" + suffix, details.active_set),
-            "region": self.function("control_region" + suffix, details.indicator),
             "measure": [[t.integral_type, np.array(t.markers).tolist()] for t in details.terms],
         }
+        region = "control_region" + suffix, id(details.indicator)
+        if region not in self._shared:
+            self._shared[region] = self.function(region[0], details.indicator)
+        entry["region"] = self._shared[region]
         for name in ("lower", "upper", "pull"):
             formula = getattr(details, name)
-            if formula is None or not parts.has_values_in_cells(formula):
-                entry[name] = None
-            elif isinstance(formula, fd.Constant) or parts.is_real(control):
-                entry[name] = _numbers(name + suffix, parts.uniform_values(formula, self._mesh))
-            else:
-                entry[name] = self._formula(name + suffix, formula, details)
+            key = name + suffix, id(formula)
+            if key not in self._shared:
+                self._shared[key] = self._formula(name + suffix, formula, control, details)
+            entry[name] = self._shared[key]
         return entry
 
     def function(self, name: str, function: fd.Function | None) -> Record | None:
@@ -94,12 +93,35 @@ class _Writer:
             }
         if parts.is_real(function):
             return _numbers(name, function.dat.data_ro.reshape(function.ufl_shape))
-        # A copy, since a part of a mixed Function remembers its place there.
-        self.functions[name] = infinities.copy_of(function.subfunctions[0])
-        return {"name": name}
+        # A new space, since a part of a mixed Function remembers its place there.
+        part = function.subfunctions[0]
+        space = fd.FunctionSpace(self._mesh, part.ufl_element())
+        return self._kept(name, fd.Function(space, val=part.dat))
 
-    def _formula(self, name: str, formula: Expression, details: ControlDetails) -> Record:
+    def _kept(self, name: str, function: fd.Function) -> Record:
+        if not self._in_series:
+            self.functions[name] = function
+            return {"name": name}
+        key = name
+        while items := self.series.setdefault(key, []):
+            if len(items) < series.LONGEST and items[0].ufl_element() == function.ufl_element():
+                break
+            key += "+"
+        items.append(function)
+        return {"name": name, "series": key, "index": len(items) - 1}
+
+    def _formula(
+        self, name: str, formula: Expression | None, control: fd.Function, details: ControlDetails
+    ) -> Record | None:
+        if formula is None or not parts.has_values_in_cells(formula):
+            return None
+        if isinstance(formula, fd.Constant) or parts.is_real(control):
+            return _numbers(name, parts.uniform_values(formula, self._mesh))
         degree = min(int(np.max(estimate_total_polynomial_degree(formula))), self._highest_degree)
+        if name.startswith("pull") and degree and self._is_smooth(formula):
+            # It differs in every step, and a discontinuous space is up to 24 times as large.
+            space = parts.space_of_shape(self._mesh, "CG", degree, formula.ufl_shape)
+            return self._kept(name, fd.Function(space).interpolate(formula))
         # Nodes inside the cells keep a jump between cells where it is.
         variant = "equispaced" if details.is_on_facets else None
         function = parts.broken_function(
@@ -108,12 +130,16 @@ class _Writer:
         values = parts.with_infinities(function.dat.data_ro)
         # Firedrake stores some spaces by interpolation, which would spread an infinite value.
         function.dat.data[...] = np.where(np.isfinite(values), values, 0)
-        self.functions[name] = function
+        entry = self._kept(name, function)
         if not anywhere(self._mesh.comm, np.isinf(values)):
-            return {"name": name}
-        signs = np.where(np.isinf(values), np.sign(values), 0)
-        self.functions[f"{name}_infinite"] = infinities.with_values(function, [signs])
-        return {"name": name, "infinite": f"{name}_infinite"}
+            return entry
+        signs = infinities.with_values(function, [np.where(np.isinf(values), np.sign(values), 0)])
+        where = self._kept(f"{name}_infinite", signs)
+        return {**entry, "infinite": where if self._in_series else where["name"]}
+
+    def _is_smooth(self, formula: Expression) -> bool:
+        is_periodic = not is_continuous(self._mesh.coordinates)
+        return not is_periodic and is_continuous(formula) and is_polynomial(formula)
 
 
 def _numbers(name: str, values: np.ndarray) -> Record:
@@ -123,8 +149,25 @@ def _numbers(name: str, values: np.ndarray) -> Record:
 class _Reader:
     def __init__(self, contents: Contents) -> None:
         self._mesh, self._functions = contents.mesh, contents.functions
+        self._series = contents.series
+        # The formulas that have been read, by their entries, since steps may share them.
+        self._formulas: dict[str, Expression] = {}
 
-    def details(self, entry: Record) -> ControlDetails:
+    def solution(self, record: Record) -> Solution:
+        multiplier = None
+        if entry := record["state_multiplier"]:
+            multiplier = parts.cofunction_of(self.function(entry), entry["name"])
+        return Solution(
+            controls=[self.function(own["control"]) for own in record["controls"]],
+            control_multipliers=[self.function(own["multiplier"]) for own in record["controls"]],
+            details=[self._details(own) for own in record["controls"]],
+            has_list=record["has_list"],
+            state=self.function(record["state"]),
+            adjoint=self.function(record["adjoint"]),
+            state_multiplier=multiplier,
+        )
+
+    def _details(self, entry: Record) -> ControlDetails:
         return ControlDetails(
             active_set=self._whole_numbers(entry["active_set"]),
             lower=self._formula(entry["lower"]),
@@ -150,17 +193,16 @@ class _Reader:
             return function
         if "numbers" in entry:
             values = np.array(entry["numbers"], dtype=float)
-            function = fd.Function(self._real_space(values.shape), name=entry["name"])
+            function = fd.Function(
+                parts.space_of_shape(self._mesh, "R", 0, values.shape), name=entry["name"]
+            )
             function.dat.data[...] = values.reshape(function.dat.data_ro.shape)
             return function
+        if "series" in entry:
+            function = self._series[entry["series"]][entry["index"]]
+            function.rename(entry["name"])
+            return function
         return self._functions[entry["name"]]
-
-    def _real_space(self, shape: tuple[int, ...]) -> fd.FunctionSpace:
-        if len(shape) > 1:
-            return fd.TensorFunctionSpace(self._mesh, "R", 0, shape=shape)
-        if shape:
-            return fd.VectorFunctionSpace(self._mesh, "R", 0, dim=shape[0])
-        return fd.FunctionSpace(self._mesh, "R", 0)
 
     def _whole_numbers(self, entry: Record) -> fd.Function:
         """Without the rounding errors of a space that is stored by interpolation."""
@@ -171,11 +213,18 @@ class _Reader:
     def _formula(self, entry: Record | None) -> Expression | None:
         if entry is None:
             return None
+        key = str(entry)
+        if key not in self._formulas:
+            self._formulas[key] = self._new_formula(entry)
+        return self._formulas[key]
+
+    def _new_formula(self, entry: Record) -> Expression:
         if "numbers" in entry:
             return fd.Constant(np.clip(entry["numbers"], -infinities.HUGE, infinities.HUGE))
         function = self.function(entry)
         if "infinite" not in entry:
             return function
-        signs = np.rint(self._functions[entry["infinite"]].dat.data_ro)
+        where = entry["infinite"] if "series" in entry else {"name": entry["infinite"]}
+        signs = np.rint(self.function(where).dat.data_ro)
         function.dat.data[signs != 0] = np.inf * signs[signs != 0]
         return infinities.guarded(function, infinities.HUGE)

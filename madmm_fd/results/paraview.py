@@ -1,12 +1,13 @@
 """ParaView's .pvd files, under any name that XML can hold."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from importlib import import_module
 from pathlib import Path
 from xml.sax.saxutils import escape
 
 import firedrake as fd
+import numpy as np
 from mpi4py import MPI
 
 from madmm_fd.base.parallel import on_root, shared_errors
@@ -33,24 +34,31 @@ def obstacle(target: Path) -> str | None:
     return None
 
 
-def write(path: Path, functions: Mapping[str, fd.Function], comm: MPI.Comm) -> None:
+def write(
+    path: Path, steps: Iterable[Mapping[str, fd.Function]], times: np.ndarray | None, comm: MPI.Comm
+) -> None:
     """Writes the file, and its data in a folder of the same name. Collective."""
-    fields = [
-        fd.Function(field.function_space(), val=field.dat, name=_NOT_FOR_FIREDRAKE.sub("_", label))
-        for name, function in functions.items()
-        for part_name, part in named_parts(name, function).items()
-        for label, field in _as_fields(part_name, part)
-    ]
     plain_stem = _NOT_FOR_FIREDRAKE.sub("_", path.stem)[:_LONGEST_STEM]
     plain = path.with_name(plain_stem + ".pvd")
     # With the folder made, each of VTKFile's two steps writes only after its collective calls.
     on_root(comm, plain.with_suffix("").mkdir)
     with shared_errors(comm):
         file = fd.VTKFile(str(plain), comm=comm)
-    with shared_errors(comm):
-        file.write(*fields)
+    for index, functions in enumerate(steps):
+        fields = _fields(functions)
+        with shared_errors(comm):
+            file.write(*fields, time=None if times is None else float(times[index]))
     if plain != path:
         on_root(comm, lambda: _rename(plain, path))
+
+
+def _fields(functions: Mapping[str, fd.Function]) -> list[fd.Function]:
+    return [
+        fd.Function(field.function_space(), val=field.dat, name=_NOT_FOR_FIREDRAKE.sub("_", label))
+        for name, function in functions.items()
+        for part_name, part in named_parts(name, function).items()
+        for label, field in _as_fields(part_name, part)
+    ]
 
 
 def _as_fields(name: str, function: fd.Function) -> Iterator[tuple[str, fd.Function]]:

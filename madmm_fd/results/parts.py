@@ -76,10 +76,19 @@ def broken_function(
     mesh: fd.MeshGeometry, expression: Expression, degree: int, variant: str | None = None
 ) -> fd.Function:
     """The discontinuous interpolant. With the variant "equispaced" it has nodes on the facets."""
-    family, shape = "DG" if mesh.ufl_cell().is_simplex else "DQ", expression.ufl_shape
-    space = fd.FunctionSpace(mesh, family, degree, variant=variant if degree else None)
-    if len(shape) == 1:
-        space = fd.VectorFunctionSpace(mesh, space.ufl_element(), dim=shape[0])
-    elif shape:
-        space = fd.TensorFunctionSpace(mesh, space.ufl_element(), shape=shape)
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    space = space_of_shape(mesh, family, degree, expression.ufl_shape, variant if degree else None)
     return fd.Function(space).interpolate(expression)
+
+
+def space_of_shape(
+    mesh: fd.MeshGeometry,
+    family: str,
+    degree: int,
+    shape: tuple[int, ...],
+    variant: str | None = None,
+) -> fd.FunctionSpace:
+    space = fd.FunctionSpace(mesh, family, degree, variant=variant)
+    if len(shape) > 1:
+        return fd.TensorFunctionSpace(mesh, space.ufl_element(), shape=shape)
+    return fd.VectorFunctionSpace(mesh, space.ufl_element(), dim=shape[0]) if shape else space

@@ -9,6 +9,7 @@ from typing import TypeAlias, TypeVar
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from madmm_fd.base.annotation import unannotated
 from madmm_fd.base.parallel import anywhere
@@ -150,19 +151,53 @@ class ControlResult(Outcome):
             if draft.suffix == ".h5":
                 checkpoint.write(self._contents(), draft)
             else:
-                paraview.write(draft, self._steps()[0].by_name(), comm)
+                steps = (own.by_name() for own in self._steps())
+                paraview.write(draft, steps, self.times, comm)
 
     def _contents(self) -> Contents:
-        solution, record = self._steps()[0], {name: getattr(self, name) for name in _VALUES}
+        steps, record = self._steps(), {name: getattr(self, name) for name in _VALUES}
         # The oldest format that holds the result whole, so that older releases open it.
-        layout = format_1 if format_1.can_hold(solution, record) else format_2
-        return layout.stored(solution, record)
+        if self.times is None and format_1.can_hold(steps[0], record):
+            return format_1.stored(steps[0], record)
+        return format_2.stored(steps, self.times, record)
 
     def __repr__(self) -> str:
         return (
             f"ControlResult({self.converged_reason}, objective={self.objective:.6g}, "
             f"residual={self.residual:.1e}, iterations={self.iterations})"
         )
+
+
+@dataclass(repr=False, eq=False)
+class ResultOverTime(ControlResult):
+    """A ControlResult whose functions are lists, with an item for each of `times`."""
+
+    _solutions: list[Solution] = field(kw_only=True)
+
+    @classmethod
+    def of(cls, values: Record, times: ArrayLike, solutions: list[Solution]) -> "ResultOverTime":
+        """`values` are the attributes that are no functions."""
+        prices = [own.state_multiplier for own in solutions]
+        return cls(
+            **values,
+            control=[own.as_given(own.controls) for own in solutions],
+            state=[own.state for own in solutions],
+            adjoint=[own.adjoint for own in solutions],
+            control_multiplier=[own.as_given(own.control_multipliers) for own in solutions],
+            state_multiplier=None if prices[0] is None else prices,
+            times=np.array(times, dtype=float),
+            _details=solutions[0].details,
+            _solutions=list(solutions),
+        )
+
+    @property
+    def recovered_control(self) -> list[Expression]:
+        """For each step, the pointwise projection of adjoint/α, as UFL."""
+        weights = listed(self.alpha), listed(self.beta)
+        return [own.as_given(own.recovered(*weights)) for own in self._solutions]
+
+    def _steps(self) -> list[Solution]:
+        return self._solutions
 
 
 _VALUES = (*(entry.name for entry in fields(Outcome)), "objective", "alpha", "beta")
@@ -181,14 +216,17 @@ def load(path: str | PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> Contro
     """
     with checkpoint.reading(path, comm) as contents:
         contents.record.setdefault("optimality_gap", None)
-        solution = (format_1 if contents.version == 1 else format_2).loaded(contents)
-        controls, multipliers = solution.controls, solution.control_multipliers
+        values = {name: contents.record[name] for name in _VALUES}
+        steps = [format_1.loaded(contents)] if contents.version == 1 else format_2.loaded(contents)
+        if (times := contents.record.get("times")) is not None:
+            return ResultOverTime.of(values, times, steps)
+        (solution,) = steps
         return ControlResult(
-            **{name: contents.record[name] for name in _VALUES},
-            control=controls if solution.has_list else controls[0],
+            **values,
+            control=solution.as_given(solution.controls),
             state=solution.state,
             adjoint=solution.adjoint,
-            control_multiplier=multipliers if solution.has_list else multipliers[0],
+            control_multiplier=solution.as_given(solution.control_multipliers),
             state_multiplier=solution.state_multiplier,
             _details=solution.details,
         )

@@ -1,21 +1,39 @@
-"""What a solve prints when asked to: control_monitor, control_converged_reason and control_view."""
+"""What a solve prints when asked to: control_monitor, control_converged_reason and control_view.
+
+Unasked, a long solve shows its progress on a terminal.
+"""
 
 import logging
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from typing import TextIO
 
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from madmm_fd.base import ticker
 from madmm_fd.base.types import Record
 from madmm_fd.contract.engine import Iteration, Stage
-from madmm_fd.options.chosen import Options
+from madmm_fd.options.chosen import Options, is_report
+from madmm_fd.options.settings import is_for_petsc
 from madmm_fd.options.viewers import Destination, prepare
 
 PAPER_CAVEAT = "the paper's stopping rule promises no accuracy"
 
 #: Gets a line for each finished mesh at level INFO, on rank 0.
 logger = logging.getLogger("madmm_fd")
+
+
+def _is_terminal(stream: TextIO | None) -> bool:
+    try:
+        return stream is not None and stream.isatty()
+    except (AttributeError, ValueError):  # A program may close the stream, or put in its own.
+        return False
+
+
+def _progress(record: Record) -> str:
+    return f"iteration {record['iteration']}, residual {record['residual']:.1e}"
 
 
 class Monitor:
@@ -30,6 +48,20 @@ class Monitor:
         self._destinations = {**self._own, **options.petsc_files}
         self._viewers: dict[str, PETSc.Viewer] = {}
         prepare(self._destinations, comm, empty=True)
+        self._petsc_prints = any(
+            is_for_petsc(name) and is_report(name) and name not in options.petsc_files
+            for name in options.chosen
+        )
+
+    def showing_progress(self) -> AbstractContextManager[None]:
+        """Unless a monitor writes to the terminal, which then shows enough."""
+        own = self._settings.monitor
+        streams = {"stdout": sys.stdout, "stderr": sys.stderr}
+        is_taken = own is not None and _is_terminal(streams.get(own.file))
+        is_taken |= self._petsc_prints and _is_terminal(sys.stdout)
+        is_first = self._comm.rank == MPI.COMM_WORLD.rank == 0
+        is_shown = is_first and not is_taken and _is_terminal(sys.stderr)
+        return ticker.showing(sys.stderr if is_shown else None)
 
     @contextmanager
     def opened(self) -> Iterator[None]:
@@ -45,6 +77,7 @@ class Monitor:
 
     def _print(self, destination: Destination | None, line: str) -> None:
         if destination is not None:
+            ticker.erase()
             self._viewers[destination.file].printfASCII(line + "\n")
             self._viewers[destination.file].flush()
 
@@ -54,6 +87,8 @@ class Monitor:
             f"{record['iteration']:4d} {self._name}control residual {record['residual']:.6e}  "
             f"level {record['level']}  {record['method']}  {record['linear_iterations']} linear",
         )
+        ticker.set_status(f"level {record['level']}, {_progress(record)}")
+        ticker.tick()
 
     def gradient_check(self, lines: list[str]) -> None:
         for line in lines:
@@ -61,6 +96,9 @@ class Monitor:
 
     def mesh(self, stage: Stage, records: list[Record]) -> None:
         if self._comm.rank == 0 and records:
+            ticker.set_status(f"level {stage.label} done, {_progress(records[-1])}")
+            if logger.isEnabledFor(logging.INFO):
+                ticker.erase()
             logger.info(
                 "level %s: %s dofs, %d iterations of %s, residual %.1e, %.2f s",
                 stage.label,

@@ -91,7 +91,7 @@ class ControlSolver:
             Without convergence. Its `result` is the last iterate.
         """
         PETSc.garbage_cleanup(self._comm)  # What an interrupted solve left, for one.
-        with interrupts.held(self._comm):
+        with interrupts.held(self._comm), self._monitor.showing_progress():
             result = self._solve(initial_guess)
         if result.converged_reason == "CONVERGED_GAP" and np.all(result.alpha):
             warnings.warn(

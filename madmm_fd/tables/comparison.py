@@ -14,8 +14,8 @@ from madmm_fd.meshes import memory
 from madmm_fd.methods.registry import method_named
 from madmm_fd.options.chosen import Options, is_report
 from madmm_fd.options.viewers import one_run
+from madmm_fd.problems.elliptic import ControlProblem
 from madmm_fd.problems.problem import Problem, backend_of
-from madmm_fd.problems.variational import VariationalControlProblem
 from madmm_fd.results.result import ControlResult
 from madmm_fd.solve.monitor import logger
 from madmm_fd.tables import timed_solve
@@ -49,7 +49,7 @@ def table(
     Parameters
     ----------
     problem
-        A function from a number of refinements to a ControlProblem or a VariationalControlProblem.
+        A function from a number of refinements to a ControlProblem or its like.
     levels
         The most refinements.
     types
@@ -119,7 +119,7 @@ def _require_room(problem: Callable[[int], Problem], coarsest: Problem, levels: 
 
 def _require_methods_to_apply(methods: Mapping[str, Method], trial: Problem) -> None:
     """Before the reference solve, which may be long. Every method applies to a ControlProblem."""
-    if isinstance(trial, VariationalControlProblem):
+    if not isinstance(trial, ControlProblem):
         for method in methods.values():
             if isinstance(method, _BuiltIn):
                 backend_of(trial).engine(Options(method.parameters, ""), None)

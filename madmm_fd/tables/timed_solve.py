@@ -16,7 +16,7 @@ from madmm_fd.base.parallel import largest
 from madmm_fd.base.types import Expression, Parameters, Record, Unchecked
 from madmm_fd.problems.problem import Problem, backend_of, seconds_to_state
 from madmm_fd.results.parts import broken_function, degree_of
-from madmm_fd.results.result import ControlResult, details_of, listed
+from madmm_fd.results.result import ControlResult, listed, solutions_of
 from madmm_fd.solve.solver import ControlSolver
 from madmm_fd.tables.formats import KEYS
 
@@ -27,8 +27,7 @@ def build(problem: Callable[[int], Problem], levels: int) -> tuple[Problem, floa
     built = problem(levels)
     if not isinstance(built, Problem):
         raise TypeError(
-            "problem(levels) must return a ControlProblem or a VariationalControlProblem, "
-            f"not {type(built).__name__}"
+            f"problem(levels) must return a ControlProblem or its like, not {type(built).__name__}"
         )
     return built, max(perf_counter() - start - seconds_to_state(built), 0.0)
 
@@ -67,7 +66,9 @@ def measure(
     if isinstance(outcome, ControlResult):
         seconds += seconds_to_state(problem)
     control = getattr(outcome, "control", outcome)
-    if not all(isinstance(own, ufl.classes.Expr) for own in listed(control)):
+    # Over time, each step may have a list of controls.
+    pieces = [own for step in listed(control) for own in listed(step)]
+    if not all(isinstance(own, ufl.classes.Expr) for own in pieces):
         raise TypeError(
             f"types: {name} must return the control, or an object with a `control`, "
             f"not {type(outcome).__name__}"
@@ -128,21 +129,47 @@ class Reference:
 
     @unannotated
     def errors(self, control: Expression, outcome: Unchecked) -> tuple[float, float | None]:
-        backend, finest = backend_of(self.problem), self._result
-        lifted = backend.lifted(control)
-        error = _distance(self.problem, lifted, finest.control)
+        finest, backend = self._result, backend_of(self.problem)
+        steps = [control] if finest.times is None else listed(control)
+        places = self._places(len(steps), getattr(outcome, "times", None))
+        lifted = [backend.lifted(step) for step in steps]
+        in_step = self._as_control([lifted[place] for place in places])
+        error = _distance(self.problem, in_step, finest.control)
         if not isinstance(outcome, ControlResult):
             return error, None
-        pairs = list(zip(details_of(finest), details_of(outcome)))
-        if not any(own.has_pull_in_cells and other.has_pull_in_cells for own, other in pairs):
-            return error, None
+        solutions, others = solutions_of(finest), solutions_of(outcome)
+        pairs = zip(solutions[0].details, others[0].details)
         # A control without such a formula counts as it is.
-        coarse, fine = listed(lifted), listed(finest.control)
-        for index, (own, other) in enumerate(pairs):
-            if own.has_pull_in_cells and other.has_pull_in_cells:
+        with_formula = [
+            index
+            for index, (own, other) in enumerate(pairs)
+            if own.has_pull_in_cells and other.has_pull_in_cells
+        ]
+        if not with_formula:
+            return error, None
+        coarse_steps, fine_steps = [], []
+        for solution, place in zip(solutions, places):
+            coarse, fine = listed(lifted[place]), list(solution.controls)
+            for index in with_formula:
+                own, other = solution.details[index], others[place].details[index]
                 rest = fine[index], listed(finest.alpha)[index], listed(finest.beta)[index]
                 moved = dataclasses.replace(own, pull=backend.lifted(other.pull))
                 coarse[index], fine[index] = moved.recovered(*rest), own.recovered(*rest)
-        if isinstance(finest.control, list):
-            return error, _distance(self.problem, coarse, fine)
-        return error, _distance(self.problem, coarse[0], fine[0])
+            coarse_steps.append(solution.as_given(coarse))
+            fine_steps.append(solution.as_given(fine))
+        return error, _distance(self.problem, *map(self._as_control, (coarse_steps, fine_steps)))
+
+    def _as_control(self, steps: list[Expression]) -> Expression:
+        return steps[0] if self._result.times is None else steps
+
+    def _places(self, count: int, times: np.ndarray | None) -> list[int]:
+        """For each step of the reference, which of a coarser row's steps holds its middle."""
+        own = self._result.times
+        if own is None:
+            return [0]
+        if times is not None and abs(times[-1] - own[-1]) > 1e-9 * np.abs(own).max():
+            raise ValueError(
+                "problem(levels) must end at the same time on every level, "
+                f"not at {times[-1]:g} and {own[-1]:g}"
+            )
+        return [int((step + 0.5) * count / len(own)) for step in range(len(own))]

@@ -1,0 +1,119 @@
+"""Curves over time: a few numbers for each step, about each control and each part of the state."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+from matplotlib.axes import Axes
+from mpi4py import MPI
+
+from madmm_fd.base.parallel import total
+from madmm_fd.plotting import subjects
+from madmm_fd.plotting.graphs import OUT_OF_SIGHT
+from madmm_fd.plotting.panels import ACTIVE, mark_contacts
+from madmm_fd.plotting.subjects import NumbersSubject
+from madmm_fd.results import parts
+from madmm_fd.results.solution import Solution
+from madmm_fd.statement.form_checks import integrated
+
+# The families whose coefficients are values at points.
+_NODAL = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ")
+_MOST_LABELS, _MOST_DOTTED_STEPS = 12, 24
+
+
+@dataclass
+class Course:
+    """Each array has a row for each step."""
+
+    title: str
+    labels: list[str]
+    values: np.ndarray
+    #: For the lower (−1) and the upper (1) side. They are infinite where absent.
+    bounds: dict[int, np.ndarray] | None = None
+    #: For a range: whether the state is anywhere at its lower, and at its upper bound.
+    contacts: np.ndarray | None = None
+
+
+def courses_of(solutions: list[Solution], highest_prices: list[float]) -> list[Course]:
+    """Only rank 0 gets them all. Collective."""
+    first, courses = solutions[0], []
+    for index, (control, details) in enumerate(zip(first.controls, first.details)):
+        if subjects.is_numbers(control, details):
+            courses += _numbers(solutions, index)
+        else:
+            courses.append(_norms(solutions, index))
+    for index, title in enumerate(subjects.state_parts(first)):
+        steps = [own.state.subfunctions[index] for own in solutions]
+        if parts.is_real(steps[0]):
+            values = np.array([own.dat.data_ro.ravel() for own in steps])
+            courses.append(Course(title, [str(i) for i in range(values.shape[1])], values))
+        else:
+            courses.append(_ranges(title, steps))
+            courses[-1].contacts = _contacts(solutions, index, highest_prices[index])
+    return courses
+
+
+def _numbers(solutions: list[Solution], index: int) -> list[Course]:
+    found = [own for step in solutions for own in subjects.control_subjects(step, index)]
+    steps = [own for own in found if isinstance(own, NumbersSubject)]
+    if not steps:
+        return []
+    bounds = {-1: np.array([own.lower for own in steps]), 1: np.array([own.upper for own in steps])}
+    return [Course(steps[0].title, steps[0].labels, np.array([s.values for s in steps]), bounds)]
+
+
+def _norms(solutions: list[Solution], index: int) -> Course:
+    first = solutions[0]
+    # One form for all steps, which Firedrake then looks up only once.
+    control = fd.Function(first.controls[index].function_space())
+    square = integrated(fd.inner(control, control), first.details[index].measures(first.mesh))
+    norms = []
+    for solution in solutions:
+        control.dat.data[...] = solution.controls[index].dat.data_ro
+        norms.append([np.sqrt(fd.assemble(square))])
+    return Course(f"L² norm of {subjects.control_title(first, index)}", [""], np.array(norms))
+
+
+def _ranges(title: str, steps: list[fd.Function]) -> Course:
+    """Of a scalar's values, of a vector's magnitudes, or else of all components."""
+    mesh, ends = steps[0].function_space().mesh().unique(), []
+    is_vector = steps[0].ufl_shape == (mesh.geometric_dimension,) != (1,)
+    for step in steps:
+        if step.ufl_element().family() not in _NODAL:
+            step = parts.broken_function(mesh, step, parts.degree_of(step), "equispaced")
+        values = np.linalg.norm(step.dat.data_ro, axis=1) if is_vector else step.dat.data_ro
+        ends.append([-values.min(initial=np.inf), values.max(initial=-np.inf)])
+    title = f"range of {'|' + title + '|' if is_vector else title}"
+    return Course(title, ["lowest", "highest"], total(mesh.comm, ends, MPI.MAX) * [-1, 1])
+
+
+def _contacts(solutions: list[Solution], index: int, highest: float) -> np.ndarray:
+    prices = np.zeros((len(solutions), 2))
+    for row, solution in zip(prices, solutions):
+        if solution.state_multiplier is not None:
+            own = solution.state_multiplier.subfunctions[index].dat.data_ro
+            row[:] = -own.min(initial=0), own.max(initial=0)
+    return total(solutions[0].mesh.comm, prices, MPI.MAX) > subjects.NEGLIGIBLE_PRICE * highest
+
+
+def draw_course(axes: Axes, times: np.ndarray, course: Course) -> None:
+    axes.set(title=course.title, xlabel="time")
+    axes.grid(alpha=0.3)
+    has_labels = 1 < len(course.labels) <= _MOST_LABELS
+    style = ".-" if len(times) <= _MOST_DOTTED_STEPS else "-"
+    for label, values in zip(course.labels, course.values.T):
+        axes.plot(times, values, style, label=label if has_labels else None)
+    size = np.abs(course.values).max() or np.inf
+    for side, bounds in (course.bounds or {}).items():
+        label, dashes = ACTIVE[side]
+        for bound in np.unique(bounds, axis=1).T:
+            if (shown := np.abs(bound) < OUT_OF_SIGHT * size).any():
+                within_sight = np.where(shown, bound, np.nan)
+                axes.plot(times, within_sight, "k", ls=dashes, lw=0.8, label=label[len("at ") :])
+                label = ""
+    if course.contacts is not None:
+        axes.fill_between(times, *course.values.T, color="grey", alpha=0.15)
+        steps, sides = np.nonzero(course.contacts)
+        mark_contacts(axes, [times[steps], course.values[steps, sides]], 2.0 * sides - 1)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize="small")
