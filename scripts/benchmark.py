@@ -1,7 +1,7 @@
 """Races madmm-fd against one Poisson solve and the solvers in rivals.py. Use an idle machine.
 
 python scripts/benchmark.py                      # race, hard, 3d and small; about 20 minutes
-    python scripts/benchmark.py scaling ranks sweep process
+    python scripts/benchmark.py scaling ceiling ranks sweep process
     python scripts/benchmark.py race --levels 4 --no-rivals
 
 Every case runs in a process of its own. Times include constructing problem and solver, and exclude
@@ -29,6 +29,7 @@ SUITES = {
     "3d": (1e-3, 3, [4]),
     "small": (1e-3, 2, [2]),
     "scaling": (1e-3, 2, [5, 6, 7]),
+    "ceiling": (1e-3, 2, [3, 4, 5]),
     "ranks": (1e-3, 2, [6]),
     "sweep": (1e-3, 2, [5]),
     "process": (1e-3, 2, [5]),
@@ -112,6 +113,21 @@ def scaling(jobs: list[Record]) -> None:
             f"{early['seconds'] / poisson['seconds']:.2f} | "
             f"{1e6 * default['seconds'] / default['vertices']:.2f} | {default['iterations'][-1]} | "
             f"{default['peak_bytes'] / default['vertices']:.0f} |",
+            flush=True,
+        )
+
+
+def ceiling(jobs: list[Record]) -> None:
+    print(
+        "\n| vertices | share on the ceiling | Poisson, s | ceiling, s | Poisson solves | "
+        "iterations on each mesh |\n|--:|--:|--:|--:|--:|:--|"
+    )
+    for job in jobs:
+        ours, poisson = launch({**job, "names": ["madmm_ceiling", "poisson"]}).values()
+        print(
+            f"| {ours['vertices']:,} | {ours['active']:.3f} | {poisson['seconds']:.2f} | "
+            f"{ours['seconds']:.2f} | {ours['seconds'] / poisson['seconds']:.1f} | "
+            f"{ours['iterations']} |",
             flush=True,
         )
 
@@ -223,8 +239,8 @@ def main() -> None:
             {"alpha": alpha, "dimension": dimension, "levels": count, "repeats": arguments.repeats}
             for count in arguments.levels or levels
         ]
-        if suite == "scaling":
-            scaling(jobs)
+        if suite in ("scaling", "ceiling"):
+            {"scaling": scaling, "ceiling": ceiling}[suite](jobs)
             continue
         for job in jobs:
             if suite in ("ranks", "sweep", "process"):

@@ -50,6 +50,9 @@ def contestant(name: str, case: rivals.Case, hierarchy: fd.HierarchyBase) -> Cal
         return lambda: solver_for(
             case, hierarchy, {"control_stop": "residual" if name == "madmm" else "mesh"}
         ).solve()
+    if name == "madmm_ceiling":
+        arguments = rivals.ceiling(case, hierarchy[-1])
+        return lambda: ControlSolver(ControlProblem(hierarchy, **arguments)).solve()
     if hasattr(rivals, name):
         return partial(getattr(rivals, name), case, hierarchy)
     alpha, factor = fd.Constant(case.alpha), fd.Constant(1)
@@ -87,6 +90,11 @@ def errors(name: str, outcome: object, exact: Expression) -> Record:
     def error(control: Expression) -> float:
         return float(fd.assemble((control - exact) ** 2 * fd.dx(degree=6))) ** 0.5
 
+    if isinstance(outcome, ControlResult) and outcome.state_multiplier is not None:
+        return {
+            "active": float((outcome.state_multiplier.dat.data_ro != 0).mean()),
+            "iterations": list(Counter(record["level"] for record in outcome.history).values()),
+        }
     if isinstance(outcome, ControlResult):
         return {
             "error": error(outcome.control),

@@ -13,6 +13,7 @@ import numpy as np
 from madmm_fd.base.types import Expression, Parameters
 
 LOWER, UPPER = 0.3, 1.0
+CEILING = 0.17
 # No rival is stopped by a count. pyadjoint's default for TAO is 50.
 MOST_ITERATIONS = 5000
 # Newton's method converges from a cold start at this α, and follows the answer down from it.
@@ -47,6 +48,12 @@ class Case:
         bump = prod(fd.sin(fd.pi * x) for x in fd.SpatialCoordinate(mesh))
         eigenvalue, state, control = self.dimension * fd.pi**2, bump / 20, clip(2 * bump)
         return state + 2 * eigenvalue * self.alpha * bump, eigenvalue * state - control, control
+
+
+def ceiling(case: Case, mesh: fd.MeshGeometry) -> dict[str, Expression]:
+    """ControlProblem's arguments for a ceiling on the state, which holds on a tenth of a square."""
+    bump = prod(fd.sin(fd.pi * x) for x in fd.SpatialCoordinate(mesh))
+    return {"desired_state": bump, "alpha": case.alpha, "state_upper": CEILING}
 
 
 def poisson(case: Case, hierarchy: fd.HierarchyBase) -> None:

@@ -42,6 +42,10 @@ def survey():
     return {
         "measured": solve(unit(levels=3), measurements=(points, step(*points.T)), alpha=1e-3),
         "measured once": solve(lean, measurements=([[0.1, 0.2]], [1]), alpha=0, lower=0, upper=1),
+        "ceiling": solve(unit(levels=3), **standard(unit(levels=3)[-1]), state_upper=0.2),
+        "ceiling, no cost": solve(
+            unit(levels=1), desired_state=1, alpha=0, lower=0, upper=9, state_upper=0.4
+        ),
         "no overlap": solve(lean, **standard(lean[-1], step)),
         "default": solve(unit(), **standard(unit()[-1], step)),
         "plate": solve(plate, alpha=1e-3, **everything),
@@ -78,6 +82,12 @@ def errors_seen_by_one_rank():
     ):
         try:
             ControlProblem(unit(), **{"desired_state": 1, "alpha": 1, **arguments})
+        except ValueError as error:
+            yield str(error)
+    floor = nodal(unit()[-1], lambda x, y: np.where((x == 0.25) & (y == 0.125), 1, -1))
+    for bounds in ({"state_lower": floor, "upper": 1}, {"state_lower": floor, "state_upper": 0}):
+        try:
+            solve(unit(), desired_state=1, alpha=1, **bounds)
         except ValueError as error:
             yield str(error)
 

@@ -1,11 +1,10 @@
-"""The seeded problems of random_problems.py, with measurements."""
+"""The seeded problems of random_problems.py, with measurements or bounds on the state."""
 
 import numpy as np
-from common import solve
+from bounded_reference import BoundedReference
+from common import nodal, solve
 from observed_reference import MeasuredReference
 from random_problems import random_problem
-
-OPERATOR = ("diffusion", "dirichlet", "control_region", "observation_region")
 
 
 def squared_norm(reference):
@@ -51,4 +50,45 @@ def check_measured(seed):
         exact = reference.solve_by_exchanges(control)
         error = reference.norm(control - exact) / (reference.norm(exact) or 1)
     assert error < 1e-5, f"the error is {error:.1e}"
+    return result, error
+
+
+def bounded_problem(seed):
+    """State bounds that some control meets: a level, a band, or bounds at a few nodes."""
+    hierarchy, arguments = (random_problem if seed % 3 else measured_problem)(seed)
+    random, mesh = np.random.default_rng([seed, 2]), hierarchy[-1]
+    reference = MeasuredReference(mesh, **arguments)
+    if arguments["alpha"]:
+        # Below this the dense reference loses its digits.
+        arguments["alpha"] = squared_norm(reference) * 10 ** random.uniform(-8, 0)
+    low, high = reference.lower, reference.upper
+    spread = np.abs(np.where(np.isinf(low), high, low)).max() * reference.inside
+    low = np.where(np.isinf(low), high - spread, low)
+    high = np.where(np.isinf(high), low + spread, high)
+    reached = reference.state_and_adjoint(low + random.uniform(0.1, 0.9) * (high - low))[0]
+    margin = np.abs(reached).max() * 10 ** random.uniform(-3, -0.5)
+    lower, upper = reached - margin, reached + margin
+    kind = random.integers(3)
+    if kind == 0:
+        lower, upper = lower.min(), upper.max()
+    elif kind == 1:
+        is_free = random.random(reached.size) > random.uniform(0.02, 0.3)
+        lower[is_free], upper[is_free] = -np.inf, np.inf
+    bounds = {"state_lower": nodal(mesh, lower), "state_upper": nodal(mesh, upper)}
+    if random.random() < 0.5:
+        del bounds[["state_lower", "state_upper"][random.integers(2)]]
+    if arguments["alpha"] and random.random() < 0.3:
+        arguments = {name: arguments[name] for name in arguments.keys() - {"lower", "upper"}}
+    return hierarchy, {**arguments, **bounds}
+
+
+def check_bounded(seed):
+    hierarchy, arguments = bounded_problem(seed)
+    result = solve(hierarchy, **arguments)
+    reference = BoundedReference(result.mesh, **arguments)
+    if arguments["alpha"]:
+        return result, reference.check(result)
+    objective = reference.objective(result.control.dat.data_ro)
+    error = min(reference.gap(result), objective) / max(objective, 1e-4 * reference.target_squared)
+    assert error < 1e-5, f"the gap is {error:.1e}"
     return result, error

@@ -47,7 +47,10 @@ def test_every_rank_gets_the_error(parallel):
         "alpha",
         "lower",
         "source:",
+        "no",
+        "state_lower",
     ]
+    assert all(error.endswith("at (0.25, 0.125)") for error in first[-2:])
 
 
 def test_the_command_ends_when_one_rank_fails(tmp_path):

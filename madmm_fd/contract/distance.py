@@ -15,6 +15,8 @@ class Gap:
     shift: float
     objective: float
     data_size: float
+    #: How far the state is outside its bounds, as a share of its size.
+    violation: float = 0.0
 
     @property
     def bound(self) -> float:
@@ -22,7 +24,7 @@ class Gap:
         return self.proven + 10 * np.finfo(float).eps * self.data_size
 
     def relative(self, rtol: float) -> float:
-        return self.proven / self._scale(rtol)
+        return max(self.proven / self._scale(rtol), self.violation)
 
     def is_within(self, rtol: float) -> bool:
         """The state's error is like the root of the complementarity, so that must go further."""

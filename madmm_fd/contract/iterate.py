@@ -17,6 +17,8 @@ class Iterate:
     multiplier: Vector
     y: Vector
     p: Vector
+    #: A dual vector, if the engine carries one for bounds on the state.
+    state_multiplier: Vector | None = None
     u: Vector = field(init=False)
 
     def __post_init__(self) -> None:
@@ -25,7 +27,8 @@ class Iterate:
     @property
     def carried(self) -> list[Vector]:
         """What one step hands to the next, and one mesh to the next."""
-        return [self.z, self.multiplier, self.y, self.p]
+        always = [self.z, self.multiplier, self.y, self.p]
+        return always if self.state_multiplier is None else [*always, self.state_multiplier]
 
     def copy(self) -> "Iterate":
         """A copy with u = z."""

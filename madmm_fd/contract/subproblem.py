@@ -93,10 +93,10 @@ class CoupledSolver(LinearSolver, Protocol):
 class DirectSolver(LinearSolver, Protocol):
     """Solves with the Hessian α M + S*S plus a diagonal."""
 
-    def set_diagonal(self, diagonal: Vector) -> None:
-        """Where it is infinite, u stays as it is."""
+    def set_diagonal(self, diagonal: Vector, of_state: Vector | None = None) -> None:
+        """Where it is infinite, u stays as it is. `of_state` is added to the state's Hessian."""
 
-    def solve(self, iterate: Iterate, force: Vector) -> Correction:
+    def solve(self, iterate: Iterate, force: Vector, on_state: Vector | None = None) -> Correction:
         """The response to a force on the control. It also mends the equations of y and p."""
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from madmm_fd.base.parallel import total
+from madmm_fd.base.parallel import anywhere, total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.distance import Check, Distance
 from madmm_fd.contract.engine import Checker
@@ -43,6 +43,15 @@ class Newton(Method):
         self.linear = problem.coupled_solver(for_newton=True)
         #: The share of each step that was taken.
         self.lengths: list[float] = []
+        controls = self.controls
+        is_limited = (
+            np.isfinite(controls.lower) | np.isfinite(controls.upper) | (controls.costs > 0)
+        )
+        self._is_free = not anywhere(controls.comm, is_limited & (controls.lumped > 0))
+
+    def restart(self) -> None:
+        """After a change of the objective."""
+        self.lengths = []
 
     def step(self, iterate: Iterate, count: int) -> Distance:
         is_first = not self.lengths
@@ -83,11 +92,15 @@ class Newton(Method):
 
             return chebyshev(residual, p * may_move, controls.lowest_mass_eigenvalue, 1e-2)
 
-        self.linear.couple(self.problem.alpha, Response(project, shares=may_move))
+        # Where every node may move, the projection changes nothing.
+        apply = (lambda p: p * may_move) if self._is_free else project
+        self.linear.couple(self.problem.alpha, Response(apply, shares=may_move))
 
     def _projection(self, p: Vector, start: Vector) -> Vector:
         """The u at which the maximum in Φ is taken."""
         alpha = self.problem.alpha
+        if self._is_free:
+            return p / alpha * (self.controls.lumped > 0)
         feasible = self.controls.shrink_and_clip(start.copy(), 0.0)
         return self.controls.project(p / alpha, 1 / alpha, feasible, reduction=1e-4)
 

@@ -68,16 +68,8 @@ class Phases:
         if problem.factorisation_cost is None:
             has_stalled = self._progress.stalled >= STALLED
             return method_named(problem.settings.type) if has_stalled else None
-        return InteriorPoint if self._is_crawling(method, problem.factorisation_cost) else None
-
-    def _is_crawling(self, newton: Newton, factorisation_cost: float) -> bool:
-        """The dearer a factorisation is, the longer Newton may try."""
-        if len(newton.lengths) < RECENT:
-            return False
-        length = sum(newton.lengths[-RECENT:]) / RECENT
-        factorisations = (newton.linear_iterations - self._linear_before) / factorisation_cost
-        is_slow = length < HOPELESS or (length < SHORT and factorisations > 2)
-        return is_slow or factorisations > 10 or self._steps >= NEWTON_STEPS
+        spent = (method.linear_iterations - self._linear_before) / problem.factorisation_cost
+        return InteriorPoint if is_crawling(method.lengths, spent) else None
 
     def _begin(self, kind: type[Method], problem: FactorisableSubproblem) -> Method:
         self.end()
@@ -85,6 +77,18 @@ class Phases:
         self._steps, self._progress = 0, Progress(1.0)
         self._linear_before = self._current.linear_iterations
         return self._current
+
+
+def is_crawling(
+    lengths: list[float], factorisations: float, most_steps: float = NEWTON_STEPS
+) -> bool:
+    """From Newton's step lengths, and its work so far. The dearer a factorisation is, the longer
+    it may try."""
+    if len(lengths) < RECENT:
+        return False
+    length = sum(lengths[-RECENT:]) / RECENT
+    is_slow = length < HOPELESS or (length < SHORT and factorisations > 2)
+    return is_slow or factorisations > 10 or len(lengths) >= most_steps
 
 
 def _may_leave_admm(problem: FactorisableSubproblem) -> bool:
@@ -100,7 +104,7 @@ def _admm_steps(problem: FactorisableSubproblem) -> float:
     return 1 if problem.settings.newton == "always" else SLOW
 
 
-def require_interior_point(settings: Settings) -> None:
+def require_interior_point(settings: Settings, cause: str = "alpha = 0") -> None:
     """Refuses the options that rule it out, for a problem that nothing else solves."""
     allowed = {
         "type": method_named(settings.type).has_finish,
@@ -110,6 +114,6 @@ def require_interior_point(settings: Settings) -> None:
     for name, is_allowed in allowed.items():
         if not is_allowed:
             raise ValueError(
-                f"control_{name} {getattr(settings, name)} cannot apply with alpha = 0, "
+                f"control_{name} {getattr(settings, name)} cannot apply with {cause}, "
                 "which needs the interior point finish of madmm"
             )

@@ -29,7 +29,7 @@ class ControlProblem(Problem):
     """The control u, within bounds, that brings the solution y of an elliptic PDE near a target.
 
         minimise  ½‖y − y_d‖² + α/2 ‖u‖² + β ‖u‖₁ + ½ Σ wᵢ (y(xᵢ) − dᵢ)²
-        where     −div(A ∇y) + c y = u + f,   lower ≤ u ≤ upper
+        where     −div(A ∇y) + c y = u + f,   lower ≤ u ≤ upper,   state_lower ≤ y ≤ state_upper
 
     A *field* is a number, a Constant, a UFL expression, a Function on any mesh that covers the
     domain, a callable from SpatialCoordinate to UFL, or a dictionary from cell markers to fields.
@@ -47,6 +47,8 @@ class ControlProblem(Problem):
         finite.
     lower, upper
         Fields that bound the control at the nodes; None or ±inf for no bound.
+    state_lower, state_upper
+        Fields that bound the state at the nodes, in the same way.
     source
         The field f, a source that is not controlled.
     diffusion
@@ -85,6 +87,8 @@ class ControlProblem(Problem):
         alpha: Unchecked,
         lower: Unchecked = None,
         upper: Unchecked = None,
+        state_lower: Unchecked = None,
+        state_upper: Unchecked = None,
         source: Unchecked = 0,
         diffusion: Unchecked = 1,
         reaction: Unchecked = 0,
@@ -124,6 +128,9 @@ class ControlProblem(Problem):
                 return None
             return Field(name, value, mesh, needed_on=controlled.cells, absent=absent)
 
+        def of_state(name: str, value: Unchecked, absent: float) -> Field | None:
+            return None if value is None else Field(name, value, mesh, absent=absent)
+
         fixed, flux = conditions(mesh, dirichlet, neumann, robin)
         has_reaction = anywhere(mesh.comm, not (isinstance(reaction, Real) and reaction == 0))
         matrix_shape = (mesh.geometric_dimension,) * 2
@@ -138,6 +145,8 @@ class ControlProblem(Problem):
             reaction=Field("reaction", reaction, mesh) if has_reaction else None,
             lower=of_control("lower", lower, -np.inf),
             upper=of_control("upper", upper, np.inf),
+            state_lower=of_state("state_lower", state_lower, -np.inf),
+            state_upper=of_state("state_upper", state_upper, np.inf),
             exact_control=of_control("exact_control", exact_control),
             dirichlet=fixed,
             flux=flux,
@@ -195,6 +204,16 @@ class ControlProblem(Problem):
     def upper(self) -> Expression | None:
         """The upper bound, as UFL on the finest mesh, or None."""
         return _present(self._statement.upper)
+
+    @property
+    def state_lower(self) -> Expression | None:
+        """The state's lower bound, as UFL on the finest mesh, or None."""
+        return _present(self._statement.state_lower)
+
+    @property
+    def state_upper(self) -> Expression | None:
+        """The state's upper bound, as UFL on the finest mesh, or None."""
+        return _present(self._statement.state_upper)
 
     @property
     def exact_control(self) -> Expression | None:

@@ -22,9 +22,15 @@ class EllipticStatement:
     reaction: Field | None
     lower: Field | None
     upper: Field | None
+    state_lower: Field | None
+    state_upper: Field | None
     exact_control: Field | None
     dirichlet: list[Condition]
     flux: list[Condition]
     control_region: Region
     observation_region: Region
     quadrature_degree: int
+
+    @property
+    def has_state_bounds(self) -> bool:
+        return self.state_lower is not None or self.state_upper is not None

@@ -74,6 +74,7 @@ class Discretisation:
         self._loads: Cached[Loads] = Cached()
         self._boundary_values: Cached[Vector] = Cached()
         self._bounds: Cached[Bounds] = Cached()
+        self._state_bounds: Cached[Bounds] = Cached()
         self._data: Cached[None] = Cached()
         self.refresh()
 
@@ -103,9 +104,10 @@ class Discretisation:
             [statement.desired_state, statement.source, *(c.value for c in statement.flux)],
             lambda: self._new_loads(points),
         )
+        dirichlet = [condition.value for condition in statement.dirichlet]
         boundary_values = fresh(
             self._boundary_values,
-            [condition.value for condition in statement.dirichlet],
+            [*dirichlet],
             lambda: nodal.dirichlet_values(statement, levels[-1], self._dirichlet_nodes),
         )
         bounds = fresh(
@@ -113,10 +115,23 @@ class Discretisation:
             [statement.lower, statement.upper],
             lambda: nodal.bounds(statement, levels[-1]),
         )
+        state_bounds = None
+        if statement.has_state_bounds:
+            state_bounds = fresh(
+                self._state_bounds,
+                [statement.state_lower, statement.state_upper, *dirichlet],
+                lambda: nodal.state_bounds(statement, levels[-1], boundary_values),
+            )
         self.levels = levels
-        caches = (self._operators, self._loads, self._boundary_values, self._bounds)
+        caches = (
+            self._operators,
+            self._loads,
+            self._boundary_values,
+            self._bounds,
+            self._state_bounds,
+        )
         version = tuple(cache.version for cache in caches)
-        data = Data(loads, boundary_values, bounds.lower, bounds.upper)
+        data = Data(loads, boundary_values, bounds.lower, bounds.upper, state_bounds)
         self._data.get(version, lambda: self._hand_down(data))
         if self.alpha == 0 and anywhere(self.cells.comm, np.isinf([data.lower, data.upper])):
             raise ValueError(

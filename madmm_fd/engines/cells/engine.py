@@ -14,6 +14,7 @@ from madmm_fd.engines.cells.discretisation import Discretisation
 from madmm_fd.engines.cells.linear.configuration import Configuration
 from madmm_fd.engines.cells.linear.solvers import Solvers
 from madmm_fd.engines.cells.stage import CellStage
+from madmm_fd.methods.constrained_phases import ConstrainedPhases
 from madmm_fd.methods.phases import Phases, require_interior_point
 from madmm_fd.methods.registry import method_named
 from madmm_fd.options.chosen import Options
@@ -65,7 +66,10 @@ class CellEngine:
         self._configuration.warn_if_short_of_meshes(len(discretisation.levels))
         self.defaults = self._configuration.defaults
         self._solvers: Solvers | None = None
-        self._phases = Phases()
+        self._phases: Phases | ConstrainedPhases = Phases()
+        if discretisation.statement.has_state_bounds:
+            require_interior_point(self._settings, "state_lower or state_upper")
+            self._phases = ConstrainedPhases()
 
     @property
     def has_coarser_mesh(self) -> bool:
@@ -96,7 +100,7 @@ class CellEngine:
         multiplier = p - self._discretisation.alpha * z
         if method_named(self._settings.type).has_dual_multiplier:
             multiplier = level.mass(multiplier)
-        return Iterate(z, multiplier, y, p)
+        return Iterate(z, multiplier, y, p, self._state_multiplier_of(result))
 
     def result(self, iterate: Iterate, outcome: Outcome) -> ControlResult:
         self._phases.end()
@@ -125,6 +129,7 @@ class CellEngine:
             objective=self._stage(len(discretisation.levels) - 1).problem.objective(iterate),
             alpha=discretisation.alpha,
             beta=discretisation.beta,
+            state_multiplier=_cofunction(space, "state_multiplier", iterate.state_multiplier),
             _details=[details],
         )
 
@@ -138,6 +143,15 @@ class CellEngine:
             self._solvers = Solvers(self._discretisation, self._configuration)
         return CellStage(self._solvers, index, self._phases)
 
+    def _state_multiplier_of(self, result: ControlResult) -> Vector | None:
+        """It is a measure and cannot be interpolated, so on another mesh it starts from zero."""
+        cells, given = self._discretisation.cells, result.state_multiplier
+        if not self._discretisation.statement.has_state_bounds:
+            return None
+        if given is not None and _is_in_a_copy_of(result.state, cells.space):
+            return given.dat.data_ro.copy()
+        return np.zeros(cells.size)
+
     def _values_of(self, function: fd.Function) -> Vector:
         field = Field("initial_guess", function, self._discretisation.statement.mesh)
         field.version()
@@ -150,6 +164,14 @@ def _function(space: fd.FunctionSpace, name: str | None, values: Vector) -> fd.F
     function = fd.Function(space, name=name)
     function.dat.data[:] = values
     return function
+
+
+def _cofunction(space: fd.FunctionSpace, name: str, values: Vector | None) -> fd.Cofunction | None:
+    if values is None:
+        return None
+    cofunction = fd.Cofunction(space.dual(), name=name)
+    cofunction.dat.data[:] = values
+    return cofunction
 
 
 def _is_in_a_copy_of(function: Expression, space: fd.FunctionSpace) -> bool:

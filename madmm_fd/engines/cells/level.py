@@ -12,6 +12,7 @@ from madmm_fd.contract.subproblem import Equations
 from madmm_fd.engines.cells.kernels import CellRange
 from madmm_fd.engines.cells.loops import Cells
 from madmm_fd.engines.cells.matrices import CellMatrices, ListedMatrices
+from madmm_fd.statement.nodes import Bounds
 
 
 @dataclass
@@ -33,6 +34,7 @@ class Data:
     #: Both are 0 outside the control region.
     lower: Vector
     upper: Vector
+    state_bounds: Bounds | None
 
 
 class Level:
@@ -113,9 +115,17 @@ class Level:
         return product if self.points is None else product + self.listed(self.points, state)
 
     def coupled(
-        self, pairs: np.ndarray, out: np.ndarray, control: np.ndarray, scales: np.ndarray
+        self,
+        pairs: np.ndarray,
+        out: np.ndarray,
+        control: np.ndarray,
+        scales: np.ndarray,
+        penalty: ListedMatrices | None = None,
     ) -> np.ndarray:
-        """[K, scales[0] M_control; scales[1] M_observation, K] pairs, with no node fixed."""
+        """[K, scales[0] M_control; scales[1] M_observation, K] pairs, with no node fixed.
+
+        The penalty is added to M_observation.
+        """
 
         def kernel(cells: CellRange, source: np.ndarray, target: np.ndarray) -> None:
             self.kernels.coupled(
@@ -128,8 +138,8 @@ class Level:
                 self.unit_mass,
                 scales,
             )
-            if self.points is not None:
-                self.kernels.listed(cells, source, target, self.points, scales[1], width=2)
+            for matrices in filter(None, (self.points, penalty)):
+                self.kernels.listed(cells, source, target, matrices, scales[1], width=2)
 
         return self.cells.loop(kernel, pairs, out)
 
@@ -160,6 +170,11 @@ class Level:
         return self.cells.loop(kernel, np.zeros((self.size, 2)), np.empty((self.size, 2)))
 
     @cached_property
+    def nodal_volumes(self) -> Vector:
+        """The lumped mass of the whole domain."""
+        return self.mass(np.ones(self.size), self.volumes)
+
+    @cached_property
     def contrast(self) -> float:
         """The ratio of the largest diagonal entry of K to the smallest."""
         diagonal = self.stiffness_diagonals[:, 0]
@@ -174,9 +189,11 @@ class Level:
         )
         return weights[:, None, None] * unit
 
-    def dense_observation(self) -> np.ndarray:
+    def dense_observation(self, penalty: ListedMatrices | None = None) -> np.ndarray:
         dense = self.dense_mass(self.observation)
-        return dense if self.points is None else self.points.add_to(dense)
+        for matrices in filter(None, (self.points, penalty)):
+            matrices.add_to(dense)
+        return dense
 
     def norm(self, values: np.ndarray) -> float:
         """The L² norm on the control region."""

@@ -1,6 +1,7 @@
 """One mesh's cells and nodes, and loops over them with the halo exchange that they need."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -9,6 +10,7 @@ from firedrake.petsc import PETSc
 from madmm_fd.base import internals
 from madmm_fd.base.types import Marker
 from madmm_fd.engines.cells.kernels import CellRange, Kernels
+from madmm_fd.engines.cells.matrices import ListedMatrices
 
 CellKernel = Callable[[CellRange, np.ndarray, np.ndarray], None]
 
@@ -70,6 +72,23 @@ class Cells:
         halo.begin_fetch(np.ascontiguousarray(values, dtype=float))
         halo.end_fetch()
         return np.concatenate([inner, halo.incoming[self._border_nodes].astype(values.dtype)])
+
+    def places(self) -> np.ndarray:
+        """One place where each owned node occurs in `nodes.ravel()`, or −1."""
+        place = np.full(self.global_numbers.size, -1)
+        place[self.nodes.ravel()] = np.arange(self.nodes.size)
+        return place[: self.size]
+
+    def diagonal_matrices(self, diagonal: np.ndarray) -> ListedMatrices:
+        """A diagonal matrix, as terms of cells."""
+        nodes = np.flatnonzero(diagonal)
+        cells, corners = np.divmod(self._places[nodes], self.kernels.vertices)
+        shares = np.eye(self.kernels.vertices)[corners]
+        return ListedMatrices.of_points(cells, shares, diagonal[nodes])
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return self.places()
 
     def nodal_maximum(self, values: np.ndarray) -> np.ndarray:
         """At each node, the largest of the values that cells give to their vertices."""

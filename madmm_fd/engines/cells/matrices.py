@@ -52,7 +52,6 @@ class ListedMatrices:
         np.add.at(entries, rows, self.entries)
         return ListedMatrices(cells, entries)
 
-    def add_to(self, dense: np.ndarray) -> np.ndarray:
-        """Adds to an array with a matrix for every cell, in place."""
+    def add_to(self, dense: np.ndarray) -> None:
+        """Adds to an array with a matrix for every cell."""
         np.add.at(dense, self.cells, self.entries)
-        return dense

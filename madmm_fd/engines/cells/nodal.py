@@ -10,6 +10,7 @@ from madmm_fd.engines.cells.loops import Cells
 from madmm_fd.statement.elliptic import EllipticStatement
 from madmm_fd.statement.fields import Field, is_continuous
 from madmm_fd.statement.nodes import Bounds, checked_bounds, interpolate_on, vertex_space
+from madmm_fd.statement.state_bounds import place_of_largest, require_fixed_values_within
 
 
 def _at_nodes(expression: Expression, cells: Cells, everywhere: bool) -> np.ndarray | None:
@@ -76,3 +77,25 @@ def dirichlet_values(
         condition.value.require_finite(np.stack([high, low]))
         values[chosen] = (high - low) / 2
     return values[level.fixed]
+
+
+def state_bounds(statement: EllipticStatement, level: Level, boundary_values: Vector) -> Bounds:
+    """Where cells disagree about a node, the tighter bound holds."""
+    lower, upper = statement.state_lower, statement.state_upper
+
+    everywhere = np.ones(level.size, dtype=bool)
+
+    def at_nodes(field: Field, sign: int) -> Vector:
+        return sign * _highest(field, sign, level.cells, None)
+
+    try:
+        bounds = checked_bounds(lower, upper, at_nodes, everywhere, level.comm)
+    except ValueError as crossed:
+        # A fault of one bound alone is raised again here.
+        low = checked_bounds(lower, None, at_nodes, everywhere, level.comm).lower
+        high = checked_bounds(None, upper, at_nodes, everywhere, level.comm).upper
+        raise ValueError(f"{crossed} {place_of_largest(low - high, level.cells.space)}") from None
+    state = np.zeros(level.size)
+    state[level.fixed] = boundary_values
+    require_fixed_values_within(bounds, state, level.fixed, level.cells.space)
+    return bounds

@@ -1,5 +1,7 @@
 """The problem on one mesh, as the walk and the methods see it. `madmm_fd.contract` explains it."""
 
+from functools import cached_property
+
 import numpy as np
 
 from madmm_fd.base.parallel import total
@@ -8,8 +10,10 @@ from madmm_fd.contract.engine import Iteration
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.contract.subproblem import Controls, CoupledSolver, Equations
 from madmm_fd.engines.cells.controls import CellControls
+from madmm_fd.engines.cells.limits import CellLimits
 from madmm_fd.engines.cells.linear.direct import OptimalitySolver, factorisation_cost
 from madmm_fd.engines.cells.linear.solvers import Solvers
+from madmm_fd.methods.constrained_phases import ConstrainedPhases
 from madmm_fd.methods.paper_rule import UnderPaperRule
 from madmm_fd.methods.phases import Phases
 
@@ -33,6 +37,10 @@ class CellSubproblem:
     @property
     def factorisation_cost(self) -> float | None:
         return factorisation_cost(self._level.cells)
+
+    @cached_property
+    def limits(self) -> CellLimits:
+        return CellLimits(self._solvers, self._index)
 
     def coupled_solver(self, *, for_newton: bool) -> CoupledSolver:
         return self._solvers.coupled(self._index, for_newton)
@@ -64,11 +72,12 @@ class CellSubproblem:
 class CellStage:
     """`phases` lasts for one solve, and carries the choice of method from mesh to mesh."""
 
-    def __init__(self, solvers: Solvers, index: int, phases: Phases) -> None:
+    def __init__(self, solvers: Solvers, index: int, phases: Phases | ConstrainedPhases) -> None:
         discretisation = solvers.discretisation
         self.problem, self._phases = CellSubproblem(solvers, index), phases
         self._level, self._beta = discretisation.levels[index], discretisation.beta
         self._transfer = discretisation.transfers[index - 1] if index else None
+        self._coarser = discretisation.levels[index - 1] if index else None
         self._starts_from_zero = False
         self.comm, self.dofs = self._level.comm, self._level.dofs
         self.label = discretisation.labels[index]
@@ -79,11 +88,19 @@ class CellStage:
         self._starts_from_zero = True
         iterate = Iterate(*np.zeros((4, self._level.size)))
         iterate.y[self._level.fixed] = self._level.data.boundary_values
+        if self._level.data.state_bounds is not None:
+            iterate.state_multiplier = np.zeros(self._level.size)
         return iterate
 
     def prolonged(self, coarse: Iterate) -> Iterate:
-        assert self._transfer is not None
-        return Iterate(*(self._transfer.prolong(values) for values in coarse.carried))
+        assert self._transfer is not None and self._coarser is not None
+        prolong = self._transfer.prolong
+        fine = Iterate(*map(prolong, (coarse.z, coarse.multiplier, coarse.y, coarse.p)))
+        if coarse.state_multiplier is not None:
+            # It is a measure, so its density is what can be interpolated.
+            density = prolong(coarse.state_multiplier / self._coarser.nodal_volumes)
+            fine.state_multiplier = density * self._level.nodal_volumes
+        return fine
 
     def fit(self, iterate: Iterate) -> None:
         level = self._level

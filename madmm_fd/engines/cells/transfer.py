@@ -12,6 +12,7 @@ from madmm_fd.engines.cells.kernels import Stencil
 from madmm_fd.engines.cells.level import Data, Level, Loads
 from madmm_fd.engines.cells.loops import Cells, Halo, width
 from madmm_fd.engines.cells.matrices import CellMatrices, ListedMatrices
+from madmm_fd.statement.nodes import Bounds
 
 
 class NotNestedError(Exception):
@@ -41,10 +42,7 @@ class Transfer:
             raise NotNestedError
         # For each vertex of each fine cell, the entity of its parent that it came from.
         self._origins = fine.kernels.find_origins(refinement)
-        # One place where each owned node occurs among the cells' vertices.
-        place = np.full(fine.global_numbers.size, -1)
-        place[fine.nodes.ravel()] = np.arange(fine.nodes.size)
-        place = place[: fine.size]
+        place = fine.places()
         if anywhere(comm, (place < 0).any() or (self._origins < 0).any()):
             raise NotNestedError
         self._kept = self._origins.ravel()[place] < fine.kernels.vertices
@@ -173,9 +171,11 @@ class Transfer:
         data, values = fine.data, np.zeros(fine.size)
         values[fine.fixed] = data.boundary_values
         target, source = self.restrict(data.loads.target), self.restrict(data.loads.source)
+        bounds = data.state_bounds
         return Data(
             loads=Loads(target, data.loads.target_squared, source),
             boundary_values=self.inject(values)[coarse.fixed],
             lower=self.inject(data.lower),
             upper=self.inject(data.upper),
+            state_bounds=bounds and Bounds(self.inject(bounds.lower), self.inject(bounds.upper)),
         )

@@ -42,7 +42,7 @@ class OptimalitySolver:
             [None, _scaled(mass, everywhere, -free), _scaled(mass, alpha * everywhere, everywhere)],
         ]
         # The eigenvalue of S*S for the roughest control at each node, and their geometric mean.
-        volumes = level.mass(everywhere, level.volumes)
+        volumes = level.nodal_volumes
         roughest = (volumes / diagonal) ** 2
         typical = np.exp(total(level.comm, np.log(roughest).sum()) / cells.global_size)
         # This makes the two couplings between y and p equally weak, so K's pivots stay large.
@@ -60,12 +60,16 @@ class OptimalitySolver:
     def iterations(self) -> int:
         return self._solver.iterations
 
-    def set_diagonal(self, diagonal: np.ndarray) -> None:
-        self._solver.set_diagonal(diagonal)
+    def set_diagonal(self, diagonal: np.ndarray, of_state: np.ndarray | None = None) -> None:
+        self._solver.set_diagonal(diagonal, of_state)
 
-    def solve(self, iterate: Iterate, force: np.ndarray) -> Correction:
+    def solve(
+        self, iterate: Iterate, force: np.ndarray, on_state: np.ndarray | None = None
+    ) -> Correction:
         """The response to a force on the control. It also mends the equations of y and p."""
         residuals = self._level.equation_residuals(iterate)
+        if on_state is not None:
+            residuals.adjoint += on_state * self._level.free
         found = self._solver.solve(residuals.state, residuals.adjoint, force)
         return Correction(found.u, found.y, found.p, found.trusted)
 

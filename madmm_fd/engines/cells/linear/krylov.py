@@ -8,6 +8,9 @@ from math import log
 import numpy as np
 from firedrake.petsc import PETSc
 
+from madmm_fd.base.parallel import length
+from madmm_fd.base.types import Vector
+from madmm_fd.contract.constrained import Penalty
 from madmm_fd.contract.iterate import Correction, Iterate, LinearSolveError
 from madmm_fd.contract.subproblem import Response
 from madmm_fd.engines.cells.discretisation import Discretisation
@@ -27,6 +30,10 @@ POOR_CONTRACTION, _EVIDENCE = 0.3, 5
 # One solve is given at least this many.
 _FEWEST = 3
 _PROBE_RTOL = 1e-4
+# The next step is likely to change a penalty, so an accurate solve would be wasted.
+_PENALTY_RTOL = 0.1
+# Coarser meshes blur the edge of the penalised nodes, which slows even a sound cycle.
+_HEALTHY_PENALTY_CHECK = 30
 _HEALTHY_CHECK, _HEALTHY_CONTRAST = 8, 1e3
 
 _Reason = PETSc.KSP.ConvergedReason
@@ -79,6 +86,8 @@ class StateAdjointSolver:
         self.is_healthy = configuration.is_default and self.level.contrast < _HEALTHY_CONTRAST
         self._discretisation, self.index = discretisation, index
         self._configuration, self._newton = configuration, newton
+        #: A term of the objective, which `couple` takes up along with a response.
+        self.penalty: Penalty | None = None
         self._coupling = Coupling(0.0)
         self._correction = np.empty((3, self.level.size))
         self._use(strength)
@@ -90,7 +99,7 @@ class StateAdjointSolver:
 
     def couple(self, gamma: float, response: Response | None = None) -> None:
         if gamma != self._coupling.gamma or response or self._coupling.response:
-            self._coupling = Coupling(gamma, response)
+            self._coupling = Coupling(gamma, response, self.penalty)
             self._multigrid.couple(self._coupling)
 
     @PETSc.Log.EventDecorator("ControlLinearSolve")
@@ -103,6 +112,8 @@ class StateAdjointSolver:
             # The preconditioner only approximates a response, so even a direct one needs Krylov.
             return self._solve(self._checker(), iterate, CHECK_RTOL)
         rtol = self._multigrid.rtol if below is None else 1e-2
+        if self._coupling.penalty:
+            rtol = max(rtol, _PENALTY_RTOL)
         correction = self._solve(ksp, iterate, rtol, below)
         if not correction.converged and self._mend():
             return self.solve(iterate, below=below)
@@ -117,13 +128,32 @@ class StateAdjointSolver:
         """
         if self.is_healthy and not self._configuration.has_own_check:
             correction = self._solve(self._multigrid.ksp, iterate, 1e-2)
-            if correction.converged and self._multigrid.ksp.getIterationNumber() <= _HEALTHY_CHECK:
+            most = _HEALTHY_CHECK if self.penalty is None else _HEALTHY_PENALTY_CHECK
+            if correction.converged and self._multigrid.ksp.getIterationNumber() <= most:
                 return correction
             self.is_healthy = False
         correction = self._solve(self._checker(), iterate, CHECK_RTOL)
         if not correction.converged and self._mend():
             return self.check(iterate)
         return correction
+
+    def solve_state_operator(self, load: Vector) -> Vector | None:
+        """K⁻¹ load nearly to rounding, or None if that fails. It undoes `couple`."""
+        level = self.level
+        self.couple(np.inf)
+        solution, applied = np.zeros((2, level.size, 2))
+        for _ in range(2):
+            level.coupled(solution, applied, level.control, np.zeros(2))
+            residual = (load - applied[:, 0]) * level.free
+            size = length(level.comm, residual)
+            if size == 0:
+                break
+            self._rhs.array_w[:] = np.column_stack([residual / size, 0 * residual]).ravel()
+            while not self._run(self._checker(), CHECK_RTOL):
+                if not self._mend():
+                    return None
+            solution += size * self._solution.array_r.reshape(-1, 2)
+        return solution[:, 0] * level.free
 
     def view(self, viewer: PETSc.Viewer) -> None:
         self._multigrid.view(viewer)
@@ -169,7 +199,7 @@ class StateAdjointSolver:
     def _passes_probe(self) -> bool:
         """Tries the cycle on K alone, since a response slows the KSP however good the cycle is."""
         self._multigrid.couple(Coupling(np.inf))
-        load = self.level.mass(np.ones(self.level.size), self.level.volumes) * self.level.free
+        load = self.level.nodal_volumes * self.level.free
         self._rhs.array_w[:] = np.repeat(load, 2)
         self._rhs.normalize()
         converged = self._run(self._multigrid.ksp, _PROBE_RTOL)
@@ -197,6 +227,8 @@ class StateAdjointSolver:
         with self._rhs as rhs, self._solution as work:
             pairs, spare = rhs.reshape(-1, 2), work.reshape(-1, 2)
             level.residuals(iterate, pairs, spare, 1 / scale)
+            if self._coupling.penalty is not None:
+                pairs[:, 1] -= self._coupling.penalty.force(iterate.y) / scale
         size = self._rhs.norm()
         if not np.isfinite(size):
             raise FloatingPointError

@@ -6,6 +6,7 @@ from enum import IntEnum
 import numpy as np
 from firedrake.petsc import PETSc
 
+from madmm_fd.contract.constrained import Penalty
 from madmm_fd.contract.subproblem import Response
 from madmm_fd.engines.cells.discretisation import Discretisation
 from madmm_fd.engines.cells.linear.configuration import Configuration
@@ -32,10 +33,11 @@ class Strength(IntEnum):
 
 @dataclass(frozen=True)
 class Coupling:
-    """How u follows p: by δp/γ, or by response(δp)/γ."""
+    """How u follows p: by δp/γ, or by response(δp)/γ; and a penalty on the state."""
 
     gamma: float
     response: Response | None = None
+    penalty: Penalty | None = None
 
 
 class Multigrid:
@@ -91,6 +93,7 @@ class Multigrid:
         self._exact.couple(
             coupling.gamma, self._level.control, response.apply if response else None
         )
+        self._hand_down(coupling.penalty)
         first_time = not self._matrices
         self._update_matrices()
         self.ksp.setOperators(self._krylov_operator(coupling), self._matrices[-1])
@@ -100,6 +103,14 @@ class Multigrid:
     def view(self, viewer: PETSc.Viewer) -> None:
         if self._matrices:
             self.ksp.view(viewer)
+
+    def _hand_down(self, penalty: Penalty | None) -> None:
+        matrices = None if penalty is None else self._level.cells.diagonal_matrices(penalty.weights)
+        self._exact.penalty = self._systems[-1].penalty = matrices
+        for system, transfer in reversed(list(zip(self._systems, self._transfers))):
+            if matrices is not None:
+                matrices = transfer.coarse_listed(matrices)
+            system.penalty = matrices
 
     def _fractions(self, response: Response) -> np.ndarray:
         """The preconditioner takes a response for a fraction of each cell's mass."""

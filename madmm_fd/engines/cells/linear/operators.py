@@ -18,6 +18,7 @@ from firedrake.petsc import PETSc
 from madmm_fd.base.parallel import largest
 from madmm_fd.engines.cells.level import Level
 from madmm_fd.engines.cells.loops import Cells
+from madmm_fd.engines.cells.matrices import ListedMatrices
 from madmm_fd.engines.cells.transfer import Transfer
 from madmm_fd.linear.callbacks import MatrixContext
 
@@ -28,13 +29,14 @@ class System:
     """The matrix's action: a matrix-free Mat's context, or an assembled one's attribute.
 
     `control` holds the cells' weights in M_control. If a `response` is set, the upper right block
-    is −M response(·)/√γ instead.
+    is −M response(·)/√γ instead. A `penalty` is added to M_observation.
     """
 
     def __init__(self, level: Level) -> None:
         self.level, self.control = level, level.control
         self.scales = np.zeros(2)
         self.response: Apply | None = None
+        self.penalty: ListedMatrices | None = None
 
     def couple(self, gamma: float, control: np.ndarray, response: Apply | None = None) -> None:
         self.control, self.response = control, response
@@ -42,7 +44,7 @@ class System:
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         level, pairs, out = self.level, x.array_r.reshape(-1, 2), y.array_w.reshape(-1, 2)
-        level.coupled(pairs, out, self.control, self.scales)
+        level.coupled(pairs, out, self.control, self.scales, self.penalty)
         if self.response:
             out[:, 0] -= self.scales[1] * level.mass(self.response(pairs[:, 1].copy()))
         out[level.fixed] = pairs[level.fixed]
@@ -67,7 +69,7 @@ class System:
         starts, columns, stiffness = scalar.stiffness().getValuesCSR()
         control, observation = (
             self.scales[0] * scalar.entries(level.dense_mass(self.control)),
-            self.scales[1] * scalar.entries(level.dense_observation()),
+            self.scales[1] * scalar.entries(level.dense_observation(self.penalty)),
         )
         # Each row becomes two, of twice its length. These are an entry's places in them.
         counts = np.diff(starts)

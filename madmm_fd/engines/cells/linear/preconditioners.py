@@ -29,13 +29,16 @@ class BlockJacobi:
             if system.control is level.control
             else level.mass(np.ones(level.size), system.control)
         )
+        observed = level.lumped_observation
+        if system.penalty is not None:
+            observed = observed + level.lumped_listed(system.penalty)
         self._kernels = level.kernels
         self._inverse = level.kernels.invert_blocks(
             level.stiffness_diagonals,
             -system.scales[0],
             lumped,
             system.scales[1],
-            level.lumped_observation,
+            observed,
         )
         self._inverse[level.fixed] = 1, 0, 0
 

@@ -1,0 +1,50 @@
+"""The state's bounds on one mesh: `madmm_fd.contract.constrained.StateLimits`."""
+
+import numpy as np
+
+from madmm_fd.base.parallel import largest, total
+from madmm_fd.base.types import Vector
+from madmm_fd.contract.constrained import Penalty
+from madmm_fd.contract.iterate import LinearSolveError
+from madmm_fd.engines.cells.linear.solvers import Solvers
+from madmm_fd.statement.nodes import Bounds
+from madmm_fd.statement.state_bounds import infeasibility_error
+
+# A state of zero has no size of its own, and takes this share of the target's.
+_LEAST_SHARE = 1e-5
+
+
+class CellLimits:
+    def __init__(self, solvers: Solvers, index: int) -> None:
+        discretisation = solvers.discretisation
+        self._solvers, self._index = solvers, index
+        self._level = level = discretisation.levels[index]
+        self._is_finest = level is discretisation.levels[-1]
+        given = level.data.state_bounds
+        assert given is not None
+        self.bounds = Bounds(
+            np.where(level.free, given.lower, -np.inf), np.where(level.free, given.upper, np.inf)
+        )
+        self.volumes = level.nodal_volumes
+        diagonal = level.stiffness_diagonals[:, 0]
+        weight = total(level.comm, level.lumped_observation.sum())
+        tracking = self.volumes * weight / total(level.comm, self.volumes.sum())
+        self.stiffness = discretisation.alpha * diagonal**2 / self.volumes + tracking
+        target = np.sqrt(abs(level.data.loads.target_squared) / weight) if weight else 0.0
+        self._least_size = _LEAST_SHARE * float(target)
+
+    def size(self, state: Vector) -> float:
+        nearest = np.clip(state, self.bounds.lower, self.bounds.upper)
+        own = largest(self._level.comm, np.maximum(np.abs(state), np.abs(nearest)))
+        return max(own, self._least_size) or 1.0
+
+    def impose(self, penalty: Penalty) -> None:
+        self._solvers.coupled(self._index, for_newton=True).penalty = penalty
+
+    def potential(self, force: Vector) -> Vector | None:
+        return self._solvers.coupled(self._index, for_newton=True).solve_state_operator(force)
+
+    def conflict_error(self, conflict: Vector) -> Exception:
+        if self._is_finest:
+            return infeasibility_error(conflict, self._level.cells.space)
+        return LinearSolveError("the state bounds conflict")
