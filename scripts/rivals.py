@@ -201,5 +201,7 @@ def newton_multigrid(case: Case, hierarchy: fd.HierarchyBase) -> Expression:
         "ksp_type": "fgmres",
         "ksp_rtol": 1e-2,
         "pc_mg_levels": len(hierarchy) - dropped,
+        # Firedrake numbers the meshes of the hierarchy, and reads mg_coarse_ for the first alone.
+        f"mg_levels_{dropped}_mat_type": "aij",
     }
     return _semismooth_newton(case, hierarchy[-1], parameters)
