@@ -3,10 +3,11 @@
 python scripts/benchmark.py                      # race, hard, 3d and small; about 20 minutes
     python scripts/benchmark.py scaling ceiling ranks sweep process
     python scripts/benchmark.py race --levels 4 --no-rivals
+    python scripts/benchmark.py forms growth --cases wall heat
 
-Every case runs in a process of its own. Times include constructing problem and solver, and exclude
-the mesh and kernel compilation. Each is the shortest of several, with nothing carried between them
-but what Firedrake caches on a mesh.
+Except in `forms`, every case runs in a process of its own. Times include constructing problem and
+solver, and exclude the mesh and kernel compilation. Each is the shortest of several, with nothing
+carried between them but what Firedrake caches on a mesh.
 """
 
 import argparse
@@ -17,6 +18,9 @@ import sys
 import tempfile
 from pathlib import Path
 from time import perf_counter
+
+import form_suites
+from form_cases import CASES
 
 from madmm_fd.base.types import Record
 
@@ -221,22 +225,33 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(SUITES))
-    parser.add_argument("--levels", type=int, nargs="+", help="in place of each suite's own")
+    known = [*SUITES, *form_suites.SUITES]
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(known))
+    parser.add_argument("--cases", nargs="+", choices=CASES, help="for forms and growth")
+    parser.add_argument(
+        "--levels",
+        type=int,
+        nargs="+",
+        help="in place of each suite's own; a cap for forms and growth",
+    )
     parser.add_argument("--no-rivals", action="store_true")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, help="default 3; 2 for forms, 1 for growth")
     parser.add_argument(
         "--time-limit", type=float, default=60, help="seconds for one solve by a rival (default 60)"
     )
     parser.add_argument("--plot", metavar="FILE")
     arguments = parser.parse_args()
-    if unknown := set(arguments.suites) - set(SUITES):
+    if unknown := set(arguments.suites) - set(known):
         parser.error(f"unknown suite {', '.join(unknown)}")
     races = {}
     for suite in arguments.suites or ["race", "hard", "3d", "small"]:
+        if suite in form_suites.SUITES:
+            form_suites.SUITES[suite](form_suites.Choices.from_arguments(arguments))
+            continue
         alpha, dimension, levels = SUITES[suite]
+        repeats = arguments.repeats or 3
         jobs = [
-            {"alpha": alpha, "dimension": dimension, "levels": count, "repeats": arguments.repeats}
+            {"alpha": alpha, "dimension": dimension, "levels": count, "repeats": repeats}
             for count in arguments.levels or levels
         ]
         if suite in ("scaling", "ceiling"):

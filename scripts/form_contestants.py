@@ -1,0 +1,145 @@
+"""What runs on a case of form_cases.py: the unit of work, madmm-fd, and its rival."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from math import inf
+from time import perf_counter
+
+import firedrake as fd
+from firedrake.petsc import PETSc
+from form_cases import LU, FormCase
+from rivals import MOST_ITERATIONS
+
+import madmm_fd
+from madmm_fd.base.types import Expression, Parameters
+
+
+@dataclass(frozen=True)
+class Answer:
+    objective: float
+    #: On the finest mesh.
+    iterations: int
+    #: Why it stopped short, if it did.
+    failure: str | None = None
+
+
+def forward(case: FormCase) -> None:
+    """The unit of work: one solve of the state equation, or one simulation, with its set-up."""
+    solver = _state_solver(case, case.parameters)
+    case.control.assign(1)
+    for _ in range(case.steps):
+        solver.solve()
+        if case.stepping:
+            case.stepping.previous.assign(case.state)
+
+
+def madmm(case: FormCase) -> Answer:
+    """With default options."""
+    kind = "TimeDependentControlProblem" if case.stepping else "VariationalControlProblem"
+    problem = getattr(madmm_fd, kind)(
+        case.F,
+        case.J,
+        case.state,
+        case.control,
+        bcs=case.bcs,
+        alpha=case.alpha,
+        lower=case.bounds[0],
+        upper=case.bounds[1],
+        control_measure=case.measure,
+        nullspace=case.nullspace,
+        **(vars(case.stepping) if case.stepping else {}),
+    )
+    result = madmm_fd.ControlSolver(problem).solve()
+    return Answer(result.objective, result.fine_iterations)
+
+
+def adjoint_tao(case: FormCase, time_limit: float = inf) -> Answer:
+    """firedrake.adjoint with TAO's bounded quasi-Newton method.
+
+    It stops at a gradient reduced by 1e-4, or after the iteration that passes the time limit.
+    """
+    from pyadjoint import MinimizationProblem, TAOSolver
+
+    deadline = perf_counter() + time_limit
+    # The factor brings the Euclidean gradient to order one.
+    scale = case.steps * case.control.function_space().dim() / case.alpha
+    solver = TAOSolver(
+        MinimizationProblem(_reduced_functional(case, scale), bounds=[case.bounds] * case.steps),
+        {
+            "tao_type": "bqnls",
+            "tao_gatol": 0,
+            "tao_grtol": 0,
+            "tao_gttol": 1e-4,
+            "tao_max_it": MOST_ITERATIONS,
+            "tao_max_funcs": 10 * MOST_ITERATIONS,
+        },
+    )
+    reasons = PETSc.TAO.ConvergedReason
+
+    def stop_if_late(tao: PETSc.TAO) -> None:
+        if case.state.comm.bcast(perf_counter() > deadline):
+            tao.setConvergedReason(reasons.CONVERGED_USER)
+
+    solver.tao.setMonitor(stop_if_late)
+    # pyadjoint trips over TAO's list of reasons while it reports a failure.
+    with suppress(AttributeError):
+        solver.solve()
+    reason, failure = solver.tao.getConvergedReason(), None
+    if reason == reasons.CONVERGED_USER:
+        failure = "time limit"
+    elif reason <= 0:
+        failure = next(name for name, value in vars(reasons).items() if value == reason)
+    return Answer(solver.tao.getObjectiveValue() / scale, solver.tao.getIterationNumber(), failure)
+
+
+def _state_solver(case: FormCase, parameters: Parameters) -> fd.NonlinearVariationalSolver:
+    options = {"solver_parameters": parameters, "nullspace": case.nullspace}
+    if not case.is_linear:
+        problem = fd.NonlinearVariationalProblem(case.F, case.state, bcs=case.bcs)
+        return fd.NonlinearVariationalSolver(problem, **options)
+    form = fd.replace(case.F, {case.state: fd.TrialFunction(case.state.function_space())})
+    problem = fd.LinearVariationalProblem(
+        fd.lhs(form), fd.rhs(form), case.state, bcs=case.bcs, constant_jacobian=True
+    )
+    return fd.LinearVariationalSolver(problem, **options)
+
+
+def _reduced_functional(case: FormCase, scale: float) -> Expression:
+    from firedrake.adjoint import (
+        Control,
+        ReducedFunctional,
+        continue_annotation,
+        pause_annotation,
+        set_working_tape,
+    )
+
+    controls = [fd.Function(case.control.function_space()) for _ in range(case.steps)]
+    continue_annotation()
+    try:
+        with set_working_tape() as tape:
+            total = scale * _objective(case, controls)
+            taped = [Control(control, riesz_map="l2") for control in controls]
+            return ReducedFunctional(total, taped, tape=tape)
+    finally:
+        pause_annotation()
+
+
+def _objective(case: FormCase, controls: list[fd.Function]) -> float:
+    # For a linear equation one factorisation serves every solve, which beats multigrid.
+    solver = _state_solver(case, LU if case.is_linear else case.parameters)
+    cost = case.J + case.alpha / 2 * fd.inner(case.control, case.control) * case.measure
+    if case.stepping is None:
+        case.control.assign(controls[0])
+        solver.solve()
+        return fd.assemble(cost)
+    # The tape follows a Function in the real space, but not a Constant.
+    clock = fd.Function(fd.FunctionSpace(case.control.function_space().mesh(), "R", 0))
+    cost = fd.replace(cost, {case.stepping.time: clock})
+    total, time_step = 0.0, float(case.stepping.time_step)
+    for step, control in enumerate(controls, 1):
+        clock.assign(step * time_step)
+        case.control.assign(control)
+        solver.solve()
+        total += time_step * fd.assemble(cost)
+        case.stepping.previous.assign(case.state)
+    return total

@@ -1,0 +1,38 @@
+"""In the benchmark's problems in forms, we and the rival minimise the same objective."""
+
+import importlib
+import sys
+
+import firedrake as fd
+import pytest
+from common import ROOT, python
+
+SCRIPTS = ROOT / "scripts"
+SLOW = ["convection", "stokes", "semilinear", "navier_stokes", "heat"]
+
+
+@pytest.fixture
+def script(monkeypatch):
+    monkeypatch.setattr(sys, "path", [str(SCRIPTS), *sys.path])
+    return importlib.import_module
+
+
+@pytest.mark.parametrize(
+    "name", ["wall", *(pytest.param(name, marks=pytest.mark.full_size) for name in SLOW)]
+)
+def test_our_objective_is_the_rivals(script, name):
+    contestants, build = script("form_contestants"), script("form_suites").shortened(name)
+    mesh = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 1)[-1]
+    ours, rival = contestants.madmm(build(mesh)), contestants.adjoint_tao(build(mesh))
+    assert rival.failure is None
+    assert ours.objective == pytest.approx(rival.objective, rel=1e-5)
+
+
+@pytest.mark.full_size
+def test_the_suites_print_their_rows():
+    words = "forms growth --cases wall --levels 1 --time-limit 0".split()
+    lines = python(SCRIPTS / "benchmark.py", *words).stdout.splitlines()
+    race, *sizes = (line.split(" | ") for line in lines if line.startswith("| wall |"))
+    assert float(race[6]) == pytest.approx(0.11401035, rel=1e-6)
+    assert race[7].endswith("time limit")
+    assert [row[1] for row in sizes] == ["289", "1,089"]
