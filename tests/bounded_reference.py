@@ -75,12 +75,14 @@ class BoundedReference(MeasuredReference):
             control = solved(force - costs * signs, low, high)
         return control
 
+    def solved(self, load):
+        """K⁻¹ load."""
+        solution = np.zeros_like(load)
+        solution[self.free] = self._solve(load[self.free])
+        return solution
+
     def adjoint(self, state, multiplier):
-        adjoint = np.zeros_like(state)
-        adjoint[self.free] = self._solve(
-            (self.target - self.observed @ state - multiplier)[self.free]
-        )
-        return adjoint
+        return self.solved(self.target - self.observed @ state - multiplier)
 
     def check_feasible(self, result):
         """Returns the control's own state."""

@@ -1,6 +1,7 @@
 """The seeded problems of random_problems.py, with measurements or bounds on the state."""
 
 import numpy as np
+import pytest
 from bounded_reference import BoundedReference
 from common import nodal, solve
 from observed_reference import MeasuredReference
@@ -92,3 +93,25 @@ def check_bounded(seed):
     error = min(reference.gap(result), objective) / max(objective, 1e-4 * reference.target_squared)
     assert error < 1e-5, f"the gap is {error:.1e}"
     return result, error
+
+
+def check_conflict(seed):
+    """A floor at one node that is a little above the most that the bounded control can reach."""
+    hierarchy, arguments = random_problem(seed)
+    random, mesh = np.random.default_rng([seed, 3]), hierarchy[-1]
+    if not {"lower", "upper"} <= arguments.keys():
+        known = arguments.get("lower") or arguments["upper"]
+        size = np.abs(known.dat.data_ro).max()
+        arguments.update(lower=nodal(mesh, -size), upper=nodal(mesh, size))
+    reference = BoundedReference(mesh, **arguments)
+    node = random.choice(np.flatnonzero(reference.free))
+    at_node = np.arange(reference.free.size) == node
+    slope = reference.mass @ reference.solved(1.0 * at_node)
+    highest, lowest = (
+        reference.state_and_adjoint(np.where(sign * slope > 0, reference.upper, reference.lower))[0]
+        for sign in (1, -1)
+    )
+    excess = np.abs([highest, lowest]).max() * 10 ** random.uniform(-4, 0)
+    floor = nodal(mesh, np.where(at_node, highest + excess, -np.inf))
+    with pytest.raises(ValueError, match="no control can meet the state bounds"):
+        solve(hierarchy, **arguments, state_lower=floor)

@@ -28,7 +28,9 @@ class ConstrainedPhases:
         elif isinstance(current, AugmentedNewton) and cost is not None:
             factorisations = (current.linear_iterations - self._linear_before) / cost
             # Two sets of active nodes take longer to find than one, so Newton is given longer.
-            if is_crawling(current.lengths, factorisations / 3, max(NEWTON_STEPS, cost / 2)):
+            is_slow = is_crawling(current.lengths, factorisations / 3, max(NEWTON_STEPS, cost / 2))
+            # Bounds that a coarser mesh could not meet are at best barely within reach.
+            if is_slow or current.suspects_conflict:
                 current = self._begin(ConstrainedInterior, problem)
         return current
 

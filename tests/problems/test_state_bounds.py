@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from bounded_reference import BoundedReference
 from common import LEFT, RIGHT, nodal, solve, standard, unit
-from random_observed import check_bounded
+from random_observed import check_bounded, check_conflict
 
 from madmm_fd import ControlProblem, ControlSolver, load
 from madmm_fd.defaults import DIRECT
@@ -232,7 +232,13 @@ def test_random_problems(seed):
     check_bounded(seed)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_random_conflicts(seed):
+    check_conflict(seed)
+
+
 @pytest.mark.full_size
 @pytest.mark.parametrize("seed", range(24, 150))
 def test_many_random_problems(seed):
     check_bounded(seed)
+    check_conflict(seed)
