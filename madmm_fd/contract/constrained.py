@@ -6,6 +6,8 @@ Their multiplier μ is a dual vector, and the adjoint solves K p = M (y_d − y)
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.subproblem import FactorisableSubproblem
 from madmm_fd.statement.nodes import Bounds
@@ -25,7 +27,8 @@ class Penalty:
 
 
 class StateLimits(Protocol):
-    #: Infinite at the nodes that boundary conditions fix.
+    #: The nodes that no boundary condition fixes. At the others the bounds are infinite.
+    free: np.ndarray
     bounds: Bounds
     #: Each node's share of the domain.
     volumes: Vector

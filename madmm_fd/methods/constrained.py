@@ -15,6 +15,8 @@ from madmm_fd.statement.state_bounds import violation
 FAR = 1e7
 # A conflict must be this share of the state's size, so that rounding errors cannot fake it.
 CLEAR = 1e-9
+# A violation of this share of the state's size.
+FAR_OUTSIDE = 0.3
 
 
 class Constrained(Method):
@@ -24,9 +26,9 @@ class Constrained(Method):
     def __init__(self, problem: ConstrainedSubproblem) -> None:
         super().__init__(problem)
         self.limits, self.comm = problem.limits, problem.controls.comm
-        #: Whether it has ended with a proof that no control meets the bounds.
-        self.has_found_conflict = False
-        #: Whether the mesh before did, so that the start's multiplier may be such a proof.
+        #: Whether it has proved that no control meets the bounds, or has left them far from met.
+        self.points_to_conflict = False
+        #: Whether that was so on the mesh before. Then the start's multiplier may be a proof.
         self.suspects_conflict = False
 
     def first_multiplier(self, start: Iterate) -> Vector:
@@ -35,8 +37,14 @@ class Constrained(Method):
         multiplier = self.admissible(start.state_multiplier)
         if self.suspects_conflict:
             self.raise_if_conflict(start, multiplier)
-            multiplier[:] = start.p[:] = start.multiplier[:] = 0
+            multiplier[:] = 0
+            self.reset(start)
         return multiplier
+
+    def reset(self, iterate: Iterate) -> None:
+        """Forgets an iterate, which may have grown beyond all sense."""
+        iterate.z[:] = iterate.p[:] = iterate.multiplier[:] = iterate.y[self.limits.free] = 0
+        iterate.u[:] = self.controls.shrink_and_clip(iterate.z, 0.0)
 
     def bound_on(self, side: Vector) -> Vector:
         """The upper bound where `side` is positive, the lower where negative, and otherwise 0."""
@@ -51,6 +59,7 @@ class Constrained(Method):
         """Scales it so that the stopping rule passes only if it is within the tolerance."""
         settings, limits = self.problem.settings, self.limits
         share = largest(self.comm, violation(limits.bounds, state)) / limits.size(state)
+        self.points_to_conflict = share > FAR_OUTSIDE
         atol = found.rounding if settings.atol is None else settings.atol
         found.primal += share * (max(found.size, atol / settings.rtol) or 1.0)
 
@@ -81,5 +90,5 @@ class Constrained(Method):
         best = np.where(slope > 0, controls.lower, controls.upper)
         best = np.where(np.isinf(best), np.copysign(far, best), best)
         if total(self.comm, excess + slope @ (best - iterate.u)) > CLEAR * scale:
-            self.has_found_conflict, iterate.state_multiplier = True, weights
+            self.points_to_conflict, iterate.state_multiplier = True, weights
             raise limits.conflict_error(np.abs(weights))

@@ -66,36 +66,41 @@ class ConstrainedInterior(Constrained):
         return self._distance(iterate, last_step=controls.norm(joint.correction.u))
 
     def _start(self, iterate: Iterate) -> None:
-        problem, controls, limits = self.problem, self.controls, self.limits
+        """From nothing, since it gains little from a good start, and is given the bad ones."""
+        problem, limits, zero = self.problem, self.limits, np.zeros_like(iterate.y)
         self.first_multiplier(iterate)
-        z, state_size = controls.shrink_and_clip(iterate.z, 0.0), limits.size(iterate.y)
-        widening = WIDENING * state_size
-        box = Box(
+        self.reset(iterate)
+        self.linear.set_diagonal(np.full(self._count, np.inf))
+        self._solve(iterate, 0 * iterate.u, zero).add_to(iterate)
+        self._barrier = Barrier(self._box(WIDENING * limits.size(iterate.y)))
+
+        # The control's scale is that of one whose state is as large as the misfit.
+        nearest = np.clip(iterate.y, limits.bounds.lower, limits.bounds.upper)
+        misfit = problem.target_norm + problem.state_norm(nearest)
+        needed = misfit / (problem.operator_norm or 1.0) / np.sqrt(self._volume)
+        size = max(self._typical_value(iterate.z), needed) or 1.0
+        iterate.u[:] = Barrier(self.controls).move_inside(iterate.z, size)
+        self._solve(iterate, 0 * iterate.u, zero).add_to(iterate)
+
+        observed = total(self.comm, problem.state_weights.sum())
+        state_size = max(limits.size(iterate.y), misfit / np.sqrt(observed) if observed else 0.0)
+        sizes = np.repeat([size, state_size], [self._count, zero.size])
+        inside = self._barrier.move_inside(np.append(iterate.z, iterate.y), sizes)
+        self._gap = iterate.y - inside[self._count :]
+        energy = misfit**2 / 100 + problem.alpha * size**2 * self._volume
+        self._barrier.start(np.append(self._gradient(iterate), zero), least=energy)
+        self._solve(iterate, 0 * iterate.u, -self._multiplier()).add_to(iterate)
+        self._started = True
+
+    def _box(self, widening: float) -> Box:
+        controls, limits = self.controls, self.limits
+        return Box(
             self.comm,
             lower=np.append(controls.lower, limits.bounds.lower - widening),
             upper=np.append(controls.upper, limits.bounds.upper + widening),
             lumped=np.append(controls.lumped, limits.volumes),
-            costs=np.append(controls.costs, np.zeros_like(iterate.y)),
+            costs=np.append(controls.costs, np.zeros_like(limits.volumes)),
         )
-        self._barrier = Barrier(box)
-
-        # Without a control to go by, take one whose state is as large as the misfit.
-        nearest = np.clip(iterate.y, limits.bounds.lower, limits.bounds.upper)
-        misfit = problem.target_norm + problem.state_norm(nearest)
-        needed = misfit / (problem.operator_norm or 1.0) / np.sqrt(self._volume)
-        size = self._typical_value(z) or needed or 1.0
-        sizes = np.repeat([size, state_size], [z.size, nearest.size])
-        iterate.u[:] = self._barrier.move_inside(np.append(z, nearest), sizes)[: z.size]
-        self.linear.set_diagonal(np.full(z.size, np.inf))
-        self._solve(iterate, 0 * z, 0 * nearest).add_to(iterate)
-
-        sizes[z.size :] = limits.size(iterate.y)
-        copy = self._barrier.move_inside(np.append(z, iterate.y), sizes)[z.size :]
-        self._gap = iterate.y - copy
-        energy = misfit**2 / 100 + problem.alpha * size**2 * self._volume
-        self._barrier.start(np.append(self._gradient(iterate), 0 * copy), least=energy)
-        self._solve(iterate, 0 * z, -self._multiplier()).add_to(iterate)
-        self._started = True
 
     def _solve(self, iterate: Iterate, force: Vector, on_state: Vector) -> Correction:
         correction = self.linear.solve(iterate, force, on_state)

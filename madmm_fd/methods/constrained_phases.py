@@ -20,7 +20,7 @@ class ConstrainedPhases:
     ) -> Constrained:
         current, cost = self._current, problem.factorisation_cost
         if current is None or current.problem is not problem:
-            had_conflict = current is not None and current.has_found_conflict
+            had_conflict = current is not None and current.points_to_conflict
             is_for_interior = problem.alpha == 0 or (has_negligible_cost(problem) and cost)
             kind = ConstrainedInterior if is_for_interior else AugmentedNewton
             current = self._begin(kind, problem)

@@ -227,7 +227,7 @@ def test_options_that_cannot_apply(option):
         solve(square(), option, **ceiling(square()[-1]))
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3, 6, 8, 11, 13, 17, 19, 23])
+@pytest.mark.parametrize("seed", [1, 2, 3, 6, 8, 11, 13, 17, 19, 23, 136])
 def test_random_problems(seed):
     check_bounded(seed)
 

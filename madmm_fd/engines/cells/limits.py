@@ -25,7 +25,7 @@ class CellLimits:
         self.bounds = Bounds(
             np.where(level.free, given.lower, -np.inf), np.where(level.free, given.upper, np.inf)
         )
-        self.volumes = level.nodal_volumes
+        self.free, self.volumes = level.free, level.nodal_volumes
         diagonal = level.stiffness_diagonals[:, 0]
         weight = total(level.comm, level.lumped_observation.sum())
         tracking = self.volumes * weight / total(level.comm, self.volumes.sum())
