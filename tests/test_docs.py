@@ -41,13 +41,74 @@ def tutorial(n):
     return True
 
 
+def forms(n):
+    first, second, third = (n[name].control for name in ("first", "second", "third"))
+    assert fd.norm(second) < 0.8 * fd.norm(first)
+    assert fd.norm(third - second) < 1e-4 * fd.norm(second)
+    return not n["y"].dat.data_ro.any() and not n["u"].dat.data_ro.any()
+
+
+def river(n):
+    midstream, *others = n["result"].control.dat.data_ro.ravel()
+    return 0.1 < midstream < 0.8 and others == [0, 0.9, 0.9, 0]
+
+
+def wall(n):
+    result, x = n["result"], fd.SpatialCoordinate(n["mesh"])[0]
+    assert fd.assemble((result.state - 200) ** 2 * fd.ds(4)) / 0.4 < 2**2
+    ends_less_middle = fd.sign(abs(x - 0.2) - 0.1)
+    return fd.assemble(ends_less_middle * result.control * fd.ds(3)) > 0
+
+
+def stokes(n):
+    force = n["result"].control.dat.data_ro
+    assert (force.min(), force.max()) == (-100, 100)
+    return fd.norm(n["velocity"] - n["target"]) < 0.02 * fd.norm(n["target"])
+
+
+def tumour(n):
+    result = n["result"]
+    state, price = result.state.dat.data_ro, result.state_multiplier.dat.data_ro
+    is_healthy = fd.Function(n["V"]).interpolate(n["radius"]).dat.data_ro > 1.3
+    assert state[is_healthy].max() == pytest.approx(41, rel=1e-5)
+    assert state[price != 0] == pytest.approx(41, rel=1e-5)
+    return price.sum() > 0 and state.max() == pytest.approx(45, abs=0.5)
+
+
+def conductivity(n):
+    result = n["result"]
+    fitted = fd.PointEvaluator(n["mesh"], n["sensors"]).evaluate(result.state)
+    assert np.std(fitted - n["readings"]) == pytest.approx(n["sigma"], rel=0.3)
+    return fd.norm(result.control - n["truth"]) < 0.3 * fd.norm(n["truth"])
+
+
+def navier_stokes(n):
+    in_the_eddys_tail = fd.PointEvaluator(n["mesh"], [[1.25, 0.1]])
+    before, after = (
+        in_the_eddys_tail.evaluate(flow.subfunctions[0])[0, 0]
+        for flow in (n["w"], n["result"].state)
+    )
+    return before < 0 < after
+
+
+# These compile many kernels.
+SLOW_PAGES = {"stokes", "conductivity", "navier-stokes", "from-adjoint"}
+
 CLAIMS = {
     "tutorial": tutorial,
     "troubleshooting": lambda n: (
         n["last"].converged_reason == "DIVERGED_MAX_IT" and n["result"].converged
     ),
     "problems": lambda n: fd.norm(n["second"].state) > 1.5 * fd.norm(n["first"].state),
-    "README": lambda n: n["result"].converged,
+    "README": lambda n: n["result"].converged and n["heated"].converged,
+    "forms": forms,
+    "from-adjoint": lambda n: fd.norm(n["before"] - n["after"]) < 0.01 * fd.norm(n["after"]),
+    "river": river,
+    "wall": wall,
+    "stokes": stokes,
+    "tumour": tumour,
+    "conductivity": conductivity,
+    "navier-stokes": navier_stokes,
     "heated-plate": lambda n: (
         0 < fd.assemble(n["result"].control * n["result"].control_measure) < 590 * 0.16
     ),
@@ -80,7 +141,12 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if code(page)], ids=lambda page: page.stem)
+def example(page):
+    marks = [pytest.mark.full_size] if page.stem in SLOW_PAGES else []
+    return pytest.param(page, id=page.stem, marks=marks)
+
+
+@pytest.mark.parametrize("page", [example(page) for page in PAGES if code(page)])
 def test_examples(page, scratch):
     namespace = {}
     exec(compile(code(page), str(page), "exec"), namespace)
