@@ -19,9 +19,6 @@ import tempfile
 from pathlib import Path
 from time import perf_counter
 
-import form_suites
-from form_cases import CASES
-
 from madmm_fd.base.types import Record
 
 RIVALS = ["adjoint_tao", "adjoint_lbfgsb", "newton_multigrid", "newton_direct"]
@@ -38,6 +35,7 @@ SUITES = {
     "sweep": (1e-3, 2, [5]),
     "process": (1e-3, 2, [5]),
 }
+FORM_SUITES = ["forms", "growth"]
 RANK_RUNS = 5
 
 
@@ -198,6 +196,21 @@ def process(job: Record) -> None:
                 )
 
 
+def in_forms(suite: str, arguments: argparse.Namespace) -> None:
+    """In a new process: once this one had started MPI, mpiexec would not run for `ranks`."""
+    choices = {
+        "cases": arguments.cases,
+        "most_levels": max(arguments.levels) if arguments.levels else None,
+        "repeats": arguments.repeats,
+        "has_rival": not arguments.no_rivals,
+        "time_limit": arguments.time_limit,
+    }
+    script = Path(__file__).with_name("form_suites.py")
+    sys.stdout.flush()
+    if status := subprocess.call([sys.executable, str(script), suite, json.dumps(choices)]):
+        sys.exit(status)
+
+
 def plot(races: dict[str, list[Record]], path: str) -> None:
     from matplotlib.figure import Figure
 
@@ -225,9 +238,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    known = [*SUITES, *form_suites.SUITES]
+    known = [*SUITES, *FORM_SUITES]
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(known))
-    parser.add_argument("--cases", nargs="+", choices=CASES, help="for forms and growth")
+    parser.add_argument("--cases", nargs="+", metavar="CASE", help="for forms and growth")
     parser.add_argument(
         "--levels",
         type=int,
@@ -245,8 +258,8 @@ def main() -> None:
         parser.error(f"unknown suite {', '.join(unknown)}")
     races = {}
     for suite in arguments.suites or ["race", "hard", "3d", "small"]:
-        if suite in form_suites.SUITES:
-            form_suites.SUITES[suite](form_suites.Choices.from_arguments(arguments))
+        if suite in FORM_SUITES:
+            in_forms(suite, arguments)
             continue
         alpha, dimension, levels = SUITES[suite]
         repeats = arguments.repeats or 3

@@ -1,8 +1,9 @@
 """The suites `forms` and `growth` of benchmark.py. Each prints the rows of a table as it goes."""
 
-import argparse
 import ctypes
+import json
 import multiprocessing
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -32,16 +33,6 @@ class Choices:
     repeats: int | None
     has_rival: bool
     time_limit: float
-
-    @classmethod
-    def from_arguments(cls, arguments: argparse.Namespace) -> "Choices":
-        return cls(
-            cases=arguments.cases,
-            most_levels=max(arguments.levels) if arguments.levels else None,
-            repeats=arguments.repeats,
-            has_rival=not arguments.no_rivals,
-            time_limit=arguments.time_limit,
-        )
 
     def among(self, names: list[str]) -> list[str]:
         return [name for name in names if self.cases is None or name in self.cases]
@@ -102,9 +93,6 @@ def growth(choices: Choices) -> None:
             _, ours, cells = compared_apart(build, mesh, repeats)
             values = steps * build(mesh).state.function_space().dim()
             print_row(["heat", *cells, f"{ours.peak_bytes / values:.0f}"])
-
-
-SUITES = {"forms": forms, "growth": growth}
 
 
 def square(levels: int) -> fd.HierarchyBase:
@@ -194,3 +182,13 @@ def print_header(titles: list[str]) -> None:
 
 def print_row(cells: list[str]) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def main(suite: str, choices: Choices) -> None:
+    if unknown := set(choices.cases or []) - set(CASES):
+        sys.exit(f"unknown case {', '.join(unknown)}; the cases are {', '.join(CASES)}")
+    {"forms": forms, "growth": growth}[suite](choices)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], Choices(**json.loads(sys.argv[2])))
