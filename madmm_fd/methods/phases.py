@@ -104,7 +104,9 @@ def _admm_steps(problem: FactorisableSubproblem) -> float:
     return 1 if problem.settings.newton == "always" else SLOW
 
 
-def require_interior_point(settings: Settings, cause: str = "alpha = 0") -> None:
+def require_interior_point(
+    settings: Settings, refusal: str = "cannot apply with alpha = 0"
+) -> None:
     """Refuses the options that rule it out, for a problem that nothing else solves."""
     allowed = {
         "type": method_named(settings.type).has_finish,
@@ -114,6 +116,6 @@ def require_interior_point(settings: Settings, cause: str = "alpha = 0") -> None
     for name, is_allowed in allowed.items():
         if not is_allowed:
             raise ValueError(
-                f"control_{name} {getattr(settings, name)} cannot apply with {cause}, "
+                f"control_{name} {getattr(settings, name)} {refusal}, "
                 "which needs the interior point finish of madmm"
             )

@@ -68,7 +68,7 @@ class CellEngine:
         self._solvers: Solvers | None = None
         self._phases: Phases | ConstrainedPhases = Phases()
         if discretisation.statement.has_state_bounds:
-            require_interior_point(self._settings, "state_lower or state_upper")
+            require_interior_point(self._settings, "cannot apply with state_lower or state_upper")
             self._phases = ConstrainedPhases()
 
     @property
