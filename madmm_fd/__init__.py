@@ -15,6 +15,7 @@ __all__ = [
     "ControlResult",
     "ControlSolver",
     "Table",
+    "TimeDependentControlProblem",
     "VariationalControlProblem",
     "defaults",
     "load",
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from madmm_fd import defaults, meshes
     from madmm_fd.plotting.solutions import plot
     from madmm_fd.problems.elliptic import ControlProblem
+    from madmm_fd.problems.time_dependent import TimeDependentControlProblem
     from madmm_fd.problems.variational import VariationalControlProblem
     from madmm_fd.results.result import ControlResult, load
     from madmm_fd.solve.solver import ControlSolver
@@ -39,6 +41,7 @@ _HOMES = {
     "ControlResult": "results.result",
     "ControlSolver": "solve.solver",
     "Table": "tables.error_table",
+    "TimeDependentControlProblem": "problems.time_dependent",
     "VariationalControlProblem": "problems.variational",
     "load": "results.result",
     "plot": "plotting.solutions",

@@ -14,6 +14,14 @@ LU: Parameters = {
     # Small pivots are delayed, which takes more room than MUMPS foresees.
     "mat_mumps_icntl_14": 200,
 }
+#: On one rank, for a matrix that needs no pivoting. Each solve costs half of what MUMPS asks.
+LU_WITHOUT_PIVOTS: Parameters = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "petsc",
+    "pc_factor_mat_ordering_type": "nd",
+    "pc_factor_zeropivot": 0,
+}
 
 
 class ArraySolver:
@@ -26,6 +34,9 @@ class ArraySolver:
         self._defaults = {prefix + name: value for name, value in defaults.items()}
         self._solution, self._rhs = matrix.createVecs()
         self._is_set_up = False
+        # Factors that the user has not asked to see or change need no KSP round them.
+        self._is_plain = defaults.get("ksp_type") == "preonly" and not options.under(prefix)
+        self._factors: PETSc.PC | None = None
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(options.prefix + prefix)
         self.ksp.setOperators(matrix)
@@ -36,6 +47,10 @@ class ArraySolver:
 
     def solve(self, rhs: Vector, *, transposed: bool = False) -> Vector:
         self._rhs.array_w[:] = rhs
+        if self._factors is not None:
+            apply = self._factors.applyTranspose if transposed else self._factors.apply
+            apply(self._rhs, self._solution)
+            return self._solution.array_r.copy()
         size = self._rhs.norm()
         if not 0 < size < np.inf:
             return np.full(rhs.size, 0.0 if size == 0 else np.nan)
@@ -52,4 +67,6 @@ class ArraySolver:
             self._is_set_up = True
         if self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
             return np.full(rhs.size, np.nan)
+        if self._is_plain:
+            self._factors = self.ksp.getPC()
         return size * self._solution.array_r

@@ -11,6 +11,8 @@ from madmm_fd.base.types import Vector
 
 Map = Callable[[Vector], Vector]
 
+_REDUCTION, _MOST_DIRECTIONS = 1e-3, 100
+
 
 @dataclass
 class Spectrum:
@@ -69,3 +71,41 @@ def conjugate_gradients(
         previous, square = square, total(comm, residual @ preconditioned)
         direction = preconditioned + square / previous * direction
     return solution
+
+
+class SolverWithMemory:
+    """Conjugate gradients for a sequence of similar right-hand sides.
+
+    Each solve starts from the best combination of earlier search directions, so that after the
+    first few, most need no step at all.
+    """
+
+    def __init__(self, comm: MPI.Comm, apply: Map, precondition: Map) -> None:
+        self._comm, self._apply, self._precondition = comm, apply, precondition
+        # Conjugate to each other and of unit energy, with their images.
+        self._directions: list[tuple[Vector, Vector]] = []
+
+    def __call__(self, rhs: Vector) -> Vector:
+        comm, solution, residual = self._comm, np.zeros_like(rhs), rhs.copy()
+        first = total(comm, rhs @ self._precondition(rhs))
+        if len(self._directions) > _MOST_DIRECTIONS:
+            self._directions.clear()
+        for direction, image in self._directions:
+            share = total(comm, direction @ residual)
+            solution += share * direction
+            residual -= share * image
+        for _ in range(_MOST_DIRECTIONS):
+            direction = self._precondition(residual)
+            if not total(comm, residual @ direction) > _REDUCTION**2 * first:
+                break
+            for earlier, image in self._directions:
+                direction -= total(comm, image @ direction) * earlier
+            image = self._apply(direction)
+            energy = total(comm, direction @ image)
+            if not energy > 0:
+                break
+            self._directions.append((direction / np.sqrt(energy), image / np.sqrt(energy)))
+            share = total(comm, direction @ residual) / energy
+            solution += share * direction
+            residual -= share * image
+        return solution

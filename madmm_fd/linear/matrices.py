@@ -1,6 +1,7 @@
 """Small tools for assembled PETSc matrices. None stands for a zero matrix."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,8 +18,13 @@ class Operator:
     """A matrix that multiplies NumPy arrays. With `copies`, each of that many pieces of one."""
 
     def __init__(self, matrix: PETSc.Mat, copies: int = 1) -> None:
-        self.matrix, self._copies = matrix, copies
+        self._piece, self._copies = matrix, copies
         self._right, self._left = matrix.createVecs()
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        """With all of its copies."""
+        return self._piece if self._copies == 1 else block_diagonal([self._piece] * self._copies)
 
     def __call__(self, values: Vector) -> Vector:
         return self._multiply(False, values, self._right, self._left)
@@ -33,7 +39,7 @@ class Operator:
             x.placeArray(piece)
             y.placeArray(product)
             try:
-                (self.matrix.multTranspose if transposed else self.matrix.mult)(x, y)
+                (self._piece.multTranspose if transposed else self._piece.mult)(x, y)
             finally:
                 x.resetArray()
                 y.resetArray()
@@ -122,6 +128,30 @@ def stacked(blocks: list[list[PETSc.Mat | None]]) -> PETSc.Mat:
     matrix = nest.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
     nest.destroy()
     return matrix
+
+
+def block_diagonal(blocks: list[PETSc.Mat] | None, below: int = 0) -> Matrix:
+    """From blocks of one shape, on the diagonal or that far `below` it, where the first ones have
+    no place. Each rank has its rows of one block after another."""
+    if blocks is None:
+        return None
+    count, ranges = len(blocks), blocks[0].getOwnershipRangesColumn()
+    rows, columns = blocks[0].getLocalSize()
+    lengths = [np.zeros(1 + below * rows, dtype=int)]
+    indices, entries = [np.empty(0, dtype=int)], [np.empty(0)]
+    last = None
+    for place, block in enumerate(blocks[below:]):
+        if block is not last:
+            last, (starts, own, values) = block, block.getValuesCSR()
+            owners = np.searchsorted(ranges, own, side="right") - 1
+            first, stride = own + (count - 1) * ranges[owners], np.diff(ranges)[owners]
+        lengths.append(np.diff(starts))
+        indices.append(first + place * stride)
+        entries.append(values)
+    pattern = (np.cumsum(np.concatenate(lengths)), np.concatenate(indices))
+    csr = (*(numbers.astype(PETSc.IntType) for numbers in pattern), np.concatenate(entries))
+    sizes = [(count * rows, None), (count * columns, None)]
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=blocks[0].comm)
 
 
 def with_entries(

@@ -52,7 +52,7 @@ def minimise(model: Model, multiplier: Vector, settings: Settings, reduction: fl
     `reduction` is the error allowed, relative to the step. `multiplier` is λ, updated in place.
     """
     hessian, start, iterations = model.hessian, model.z, 0
-    is_hard = hessian.is_factorised and model.controls.alpha < HARD * hessian.highest
+    is_hard = hessian.is_exact and model.controls.alpha < HARD * hessian.highest
     wants_admm = settings.newton == "never" or (settings.newton == "auto" and not is_hard)
     if hessian.suits_admm and wants_admm:
         found, is_done = _by_admm(model, multiplier, settings, reduction)

@@ -59,6 +59,7 @@ class Options:
         self.chosen = {
             str(name).lstrip("-").lower(): value
             for name, value in flatten_parameters(dict(parameters or {})).items()
+            if not (isinstance(value, Mapping) and not value)
         }
         self._listed = self._in_database()
         for name, value in database.peek([self._full(name) for name in self._listed]).items():

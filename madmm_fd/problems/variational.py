@@ -6,15 +6,11 @@ import firedrake as fd
 import ufl
 from firedrake.petsc import PETSc
 
-from madmm_fd.base import internals
 from madmm_fd.base.annotation import unannotated
 from madmm_fd.base.types import Expression, Unchecked
 from madmm_fd.engines.forms.engine import FormBackend
 from madmm_fd.problems.problem import Problem, require_real_doubles
-from madmm_fd.statement import form_checks, variational
-from madmm_fd.statement.measurements import Measurements
-from madmm_fd.statement.state_bounds import checked_state_bounds
-from madmm_fd.statement.variational import VariationalStatement
+from madmm_fd.statement import variational
 
 
 class VariationalControlProblem(Problem):
@@ -82,33 +78,23 @@ class VariationalControlProblem(Problem):
     ) -> None:
         start, self._mesh = perf_counter(), variational.mesh_of(state)
         require_real_doubles()
-        mesh, measured = self._mesh, state.subfunctions[0].ufl_shape
-        equation, loads = variational.checked_equation(F, state, mesh)
-        for_each_control = {
-            "alpha": alpha,
-            "beta": beta,
-            "lower": lower,
-            "upper": upper,
-            "control_measure": control_measure,
-            "exact_control": exact_control,
-        }
-        self._statement = VariationalStatement(
-            mesh=mesh,
-            F=equation,
-            loads=loads,
-            J=None if J is None else form_checks.checked_form("J", J, 0, mesh),
-            state=state,
-            controls=variational.checked_controls(control, state, for_each_control),
-            has_list=isinstance(control, list | tuple),
-            state_bounds=checked_state_bounds(state_lower, state_upper, state.function_space()),
-            bcs=variational.checked_bcs(bcs, state, mesh),
-            measurements=None
-            if measurements is None
-            else Measurements(measurements, mesh, measured),
-            nullspace=variational.checked_nullspace(nullspace, state),
-            nullspace_as_given=nullspace,
+        self._statement = variational.checked_statement(
+            F,
+            J,
+            state,
+            control,
+            bcs=bcs,
+            alpha=alpha,
+            beta=beta,
+            lower=lower,
+            upper=upper,
+            control_measure=control_measure,
+            state_lower=state_lower,
+            state_upper=state_upper,
+            measurements=measurements,
+            nullspace=nullspace,
+            exact_control=exact_control,
         )
-        _require_controls_to_act(self._statement)
         self._backend = FormBackend(self._statement)
         self._seconds = perf_counter() - start
 
@@ -120,12 +106,3 @@ class VariationalControlProblem(Problem):
         if len(present) < len(fields):
             return None
         return present if self._statement.has_list else present[0]
-
-
-def _require_controls_to_act(statement: VariationalStatement) -> None:
-    places = [statement.F, *map(internals.boundary_value, statement.bcs)]
-    for control in statement.controls:
-        if not any(form_checks.depends_on(place, [control.function]) for place in places):
-            raise ValueError(
-                f"control{control.suffix} is in neither F nor bcs, so it has no effect"
-            )

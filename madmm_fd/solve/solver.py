@@ -29,7 +29,7 @@ class ControlSolver:
     Parameters
     ----------
     problem
-        A ControlProblem or a VariationalControlProblem.
+        A ControlProblem, a VariationalControlProblem or a TimeDependentControlProblem.
     solver_parameters
         A dictionary of PETSc options, nested or flat, laid over `madmm_fd.defaults`. Those that
         start with `control_` steer the optimisation, and the others its linear solver.

@@ -67,7 +67,7 @@ def violation(bounds: Bounds, state: Vector) -> Vector:
 
 
 def require_fixed_values_within(
-    bounds: Bounds, state: Vector, fixed: np.ndarray, space: fd.FunctionSpace
+    bounds: Bounds, state: Vector, fixed: np.ndarray, space: fd.FunctionSpace, when: str = ""
 ) -> None:
     """`fixed` are the entries of the state that no control can move. Collective."""
     excess = np.zeros(state.size)
@@ -78,15 +78,15 @@ def require_fixed_values_within(
     if anywhere(space.comm, excess > _ROUNDING * size):
         raise ValueError(
             "no control can meet the state bounds: a Dirichlet value is outside them by "
-            f"{largest(space.comm, excess):.3g} {place_of_largest(excess, space)}"
+            f"{largest(space.comm, excess):.3g} {place_of_largest(excess, space)}{when}"
         )
 
 
-def infeasibility_error(conflict: Vector, space: fd.FunctionSpace) -> ValueError:
+def infeasibility_error(conflict: Vector, space: fd.FunctionSpace, when: str = "") -> ValueError:
     """`conflict` is largest at the entry of the state that is hardest to keep within its bounds."""
     return ValueError(
         "no control can meet the state bounds: they conflict with the equation, or with the "
-        f"control's bounds, most of all {place_of_largest(conflict, space)}"
+        f"control's bounds, most of all {place_of_largest(conflict, space)}{when}"
     )
 
 

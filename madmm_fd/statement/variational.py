@@ -1,4 +1,4 @@
-"""The arguments of a VariationalControlProblem, checked for type, shape and mesh."""
+"""The arguments of a problem in forms, checked for type, shape and mesh."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,8 @@ from madmm_fd.statement.fields import Field
 from madmm_fd.statement.markers import Region
 from madmm_fd.statement.measurements import Measurements
 from madmm_fd.statement.nodes import is_nodal
-from madmm_fd.statement.state_bounds import StateBounds
+from madmm_fd.statement.state_bounds import StateBounds, checked_state_bounds
+from madmm_fd.statement.stepping import Stepping, checked_stepping
 from madmm_fd.statement.weights import weight
 
 
@@ -54,6 +55,47 @@ class VariationalStatement:
     #: Functions that span the state operator's null space.
     nullspace: list[fd.Function]
     nullspace_as_given: Unchecked
+    #: For a problem over time, of which all else describes one step.
+    stepping: Stepping | None = None
+
+
+def checked_statement(
+    F: Unchecked, J: Unchecked, state: fd.Function, control: Unchecked, **given: Unchecked
+) -> VariationalStatement:
+    """`given` has the keyword arguments of either class of problem in forms."""
+    mesh = mesh_of(state)
+    equation, loads = checked_equation(F, state, mesh)
+    names = ("alpha", "beta", "lower", "upper", "control_measure", "exact_control")
+    controls = checked_controls(control, state, {name: given[name] for name in names})
+    stepping = measurements = None
+    if "steps" in given:
+        stepping = checked_stepping(equation, state, [own.function for own in controls], given)
+    if given["measurements"] is not None:
+        shape, steps = state.subfunctions[0].ufl_shape, stepping.steps if stepping else None
+        measurements = Measurements(given["measurements"], mesh, shape, steps)
+    space = state.function_space()
+    statement = VariationalStatement(
+        mesh=mesh,
+        F=equation,
+        loads=loads,
+        J=None if J is None else form_checks.checked_form("J", J, 0, mesh),
+        state=state,
+        controls=controls,
+        has_list=isinstance(control, list | tuple),
+        state_bounds=checked_state_bounds(given["state_lower"], given["state_upper"], space),
+        bcs=checked_bcs(given["bcs"], state, mesh),
+        measurements=measurements,
+        nullspace=checked_nullspace(given["nullspace"], state),
+        nullspace_as_given=given["nullspace"],
+        stepping=stepping,
+    )
+    values = [internals.boundary_value(bc) for bc in statement.bcs]
+    if stepping and any(form_checks.depends_on(value, [stepping.previous]) for value in values):
+        raise ValueError("bcs has a value that depends on previous; put that condition in F")
+    for own in controls:
+        if not any(form_checks.depends_on(place, [own.function]) for place in (equation, *values)):
+            raise ValueError(f"control{own.suffix} is in neither F nor bcs, so it has no effect")
+    return statement
 
 
 def mesh_of(state: Unchecked) -> fd.MeshGeometry:

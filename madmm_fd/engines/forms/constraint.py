@@ -25,15 +25,17 @@ def state_bounds_on(level: Level, given: StateBounds) -> Bounds:
     return Bounds(np.hstack([own.lower for own in parts]), np.hstack([own.upper for own in parts]))
 
 
-def require_boundary_values_within(level: Level, bounds: Bounds) -> None:
-    state = np.zeros(level.size)
+def require_boundary_values_within(level: Level, bounds: Bounds, when: str = "") -> None:
+    state, fixed = np.zeros(level.size), level.dirichlet.beyond_control
     level.impose_boundary_values(state)
-    require_fixed_values_within(bounds, state, level.dirichlet.beyond_control, level.space)
+    require_fixed_values_within(bounds, state, fixed, level.space, when)
 
 
 class FormConstraint:
     def __init__(self, level: Level, bounds: Bounds) -> None:
-        self._comm, self._parts = level.comm, [arrays.size_of(part) for part in level.space]
+        self._comm, self._count = level.comm, len(level.space)
+        sizes = [arrays.size_of(part) for part in level.space]
+        self._parts = np.tile(np.repeat(np.arange(self._count), sizes), level.steps)
         self.bounds = Bounds(bounds.lower.copy(), bounds.upper.copy())
         # These have been checked, and would leave the bounds no inside.
         self.bounds.lower[level.dirichlet.beyond_control] = -np.inf
@@ -42,16 +44,15 @@ class FormConstraint:
 
     def sizes(self, state: Vector) -> Vector:
         nearest = np.clip(state, self.bounds.lower, self.bounds.upper)
-        pieces = np.split(np.maximum(np.abs(state), np.abs(nearest)), np.cumsum(self._parts)[:-1])
-        ranges = np.split(
-            np.minimum(-self.bounds.lower, self.bounds.upper), np.cumsum(self._parts)[:-1]
-        )
-        sizes = []
-        for piece, room in zip(pieces, ranges):
+        values = np.maximum(np.abs(state), np.abs(nearest))
+        rooms, sizes = np.minimum(-self.bounds.lower, self.bounds.upper), []
+        for part in range(self._count):
+            is_own = self._parts == part
             # A state of zero takes its scale from the nearest bound.
-            fallback = -largest(self._comm, -room[room > 0])
-            sizes.append(largest(self._comm, piece) or (fallback if fallback < np.inf else 1.0))
-        return np.repeat(sizes, self._parts)
+            fallback = -largest(self._comm, -rooms[is_own & (rooms > 0)])
+            fallback = fallback if fallback < np.inf else 1.0
+            sizes.append(largest(self._comm, values[is_own]) or fallback)
+        return np.array(sizes)[self._parts]
 
     def slackness(self, state: Vector) -> float:
         """Σ μ (bound − y): by how much the Lagrangian is below the objective."""

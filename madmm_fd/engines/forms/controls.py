@@ -7,7 +7,6 @@ import numpy as np
 from madmm_fd.base.parallel import anywhere, total
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms.layout import Layout
-from madmm_fd.linear.matrices import Operator
 from madmm_fd.methods.chebyshev import chebyshev
 from madmm_fd.statement.nodes import Bounds
 
@@ -22,7 +21,7 @@ class FormControls:
         self, layout: Layout, bounds: Bounds, alphas: list[float], betas: list[float]
     ) -> None:
         self.comm, self.lower, self.upper = layout.comm, bounds.lower, bounds.upper
-        self._mass, self._owners, self._count = Operator(layout.mass), layout.owners, len(alphas)
+        self._mass, self._owners, self._count = layout.mass, layout.owners, len(alphas)
         self.alpha = max(alphas) if all(alphas) else 0.0
         shares = np.array([alpha / max(alphas) if alpha else 1.0 for alpha in alphas])
         #: The factor of each row of M, and the α that goes with that row.

@@ -5,7 +5,6 @@ from itertools import pairwise
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 
 from madmm_fd.base import internals
@@ -23,6 +22,7 @@ from madmm_fd.engines.forms.transfer import Transfer, nested_meshes
 from madmm_fd.statement.fields import Field
 from madmm_fd.statement.form_checks import terminals_of
 from madmm_fd.statement.nodes import Bounds, checked_bounds
+from madmm_fd.statement.state_bounds import StateBounds
 from madmm_fd.statement.variational import ControlStatement, VariationalStatement
 from madmm_fd.statement.watch import Live, Watch
 from madmm_fd.statement.weights import weight
@@ -36,6 +36,8 @@ class Discretisation:
     """
 
     levels: list[Level]
+    #: The same for one time step. Without time, they are the levels themselves.
+    step_levels: list[Level]
     transfers: list[Transfer]
     labels: list[float]
     structure: Structure
@@ -64,7 +66,7 @@ class Discretisation:
         self.betas = [weight(f"beta{c.suffix}", c.beta, statement.mesh) for c in controls]
         # set_value gives a condition another formula. The list keeps the old ones' ids taken.
         values = [internals.boundary_value(bc) for bc in statement.bcs]
-        shape = (self._coordinates.version(), *map(id, values))
+        shape: Hashable = (self._coordinates.version(), *map(id, values), self._time_step())
         self._built.get(shape, self._build)
         self._values = values
 
@@ -73,6 +75,7 @@ class Discretisation:
         if changed:
             self._follow(changed)
             self._followed = versions
+        shape = (shape, self._follow_clock())
         fields = [field for c in controls for field in (c.lower, c.upper) if field is not None]
         bounds = self._bounds.get((shape, *(field.version() for field in fields)), self._new_bounds)
         self.controls = [
@@ -84,6 +87,7 @@ class Discretisation:
         operator_data = set(self.structure.operator_data)
         self.operator_version = (shape, *(v for d, v in versions.items() if d in operator_data))
         return (
+            shape,
             *versions.values(),
             self._bounds.version,
             self._state_bounds.version,
@@ -104,23 +108,24 @@ class Discretisation:
     def start_control(self, index: int) -> Vector:
         """The user's, on a level."""
         values = self.gathered([control.function for control in self.statement.controls])
+        values = np.tile(values, self.levels[-1].steps)
         for transfer in reversed(self.transfers[index:]):
             values = transfer.coarse_control(values)
         return values
 
     def gathered(self, functions: list[fd.Function]) -> Vector:
-        """A Function for each control, in its own space, as one vector on the finest mesh."""
+        """A Function for each control, in its own space, as one step's finest vector."""
         is_root, pieces = self.statement.mesh.comm.rank == 0, []
         for index, function in enumerate(functions):
             if self._is_real(index):
                 pieces += [np.full(int(is_root), number) for number in function.dat.data_ro.ravel()]
             else:
                 pieces.append(arrays.read(function))
-        return self.levels[-1].layout.gather(pieces)
+        return self.step_levels[-1].layout.gather(pieces)
 
     def scattered(self, values: Vector, name: str) -> list[fd.Function]:
         """The inverse of `gathered`, in new Functions."""
-        layout, functions = self.levels[-1].layout, []
+        layout, functions = self.step_levels[-1].layout, []
         pieces = list(zip(layout.blocks, layout.scatter(values)))
         for index, control in enumerate(self.statement.controls):
             own = np.concatenate([piece for block, piece in pieces if block.owner == index])
@@ -136,6 +141,13 @@ class Discretisation:
     def _is_real(self, index: int) -> bool:
         return self.statement.controls[index].is_real
 
+    def _time_step(self) -> float | None:
+        return None
+
+    def _follow_clock(self) -> Hashable:
+        """Over time, reads the data of all steps, and returns their version."""
+        return None
+
     def _build(self) -> None:
         statement = self.statement
         meshes = nested_meshes(statement.mesh)
@@ -147,14 +159,17 @@ class Discretisation:
                     0, Level(statement, Rewritten(statement, mesh, self.levels[0].forms))
                 )
         self.labels = [label for label, _ in meshes[-len(self.levels) :]]
-        self.transfers = [Transfer(*pair) for pair in pairwise(self.levels)]
+        self.step_levels, stepping = self.levels, statement.stepping
+        steps = 1 if stepping is None else stepping.steps
+        self.transfers = [Transfer(*pair, steps) for pair in pairwise(self.levels)]
         self.injector = fd.TransferManager()
 
         values = [condition.value for condition in finest.forms.conditions]
-        weights = [ufl.as_ufl(weight) for weight, _ in statement.loads]
-        terminals = terminals_of(statement.F, statement.J, *values, *weights)
-        data = [terminal for terminal in terminals if isinstance(terminal, fd.Constant)]
-        data += finest.forms.data
+        forms, weights = finest.forms, [weight for weight, _ in finest.forms.loads]
+        terminals = terminals_of(forms.F, forms.J, forms.final, *values, *weights)
+        own = set(forms.clocked.values())
+        data = [t for t in terminals if isinstance(t, fd.Constant) and t not in own]
+        data += forms.data
         if self.structure.is_quadratic:
             # The answer does not depend on the start.
             data = [datum for datum in data if datum is not statement.state]
@@ -171,7 +186,10 @@ class Discretisation:
             level.data_changed()
 
     def _new_bounds(self) -> list[Bounds]:
-        layout = self.levels[-1].layout
+        return self._on_all_levels(self._finest_bounds(), Transfer.coarse_control)
+
+    def _finest_bounds(self) -> Bounds:
+        layout = self.step_levels[-1].layout
         lower: list[fd.Function] = []
         upper: list[fd.Function] = []
         for control, acts in zip(self.statement.controls, self.scattered(np.ones(layout.size), "")):
@@ -179,18 +197,23 @@ class Discretisation:
             for functions, values in ((lower, bounds.lower), (upper, bounds.upper)):
                 functions.append(fd.Function(acts.function_space()))
                 functions[-1].dat.data[...] = values.reshape(acts.dat.data_ro.shape)
-        return self._on_all_levels(
-            Bounds(self.gathered(lower), self.gathered(upper)), Transfer.coarse_control
-        )
+        return Bounds(self.gathered(lower), self.gathered(upper))
 
     def _refresh_state_bounds(self, shape: Hashable) -> None:
-        given, finest = self.statement.state_bounds, self.levels[-1]
-        if given is not None:
+        if (given := self.statement.state_bounds) is not None:
             self.state_bounds = self._state_bounds.get(
                 (shape, *(field.version() for field in given.fields)),
-                lambda: self._on_all_levels(state_bounds_on(finest, given), Transfer.coarse_state),
+                lambda: self._on_all_levels(
+                    self._finest_state_bounds(given), Transfer.coarse_state
+                ),
             )
-            require_boundary_values_within(finest, self.state_bounds[-1])
+            self._require_boundary_values_within(self.state_bounds[-1])
+
+    def _finest_state_bounds(self, given: StateBounds) -> Bounds:
+        return state_bounds_on(self.step_levels[-1], given)
+
+    def _require_boundary_values_within(self, bounds: Bounds) -> None:
+        require_boundary_values_within(self.levels[-1], bounds)
 
     def _on_all_levels(
         self, finest: Bounds, coarsen: Callable[[Transfer, Vector], Vector]
@@ -225,10 +248,11 @@ def _bounds_of(control: ControlStatement, acts: fd.Function) -> Bounds:
 
 def _can_coarsen(statement: VariationalStatement, finest: Rewritten) -> bool:
     """Some things have a meaning on their own mesh only."""
-    forms = [form for form in (statement.F, statement.J) if form is not None]
+    forms = [form for form in (finest.F, finest.J, finest.final) if form is not None]
     integrals = [integral for form in forms for integral in form.integrals()]
     measures = [measure for control in statement.controls for measure in control.measures]
-    families = {part.ufl_element().family() for datum in finest.data for part in datum.subfunctions}
+    data = [d for d in (*finest.data, *finest.clocked) if not isinstance(d, fd.Constant)]
+    families = {part.ufl_element().family() for datum in data for part in datum.subfunctions}
     return not (
         any(thing.subdomain_data() is not None for thing in (*integrals, *measures))
         or any(form.base_form_operators() for form in forms)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Hashable
-from typing import TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -20,27 +19,28 @@ from madmm_fd.engines.forms.linear.choosing import StateSolvers
 from madmm_fd.engines.forms.linear.configured import PREFIX, read_choice
 from madmm_fd.engines.forms.linear.operators import can_factorise
 from madmm_fd.engines.forms.models import ExactModel
-from madmm_fd.engines.forms.recovery import pull_on
 from madmm_fd.engines.forms.reduced import Family
+from madmm_fd.engines.forms.solutions import Answer, SolutionMaker
 from madmm_fd.engines.forms.stage import FormStage
 from madmm_fd.linear.matrices import Operator, with_entries
 from madmm_fd.methods.interior import tangent_drop
 from madmm_fd.methods.taylor import taylor_test
 from madmm_fd.options.chosen import Options
 from madmm_fd.options.settings import Settings
-from madmm_fd.results.details import ControlDetails, MeasureTerm
+from madmm_fd.results.over_time import solutions_of
 from madmm_fd.results.parts import degree_of, uniform_values
 from madmm_fd.results.result import ControlResult, Outcome, listed
+from madmm_fd.results.solution import Solution
 from madmm_fd.statement.fields import Field
 from madmm_fd.statement.form_checks import integrated
 from madmm_fd.statement.variational import VariationalStatement
 
-Item = TypeVar("Item")
-
 
 class FormBackend:
+    kind = Discretisation
+
     def __init__(self, statement: VariationalStatement) -> None:
-        self._statement, self._discretisation = statement, Discretisation(statement)
+        self._statement, self._discretisation = statement, self.kind(statement)
 
     @property
     def dofs(self) -> int:
@@ -74,6 +74,8 @@ class FormBackend:
 
 
 class FormEngine:
+    family = Family
+
     def __init__(
         self, discretisation: Discretisation, options: Options, appctx: Parameters | None
     ) -> None:
@@ -108,7 +110,7 @@ class FormEngine:
             self.discard()
         solvers = self._solvers.get(version, self._new_solvers)
         models = self._models.get((version, *discretisation.alphas), dict)
-        family = Family(discretisation, solvers, self._options, self._choice, models)
+        family = self.family(discretisation, solvers, self._options, self._choice, models)
         stages = [FormStage(family, index) for index in range(len(discretisation.levels))]
         self._finest = stages[-1]
         return stages
@@ -118,21 +120,27 @@ class FormEngine:
         return taylor_test(finest.problem, finest.zero())
 
     def guess(self, result: ControlResult) -> Iterate | None:
+        solutions, steps = solutions_of(result), self._discretisation.levels[-1].steps
+        if len(solutions) != steps:
+            raise ValueError(f"initial_guess has {len(solutions)} steps, and the problem {steps}")
+        z, y, p = map(np.concatenate, zip(*map(self._arrays_of, solutions)))
+        return Iterate(z, 0 * z, y, p)
+
+    def _arrays_of(self, solution: Solution) -> tuple[Vector, Vector, Vector]:
         statement = self._discretisation.statement
-        controls = listed(result.control)
-        if len(controls) != len(statement.controls):
+        if len(solution.controls) != len(statement.controls):
             raise ValueError(
-                f"initial_guess has {len(controls)} controls, "
+                f"initial_guess has {len(solution.controls)} controls, "
                 f"and the problem {len(statement.controls)}"
             )
-        pairs = zip(controls, statement.controls)
+        pairs = zip(solution.controls, statement.controls)
         z = self._discretisation.gathered([_like(own.function, given) for given, own in pairs])
-        y, p = (arrays.read(_like(statement.state, f)) for f in (result.state, result.adjoint))
-        return Iterate(z, 0 * z, y, p)
+        y, p = (arrays.read(_like(statement.state, f)) for f in (solution.state, solution.adjoint))
+        return z, y, p
 
     def result(self, iterate: Iterate, outcome: Outcome) -> ControlResult:
         discretisation, problem = self._discretisation, self._finest.problem
-        level, controls = discretisation.levels[-1], discretisation.controls[-1]
+        controls = discretisation.controls[-1]
         objective, z = problem.objective(iterate), iterate.z
         gradient = problem.gradient() + controls.alphas * controls.mass(z)
         multiplier = controls.shares * controls.riesz(-gradient, iterate.multiplier, 1e-8)
@@ -141,57 +149,39 @@ class FormEngine:
         elif outcome.optimality_gap is None and not controls.alpha and controls.is_bounded:
             rounding = 10 * np.finfo(float).eps * abs(objective)
             outcome.optimality_gap = max(tangent_drop(controls, gradient, z), 0.0) + rounding
-        state_multiplier = None
-        if problem.state_bounds is not None:
-            state_multiplier = fd.Cofunction(level.space.dual(), name="state_multiplier")
-            arrays.write(state_multiplier, problem.state_bounds.multiplier)
-            if outcome.optimality_gap is not None:
-                outcome.optimality_gap += problem.state_bounds.slackness(iterate.y)
+        prices = None if problem.state_bounds is None else problem.state_bounds.multiplier
+        if problem.state_bounds is not None and outcome.optimality_gap is not None:
+            outcome.optimality_gap += problem.state_bounds.slackness(iterate.y)
         del self._finest
+        active = (z >= controls.upper) * 1.0 - (z <= controls.lower)
+        answer = Answer(z, multiplier, active, iterate.y, iterate.p, prices)
+        return self._result(outcome, objective, answer)
 
-        def as_given(items: list[Item]) -> Item | list[Item]:
-            return items if discretisation.statement.has_list else items[0]
-
+    def _result(self, outcome: Outcome, objective: float, answer: Answer) -> ControlResult:
+        maker = SolutionMaker(self._discretisation)
+        solution = maker.solution(answer, maker.bounds())
         return ControlResult(
             **vars(outcome),
-            control=as_given(discretisation.scattered(z, "control")),
-            state=arrays.write(fd.Function(level.space, name="state"), iterate.y),
-            adjoint=arrays.write(fd.Function(level.space, name="adjoint"), iterate.p),
-            control_multiplier=as_given(discretisation.scattered(multiplier, "control_multiplier")),
-            state_multiplier=state_multiplier,
+            control=maker.as_given(solution.controls),
+            state=solution.state,
+            adjoint=solution.adjoint,
+            control_multiplier=maker.as_given(solution.control_multipliers),
+            state_multiplier=solution.state_multiplier,
             objective=objective,
-            alpha=as_given(discretisation.alphas),
-            beta=as_given(discretisation.betas),
-            _details=self._details(z),
+            alpha=maker.as_given(self._discretisation.alphas),
+            beta=maker.as_given(self._discretisation.betas),
+            _details=solution.details,
         )
 
     def discard(self) -> None:
         self._solvers: Cached[StateSolvers] = Cached()
         self._models: Cached[dict[int, ExactModel]] = Cached()
 
-    def _details(self, z: Vector) -> list[ControlDetails]:
-        discretisation = self._discretisation
-        level, controls = discretisation.levels[-1], discretisation.controls[-1]
-        active = (z >= controls.upper) * 1.0 - (z <= controls.lower)
-        active_sets, details = discretisation.scattered(active, "active_set"), []
-        for index, control in enumerate(discretisation.statement.controls):
-            block = next(block for block in level.forms.blocks if block.owner == index)
-            own = ControlDetails(
-                active_set=active_sets[index],
-                lower=None if control.lower is None else control.lower.snapshot(),
-                upper=None if control.upper is None else control.upper.snapshot(),
-                terms=[MeasureTerm(m.integral_type(), m.subdomain_id()) for m in control.measures],
-                indicator=control.region.indicator,
-                pull=pull_on(block, level) if discretisation.alphas[index] else None,
-            )
-            details.append(own)
-        return details
-
     def _new_solvers(self) -> StateSolvers:
         """With the coarsest mesh on which K is regular for their first."""
         discretisation = self._discretisation
         solvers = StateSolvers(discretisation, self._options, self._choice)
-        levels = discretisation.levels
+        levels = discretisation.step_levels
         solvers.first = next((i for i, level in enumerate(levels) if level.dofs), len(levels) - 1)
         if not discretisation.structure.has_constant_jacobian:
             return solvers

@@ -28,10 +28,13 @@ class OwnPart:
     """R on one mesh, and conjugate gradients that it preconditions."""
 
     def __init__(self, level: Level, controls: FormControls, options: Options) -> None:
-        self._controls, self._options = controls, options
-        self.mass = scaled(level.layout.mass, controls.shares)
-        self.in_objective = level.by_controls_twice(level.forms.J)
+        self._level, self._controls, self._options = level, controls, options
+        self.in_objective = level.control_curvature()
         self._in_objective = None if self.in_objective is None else Operator(self.in_objective)
+
+    @cached_property
+    def mass(self) -> PETSc.Mat:
+        return scaled(self._level.layout.mass.matrix, self._controls.shares)
 
     @cached_property
     def matrix(self) -> PETSc.Mat:

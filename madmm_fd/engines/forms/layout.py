@@ -43,12 +43,15 @@ class Layout:
             matrices.selection(self.comm, (size, self.size), kept, np.arange(self.size)[own])
             for size, kept, own in zip(self._sizes, self._kept, self._slices)
         ]
-        self.mass = matrices.added(*(self.square(i, mass, i) for i, mass in enumerate(masses)))
+        squares = (self.square(i, mass, i) for i, mass in enumerate(masses))
+        self.mass = Operator(matrices.added(*squares))
         self._measure_mass()
 
     def gather(self, values: list[Vector]) -> Vector:
         """From an array for each block."""
-        return np.concatenate([own[kept] for own, kept in zip(values, self._kept)])
+        if self._is_whole:
+            return values[0]
+        return np.concatenate([own[..., kept] for own, kept in zip(values, self._kept)], axis=-1)
 
     def scatter(self, vector: Vector) -> list[Vector]:
         """An array for each block, with 0 where the control does not act."""
@@ -83,6 +86,16 @@ class Layout:
     def square(self, row: int, matrix: PETSc.Mat | None, column: int) -> PETSc.Mat | None:
         return self.rows(row, self.columns(column, matrix))
 
+    def beside(self, parts: list[PETSc.Mat | None]) -> PETSc.Mat | None:
+        """From a matrix that acts on each block."""
+        return matrices.added(*(self.columns(i, part) for i, part in enumerate(parts)))
+
+    def in_rows(self, parts: list[PETSc.Mat | None]) -> PETSc.Mat | None:
+        """From a matrix for each pair of blocks, row by row."""
+        count = len(self.blocks)
+        terms = (self.square(i // count, part, i % count) for i, part in enumerate(parts))
+        return matrices.added(*terms)
+
     def _mass_of(self, block: Block) -> PETSc.Mat:
         space = block.function.function_space()
         if arrays.is_real(space):
@@ -93,7 +106,7 @@ class Layout:
         return arrays.matrix_of(integrated(product, measures))
 
     def _measure_mass(self) -> None:
-        mass, diagonal = Operator(self.mass), matrices.diagonal_of(self.mass)
+        mass, diagonal = self.mass, matrices.diagonal_of(self.mass.matrix)
         start = np.random.default_rng(self.comm.rank).normal(0.5, 1, self.size) * np.sqrt(diagonal)
         found = spectrum(self.comm, mass, lambda dual: dual / diagonal, start, _LANCZOS_STEPS)
         if found.lowest < 1e-8:

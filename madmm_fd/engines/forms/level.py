@@ -4,7 +4,6 @@ With the Lagrangian J + F(y, u; p), the adjoint equation is J_y + Kᵀ p = 0 at 
 where K = F_y, and the gradient is J_u + F_uᵀ p, plus what Dirichlet values add.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -44,6 +43,9 @@ class SecondDerivatives:
 class Level:
     """Everything is evaluated at the values last given to the three `set_` methods."""
 
+    #: How many time steps lie one after another in its arrays.
+    steps = 1
+
     def __init__(self, statement: VariationalStatement, forms: Rewritten) -> None:
         self.forms, self.comm, self.space = forms, forms.mesh.comm, forms.space
         self.size = arrays.size_of(self.space)
@@ -73,10 +75,17 @@ class Level:
             for slope in self.dirichlet.slopes(control)
         )
 
-    def data_changed(self) -> None:
+    def boundary_changed(self) -> None:
         self._boundary_values = self._lifting = None
+
+    def data_changed(self) -> None:
+        self.boundary_changed()
         self._J_y.data_changed()
         vars(self).pop("null_vectors", None)
+
+    def start(self) -> Vector:
+        """The user's state, from which a nonlinear solve starts."""
+        return arrays.read(self.forms.start)
 
     def set_control(self, control: Vector) -> None:
         self.layout.write(control)
@@ -107,6 +116,10 @@ class Level:
                 vector -= total(self.comm, other @ vector) * other
             basis.append(vector / (np.sqrt(total(self.comm, vector @ vector)) or 1.0))
         return basis
+
+    def null_basis(self) -> PETSc.Mat | None:
+        """The same as the columns of a matrix."""
+        return matrices.from_columns(self.comm, self.null_vectors) if self.null_vectors else None
 
     def without_null_part(self, vector: Vector) -> Vector:
         for basis in self.null_vectors:
@@ -149,20 +162,26 @@ class Level:
     def _assemble_objective(self) -> internals.Assembler:
         return internals.assembler(self.forms.J)
 
-    def state_square(self) -> float:
-        """J″(y, y): the square of the state in the objective's own norm."""
-        state = self.forms.state
-        second = derivative(derivative(self.forms.J, state), state)
-        square = 0.0
-        if second is not None:
-            square = fd.assemble(ufl.replace(second, dict.fromkeys(second.arguments(), state)))
-        return abs(square) + (self.observation.square(self._state) if self.observation else 0.0)
+    def objective_size(self) -> float:
+        """The squares of the state and of its misfit, in the objective's own norm."""
+        square = self._state_square() + (
+            self.observation.square(self._state) if self.observation else 0.0
+        )
+        return square + 2 * abs(self.objective())
+
+    def _state_square(self) -> float:
+        square = quadratic_part(self.forms.J, self.forms.state)
+        return 0.0 if square is None else abs(fd.assemble(square))
+
+    def when(self, values: Vector) -> tuple[Vector, str]:
+        """The step in which these values at the state's entries are largest, and words for it."""
+        return values, ""
 
     def lifting(self) -> Operator | None:
         """The derivative of the state's fixed entries by the controls."""
         if self._lifting is None and self.dirichlet.is_controlled:
             self._lifting = Operator(
-                self._by_blocks(map(self.dirichlet.derivative, self._controls))
+                self.layout.beside([self.dirichlet.derivative(u) for u in self._controls])
             )
         return self._lifting
 
@@ -173,31 +192,43 @@ class Level:
     def control_matrix(self) -> PETSc.Mat | None:
         """F_u."""
         forms = (derivative(self.forms.F, control) for control in self._controls)
-        return self._by_blocks(map(arrays.matrix_of, forms))
+        return self.layout.beside([arrays.matrix_of(form) for form in forms])
 
-    def second_derivatives(
-        self, functional: ufl.Form | None, with_own: bool = True
-    ) -> SecondDerivatives:
+    def objective_curvature(self) -> SecondDerivatives:
+        """Without J_uu."""
+        measured = None if self.observation is None else self.observation.hessian()
+        return self._curvature(self.forms.J) + SecondDerivatives(measured, None, None)
+
+    def equation_curvature(self) -> SecondDerivatives:
+        by_controls = SecondDerivatives(None, None, self._by_controls_twice(self.tested))
+        return self._curvature(self.tested) + by_controls
+
+    def control_curvature(self) -> PETSc.Mat | None:
+        """J_uu."""
+        return self._by_controls_twice(self.forms.J)
+
+    def _curvature(self, functional: ufl.Form | None) -> SecondDerivatives:
         by_state = derivative(functional, self.forms.state)
-        mixed = (arrays.matrix_of(derivative(by_state, control)) for control in self._controls)
-        return SecondDerivatives(
-            yy=arrays.matrix_of(derivative(by_state, self.forms.state)),
-            yu=self._by_blocks(mixed),
-            uu=self.by_controls_twice(functional) if with_own else None,
-        )
+        mixed = [arrays.matrix_of(derivative(by_state, control)) for control in self._controls]
+        twice = arrays.matrix_of(derivative(by_state, self.forms.state))
+        return SecondDerivatives(twice, self.layout.beside(mixed), None)
 
-    def by_controls_twice(self, functional: ufl.Form | None) -> PETSc.Mat | None:
-        terms = []
-        for row, first in enumerate(self._controls):
-            once = derivative(functional, first)
-            for column, second in enumerate(self._controls):
-                matrix = arrays.matrix_of(derivative(once, second))
-                terms.append(self.layout.square(row, matrix, column))
-        return matrices.added(*terms)
-
-    def _by_blocks(self, parts: Iterable[PETSc.Mat | None]) -> PETSc.Mat | None:
-        return matrices.added(*(self.layout.columns(i, part) for i, part in enumerate(parts)))
+    def _by_controls_twice(self, functional: ufl.Form | None) -> PETSc.Mat | None:
+        forms = by_pairs(functional, self._controls)
+        return self.layout.in_rows([arrays.matrix_of(form) for form in forms])
 
     @staticmethod
     def _slope(functional: ufl.Form | None, function: fd.Function) -> VectorAssembler:
         return VectorAssembler(derivative(functional, function), function.function_space())
+
+
+def by_pairs(functional: ufl.Form | None, functions: list[fd.Function]) -> list[ufl.Form | None]:
+    """All second derivatives, row by row."""
+    firsts = [derivative(functional, function) for function in functions]
+    return [derivative(first, function) for first in firsts for function in functions]
+
+
+def quadratic_part(functional: ufl.Form | None, state: fd.Function) -> ufl.Form | None:
+    """J″(y, y)."""
+    (second,) = by_pairs(functional, [state])
+    return None if second is None else ufl.replace(second, dict.fromkeys(second.arguments(), state))

@@ -9,11 +9,12 @@ from firedrake.petsc import PETSc
 from madmm_fd.base.parallel import length, total
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms.controls import FormControls
+from madmm_fd.engines.forms.dense import DenseSystem, has_few_controls
 from madmm_fd.engines.forms.hessian import OwnPart, StatePart, spectrum_of
-from madmm_fd.engines.forms.level import Level, SecondDerivatives
+from madmm_fd.engines.forms.level import Level
 from madmm_fd.engines.forms.optimality import OptimalitySystem
 from madmm_fd.linear.factorised import ArraySolver
-from madmm_fd.linear.krylov_arrays import Map, spectrum
+from madmm_fd.linear.krylov_arrays import Map, SolverWithMemory, spectrum
 from madmm_fd.linear.matrices import Operator, added, product, scaled, transpose
 from madmm_fd.options.chosen import Options
 
@@ -42,13 +43,14 @@ class ExactModel:
     ) -> None:
         self.controls, self._options, self.is_factorised = controls, options, is_factorised
         self.own = OwnPart(level, controls, options)
-        self.suits_admm = is_factorised and controls.alpha > 0 and self.own.in_objective is None
+        # Over time a sweep on a coarse mesh is cheap, and a factorisation of all steps is not.
+        self._iterates = level.steps > 1
+        self.suits_admm = controls.alpha > 0 and self.own.in_objective is None
+        self.suits_admm &= is_factorised or self._iterates
         self._shift = 0.0
         self._penalised: dict[float, Map] = {}
-        of_objective = level.second_derivatives(level.forms.J, with_own=False)
-        if level.observation is not None:
-            of_objective += SecondDerivatives(level.observation.hessian(), None, None)
-        whole = of_objective if is_affine else of_objective + level.second_derivatives(level.tested)
+        of_objective = level.objective_curvature()
+        whole = of_objective if is_affine else of_objective + level.equation_curvature()
         self._use(StatePart(level, whole, solve))
         #: The lowest eigenvalue of the true Hessian, as far as it is below α.
         self.lowest, self._true_part = self._lowest, self._part
@@ -144,18 +146,31 @@ class ExactModel:
 
     def with_mass(self, gamma: float, mass: PETSc.Mat | None) -> Map:
         """(G + γ mass)⁻¹, by default with this mesh's own mass matrix."""
+        if self._iterates:
+            return self._iterated(gamma, self.controls.mass if mass is None else Operator(mass))
         if mass is not None:
             return self._factorised(scaled(mass, gamma)).inverse(0 * self.controls.lumped)
         if gamma not in self._penalised:
             self._penalised = {gamma: self.with_mass(gamma, self.own.mass)}
         return self._penalised[gamma]
 
+    def _iterated(self, gamma: float, mass: Map) -> Map:
+        return SolverWithMemory(
+            self.controls.comm,
+            lambda change: self.through_state(change) + gamma * mass(change),
+            self.inverse_mass,
+        )
+
     @cached_property
     def inverse_mass(self) -> Map:
         return ArraySolver(self.own.mass, self._options, "control_coarse_").solve
 
     @cached_property
-    def _factors(self) -> OptimalitySystem:
+    def _factors(self) -> OptimalitySystem | DenseSystem:
+        if self._iterates and has_few_controls(self._part.level):
+            return DenseSystem(
+                self.controls.comm, self.controls.lumped.size, self.apply, self._part
+            )
         return self._factorised(self.own.matrix)
 
     def _factorised(self, own: PETSc.Mat) -> OptimalitySystem:
@@ -176,12 +191,12 @@ class CoarseModel:
         level: Level,
         controls: FormControls,
         coarse: ExactModel,
-        prolongations: list[PETSc.Mat],
+        prolongations: list[Operator],
         options: Options,
     ) -> None:
         self._controls, self._coarse, self._options = controls, coarse, options
         self._own = OwnPart(level, controls, options)
-        self._steps = [Operator(matrix) for matrix in prolongations]
+        self._steps = prolongations
         self.suits_admm, self.highest, self.modulus = (
             coarse.suits_admm,
             coarse.highest,

@@ -1,5 +1,7 @@
 """The term ½ Σ wᵢ |y(xᵢ) − dᵢ|² on one mesh."""
 
+from copy import copy
+
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
@@ -29,9 +31,17 @@ class Observation:
         first_part = matrices.selection(
             self._comm, (first.size, arrays.size_of(space)), first, first
         )
-        self._evaluate = Operator(matrices.product(evaluation, first_part))
+        self._matrix = matrices.product(evaluation, first_part)
+        self._evaluate = Operator(self._matrix)
         self._weights = measurements.weights[sensors.numbers].ravel()
         self._values = measurements.values[..., sensors.numbers, :]
+
+    def over_time(self, steps: int, time_step: float) -> "Observation":
+        """For the states of all steps at once."""
+        whole = copy(self)
+        whole._evaluate = Operator(self._matrix, steps)
+        whole._weights = np.tile(time_step * self._weights, steps)
+        return whole
 
     def value(self, state: Vector) -> float:
         return total(self._comm, self._weights @ self._misfit(state) ** 2) / 2

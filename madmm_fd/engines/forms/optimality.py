@@ -35,7 +35,7 @@ class OptimalitySystem:
         yu, R = second.yu, added(own, second.uu)
         K = bordered(level, K)
         self._border = np.zeros(K.getLocalSize()[0] - level.size)
-        if level.null_vectors:
+        if level.forms.nullspace:
             entries = np.arange(level.size)
             padding = matrices.selection(comm, (K.getLocalSize()[0], level.size), entries, entries)
             B, yu = product(padding, B), product(padding, yu)

@@ -10,12 +10,11 @@ from madmm_fd.base.types import Expression
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.level import Level
 from madmm_fd.engines.forms.rewriting import Block
-from madmm_fd.statement.fields import snapshot
 from madmm_fd.statement.form_checks import depends_on, derivative
 
 
 def pull_on(block: Block, level: Level) -> Expression | None:
-    """−(J_u + F_uᵀ p) as UFL with the present values: p, for a source.
+    """−(J_u + F_uᵀ p) as UFL in the level's own Functions: p, for a source.
 
     There is one if the control enters without derivatives, over just its own measure, and not in
     Dirichlet values; and if the formula does not need the control itself.
@@ -40,7 +39,7 @@ def pull_on(block: Block, level: Level) -> Expression | None:
         return None
     if {kind for kind, _ in by_place} != {kind for kind, _ in wanted}:
         return None
-    return _coefficient(sums[0], control, level)
+    return _coefficient(sums[0], control)
 
 
 def _places(thing: ufl.Measure | ufl.Integral) -> list[tuple[str, object]]:
@@ -58,7 +57,7 @@ def _on(
     return sum(terms[1:], terms[0]) if terms else None
 
 
-def _coefficient(integrand: Expression, control: fd.Function, level: Level) -> Expression | None:
+def _coefficient(integrand: Expression, control: fd.Function) -> Expression | None:
     """Minus what multiplies the test function."""
     integrand, test = expand_derivatives(integrand), fd.TestFunction(control.function_space())
     derivatives = (
@@ -71,4 +70,4 @@ def _coefficient(integrand: Expression, control: fd.Function, level: Level) -> E
         return None
     units = [ufl.as_vector(row.tolist()) for row in np.eye(*shape)] if shape else [ufl.as_ufl(1.0)]
     components = [-ufl.replace(integrand, {test: unit}) for unit in units]
-    return snapshot(ufl.as_vector(components) if shape else components[0], level.forms.mesh)
+    return ufl.as_vector(components) if shape else components[0]

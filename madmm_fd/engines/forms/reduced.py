@@ -1,5 +1,6 @@
 """The problem on each mesh with the state eliminated: `madmm_fd.contract.reduced` explains it."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -16,12 +17,13 @@ from madmm_fd.engines.forms.discretisation import Discretisation
 from madmm_fd.engines.forms.linear.choosing import COARSE_PREFIX, StateSolvers
 from madmm_fd.engines.forms.linear.configured import Choice
 from madmm_fd.engines.forms.linear.direct import Factors
-from madmm_fd.engines.forms.linear.operators import StateOperators, can_factorise
+from madmm_fd.engines.forms.linear.operators import Solved, StateOperators, can_factorise
 from madmm_fd.engines.forms.models import CoarseModel, ExactModel
+from madmm_fd.linear.matrices import Operator
 from madmm_fd.options.chosen import Options
 
 # The first model mesh is the finest with at most this many unknowns, or this share of all.
-MODEL_DOFS, _MODEL_SHARE = 1200, 1 / 50
+_MODEL_DOFS, _MODEL_SHARE = 1200, 1 / 50
 # The optimality system costs as much to factorise as a state operator this many times larger.
 _OPTIMALITY_SYSTEM = 6
 # The Hessian of a nonlinear problem is kept until the control has moved by this share. That of
@@ -31,6 +33,8 @@ _MOVED, _MOVED_FAR = 0.01, 0.1
 
 class Family:
     """The problems on all meshes in one solve, and which of them supplies the model."""
+
+    model_dofs = _MODEL_DOFS
 
     def __init__(
         self,
@@ -49,11 +53,21 @@ class Family:
         self.points: dict[int, Iterate] = {}
         #: Whether K's diagonal had no negative entry at the start.
         self.is_elliptic: bool | None = None
-        most = max(MODEL_DOFS, _MODEL_SHARE * levels[-1].dofs)
+        most = max(self.model_dofs, _MODEL_SHARE * levels[-1].dofs)
         small = [index for index, level in enumerate(levels) if level.dofs <= most]
         self.model_index = max([*small, solvers.first])
         if discretisation.costless or discretisation.state_bounds:
             self.model_index = len(levels) - 1
+
+    def problem(self, index: int) -> "FormProblem":
+        return FormProblem(self, index)
+
+    def can_factorise_model(self, index: int) -> bool:
+        return can_factorise(self.discretisation.levels[index], _OPTIMALITY_SYSTEM)
+
+    def next_model_index(self) -> int:
+        index = self.model_index + 1
+        return index if self.can_factorise_model(index) else len(self.discretisation.levels) - 1
 
     def move_to(self, index: int, iterate: Iterate) -> None:
         level = self.discretisation.levels[index]
@@ -63,36 +77,29 @@ class Family:
 
     def linearise_below(self, index: int, iterate: Iterate) -> None:
         """Gives coarser meshes that were not solved a point to linearise about."""
-        discretisation = self.discretisation
         for coarser in reversed(range(index)):
             if coarser not in self.points:
-                self.move_to(coarser + 1, iterate)
-                coarse, fine = (
-                    level.forms for level in discretisation.levels[coarser : coarser + 2]
-                )
-                discretisation.injector.inject(fine.state, coarse.state)
-                discretisation.injector.inject(fine.adjoint, coarse.adjoint)
-                z = discretisation.transfers[coarser].coarse_control(iterate.z)
-                y, p = arrays.read(coarse.state), arrays.read(coarse.adjoint)
-                self.points[coarser] = Iterate(z, 0 * z, y, p)
+                z = self.discretisation.transfers[coarser].coarse_control(iterate.z)
+                self.points[coarser] = Iterate(z, 0 * z, *self._coarse_states(coarser, iterate))
             iterate = self.points[coarser]
             self.move_to(coarser, iterate)
+
+    def _coarse_states(self, coarser: int, iterate: Iterate) -> tuple[Vector, Vector]:
+        self.move_to(coarser + 1, iterate)
+        coarse, fine = (level.forms for level in self.discretisation.levels[coarser : coarser + 2])
+        self.discretisation.injector.inject(fine.state, coarse.state)
+        self.discretisation.injector.inject(fine.adjoint, coarse.adjoint)
+        return arrays.read(coarse.state), arrays.read(coarse.adjoint)
 
     def exact_model(self, index: int) -> ExactModel:
         if index not in self.models:
             self.models[index] = self._new_model(index)
         return self.models[index]
 
-    def _new_model(self, index: int) -> ExactModel:
-        discretisation, solvers = self.discretisation, self.solvers
-        level, structure = discretisation.levels[index], discretisation.structure
-        if not structure.is_quadratic:
-            self.move_to(index, self.points[index])
-        is_factorised = can_factorise(level, _OPTIMALITY_SYSTEM) or bool(
-            discretisation.state_bounds
-        )
-        factors = None
-        if is_factorised and structure.has_constant_jacobian:
+    def _linear_solver(self, index: int, is_factorised: bool) -> Callable[[Vector, bool], Vector]:
+        """With K at the level's present point, or its transpose."""
+        level, solvers, factors = self.discretisation.levels[index], self.solvers, None
+        if is_factorised and self.discretisation.structure.has_constant_jacobian:
             factors = solvers.direct(index).factors
         elif is_factorised:
             factors = Factors(StateOperators(level), self.options, COARSE_PREFIX)
@@ -102,6 +109,15 @@ class Family:
                 return factors.solve(rhs, transposed=transposed)
             return solvers.solve(index, level.equations_of(rhs), 1e-8, transposed=transposed).values
 
+        return solve
+
+    def _new_model(self, index: int) -> ExactModel:
+        discretisation = self.discretisation
+        level, structure = discretisation.levels[index], discretisation.structure
+        if not structure.is_quadratic:
+            self.move_to(index, self.points[index])
+        is_factorised = self.can_factorise_model(index) or bool(discretisation.state_bounds)
+        solve = self._linear_solver(index, is_factorised)
         model = ExactModel(
             level,
             discretisation.controls[index],
@@ -159,7 +175,7 @@ class FormProblem:
         z, y = np.zeros(level.layout.size), np.zeros(level.size)
         if not self.is_quadratic:
             z = self._family.discretisation.start_control(self._index)
-            y = arrays.read(level.forms.start)
+            y = level.start()
         return Iterate(self.controls.shrink_and_clip(z, 0.0), 0 * z, y, 0 * y)
 
     def evaluate(self, iterate: Iterate, reduction: float) -> Gradient:
@@ -168,23 +184,15 @@ class FormProblem:
         level.impose_boundary_values(y)
         level.set_state(y)
         level.set_adjoint(p)
-        if self._structure.has_coefficient_control:
-            self._require_same_type()
         before = self.gradient()
 
         # 1. The state equation, F = 0.
-        if self._structure.is_linear_in_state:
-            state_error = solving.improve_linear_state(level, y, self._solve, reduction)
-        else:
-            jacobian = self._family.solvers.operators[self._index].matrix_free
-            state_error = solving.improve_nonlinear_state(
-                level, y, self._solve, jacobian, reduction
-            )
+        state_error = self._improve_state(y, reduction)
 
         # 2. The adjoint equation, J_y + Kᵀ p = 0.
         by_state = solving.finite(level, self.by_state(), "J")
         residual = solving.finite(level, level.equation_by_state(), "the derivative of F")
-        solved = self._solve(level.equations_of(by_state + residual), reduction, transposed=True)
+        solved = self._solve_transposed(level.equations_of(by_state + residual), reduction)
         p -= solved.values
         level.set_adjoint(p)
 
@@ -193,6 +201,20 @@ class FormProblem:
         error = min(state_error + solved.left_over, 1.0) * (gradient - before)
         self._family.points[self._index] = iterate
         return Gradient(gradient + self._own.alphas * self._own.mass(iterate.z), error)
+
+    def _improve_state(self, y: Vector, reduction: float) -> float:
+        """For one time step, in place. Returns the error left, relative to the change made."""
+        operators = self._family.solvers.operators[self._index]
+        if self._structure.has_coefficient_control:
+            self._require_same_type()
+        if self._structure.is_linear_in_state:
+            return solving.improve_linear_state(operators.level, y, self._solve, reduction)
+        return solving.improve_nonlinear_state(
+            operators.level, y, self._solve, operators.matrix_free, reduction
+        )
+
+    def _solve_transposed(self, rhs: Vector, reduction: float) -> Solved:
+        return self._solve(rhs, reduction, transposed=True)
 
     def _require_same_type(self) -> None:
         """A step to a negative conductivity can lower the objective, but it has jumped a pole."""
@@ -233,13 +255,19 @@ class FormProblem:
             values[:] = start
         level.set_control(iterate.z)
         level.impose_boundary_values(iterate.y)
-        level.set_state(iterate.y)
+        self._solve_by_any_means(iterate.y)
+        return self.evaluate(iterate, reduction)
+
+    def _solve_by_any_means(self, y: Vector) -> None:
+        """For one time step, in place."""
+        level, choice = self._family.discretisation.step_levels[self._index], self._family.choice
+        level.set_state(y)
         solving.finite(level, level.equations_of(level.residual()), "F")
         solving.finite(level, level.equation_by_state(), "the derivative of F")
-        if level.is_finest or not family.choice.is_complete:
-            arguments = family.choice.solver_arguments(level, is_linear=False)
-            solving.solve_as_the_user_would(level, iterate.y, arguments)
-        return self.evaluate(iterate, reduction)
+        if level.is_finest or not choice.is_complete:
+            solving.solve_as_the_user_would(
+                level, y, choice.solver_arguments(level, is_linear=False)
+            )
 
     def objective(self, iterate: Iterate) -> float:
         level, controls, z = self._level, self._own, iterate.z
@@ -251,7 +279,7 @@ class FormProblem:
 
     def data_size(self, iterate: Iterate) -> float:
         self._family.move_to(self._index, iterate)
-        return float(np.sqrt(self._level.state_square() + 2 * abs(self._level.objective())))
+        return float(np.sqrt(self._level.objective_size()))
 
     def model(self, iterate: Iterate) -> Hessian:
         family, index = self._family, self._index
@@ -265,7 +293,7 @@ class FormProblem:
                 self._coarse_model, self._modelled_at = None, iterate.z.copy()
             if self._coarse_model is None:
                 transfers = family.discretisation.transfers[family.model_index : index]
-                steps = [transfer.controls for transfer in transfers]
+                steps = [Operator(transfer.controls, transfer.steps) for transfer in transfers]
                 coarse = family.exact_model(family.model_index)
                 family.move_to(index, iterate)
                 self._coarse_model = CoarseModel(
@@ -284,9 +312,7 @@ class FormProblem:
     def improve_model(self) -> None:
         family = self._family
         family.models.pop(family.model_index, None)
-        family.model_index += 1
-        if not can_factorise(family.discretisation.levels[family.model_index], _OPTIMALITY_SYSTEM):
-            family.model_index = len(family.discretisation.levels) - 1
+        family.model_index = family.next_model_index()
         self._coarse_model = self._modelled_at = None
 
     def way_down(self, iterate: Iterate, is_free: Vector) -> Vector | None:

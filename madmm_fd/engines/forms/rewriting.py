@@ -10,6 +10,7 @@ from madmm_fd.base import internals
 from madmm_fd.base.types import Expression, Measure
 from madmm_fd.statement.form_checks import terminals_of
 from madmm_fd.statement.variational import VariationalStatement
+from madmm_fd.statement.watch import Live
 
 
 @dataclass
@@ -43,7 +44,7 @@ class Rewritten:
     def __init__(
         self, statement: VariationalStatement, mesh: fd.MeshGeometry, finer: "Rewritten | None"
     ) -> None:
-        self.mesh, self._finer = mesh, finer
+        self.mesh, self._finer, stepping = mesh, finer, statement.stepping
         self._is_finest = mesh is statement.mesh
         self.space = space_on(mesh, statement.state.function_space())
         self.state, self.adjoint = fd.Function(self.space), fd.Function(self.space)
@@ -52,11 +53,25 @@ class Rewritten:
         for index, control in enumerate(statement.controls):
             measures = [measure.reconstruct(domain=mesh) for measure in control.measures]
             self._unknowns[control.function] = self._add_blocks(control.function, index, measures)
+        #: Over time: the state of the step before, and for the user's time and series, what
+        #: holds their values in the present step.
+        self.previous: fd.Function | None = None
+        self.clocked: dict[Live, Live] = {}
+        if stepping is not None:
+            self.previous = self._unknowns[stepping.previous] = fd.Function(self.space)
+            self.clocked = {key: self._like(key) for key in stepping.series}
+            self.clocked[stepping.time] = fd.Constant(float(stepping.time))
+            self._unknowns.update(self.clocked)
         #: The Function or Cofunction here for each of the user's.
         self.data: dict[fd.Function | fd.Cofunction, fd.Function | fd.Cofunction] = {}
         self.F: ufl.Form = self.form(statement.F)
         self.J = self.form(statement.J)
-        self.loads = [(weight, self.datum(load)) for weight, load in statement.loads]
+        self.final = None if stepping is None else self.form(stepping.final)
+        self.initial = None if stepping is None else self.datum(stepping.previous)
+        self.loads = [
+            (self.expression(ufl.as_ufl(weight)), self.datum(load))
+            for weight, load in statement.loads
+        ]
         self.conditions = [self._condition(bc) for bc in statement.bcs]
         self.nullspace = [self.datum(function) for function in statement.nullspace]
         #: The state from which a nonlinear solve starts.
@@ -65,6 +80,11 @@ class Rewritten:
     @property
     def variables(self) -> list[fd.Function]:
         return [self.state, *(block.function for block in self.blocks)]
+
+    @property
+    def unknowns(self) -> list[fd.Function]:
+        """The variables, and over time the state of the step before."""
+        return self.variables if self.previous is None else [*self.variables, self.previous]
 
     def form(self, form: ufl.Form | None) -> ufl.Form | None:
         if form is None:
@@ -81,32 +101,24 @@ class Rewritten:
         return ufl.replace(expression, changed) if changed else expression
 
     def datum(self, function: fd.Function | fd.Cofunction) -> fd.Function | fd.Cofunction:
+        if function in self.clocked:
+            return self.clocked[function]
         if function not in self.data:
-            if self._is_finest:
-                self.data[function] = function
-            elif isinstance(function, fd.Cofunction):
-                self.data[function] = fd.Cofunction(self.space.dual())
-            else:
-                self.data[function] = fd.Function(space_on(self.mesh, function.function_space()))
+            self.data[function] = function if self._is_finest else self._like(function)
         return self.data[function]
 
     def follow_data(self, transfer: fd.TransferManager, changed: list[fd.Function]) -> None:
-        if self._finer is None:
-            return
-        for function in changed:
-            if function not in self.data:
-                continue
-            source, copy = self._finer.data[function], self.data[function]
-            if isinstance(function, fd.Cofunction):
-                transfer.restrict(source, copy)
-                continue
-            for fine, coarse in zip(source.subfunctions, copy.subfunctions):
-                if fine.ufl_element().family() == "Real":
-                    coarse.dat.data[:] = fine.dat.data_ro
-                elif not self.mesh.comm.allreduce(np.count_nonzero(fine.dat.data_ro)):
-                    coarse.zero()
-                else:
-                    transfer.inject(fine, coarse)
+        if self._finer is not None:
+            for function in changed:
+                if function in self.data:
+                    coarsen(self._finer.data[function], self.data[function], transfer)
+
+    def _like(self, datum: Live) -> Live:
+        if isinstance(datum, fd.Constant):
+            return fd.Constant(datum.values().reshape(datum.ufl_shape))
+        if isinstance(datum, fd.Cofunction):
+            return fd.Cofunction(self.space.dual())
+        return fd.Function(space_on(self.mesh, datum.function_space()))
 
     def _add_blocks(self, control: fd.Function, owner: int, measures: list[Measure]) -> Expression:
         if control.ufl_element().family() != "Real":
@@ -140,6 +152,23 @@ class Rewritten:
         if isinstance(value, fd.Function) and value.function_space() != space:
             value = fd.Constant(1.0) * value  # DirichletBC interpolates only formulas.
         return Condition(fd.DirichletBC(space, value, bc.sub_domain), value)
+
+
+def coarsen(source: Live, copy: Live, transfer: fd.TransferManager) -> None:
+    """Fills a datum's copy on the next coarser mesh."""
+    if isinstance(source, fd.Constant):
+        copy.assign(source)
+        return
+    if isinstance(source, fd.Cofunction):
+        transfer.restrict(source, copy)
+        return
+    for fine, coarse in zip(source.subfunctions, copy.subfunctions):
+        if fine.ufl_element().family() == "Real":
+            coarse.dat.data[:] = fine.dat.data_ro
+        elif not fine.comm.allreduce(np.count_nonzero(fine.dat.data_ro)):
+            coarse.zero()
+        else:
+            transfer.inject(fine, coarse)
 
 
 def _picked(items: list[fd.Function], places: np.ndarray) -> list[object]:

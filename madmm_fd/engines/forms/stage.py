@@ -25,7 +25,8 @@ class _ExplainedSteps(ConstrainedSteps):
             return super().step(iterate, count)
         except StateBoundsError as error:
             if self._level.is_finest:
-                raise infeasibility_error(error.conflict, self._level.space) from None
+                conflict, when = self._level.when(error.conflict)
+                raise infeasibility_error(conflict, self._level.space, when) from None
             raise LinearSolveError("the state bounds conflict") from error
 
 
@@ -34,7 +35,7 @@ class FormStage:
         discretisation = family.discretisation
         self._family, self._index, self._level = family, index, discretisation.levels[index]
         self._transfer = discretisation.transfers[index - 1] if index else None
-        self.problem = FormProblem(family, index)
+        self.problem = family.problem(index)
         self.comm, self.label = self._level.comm, discretisation.labels[index]
         # The walk starts on the first mesh with unknowns.
         self.dofs = self._level.dofs if index >= family.solvers.first else 0
@@ -47,7 +48,8 @@ class FormStage:
 
     def prolonged(self, coarse: Iterate) -> Iterate:
         assert self._transfer is not None
-        controls, state = Operator(self._transfer.controls), Operator(self._transfer.state)
+        controls = Operator(self._transfer.controls, self._transfer.steps)
+        state = Operator(self._transfer.state, self._transfer.steps)
         return Iterate(
             controls(coarse.z), controls(coarse.multiplier), state(coarse.y), state(coarse.p)
         )

@@ -15,7 +15,7 @@ class Structure:
     is_affine: bool
     #: And J is quadratic.
     is_quadratic: bool
-    #: K depends on neither the state nor the controls, or not on the state.
+    #: K depends on none of the states, the controls and the time, or not on the state.
     has_constant_jacobian: bool
     is_linear_in_state: bool
     #: A control is a coefficient of K.
@@ -27,25 +27,26 @@ class Structure:
 
 
 def structure_of(level: Level) -> Structure:
-    forms, variables = level.forms, level.forms.variables
+    forms, variables, controls = level.forms, level.forms.unknowns, level.forms.variables[1:]
     slopes = [derivative(forms.F, variable) for variable in variables]
-    slopes += [slope for control in variables[1:] for slope in level.dirichlet.slopes(control)]
-    firsts = [derivative(forms.J, variable) for variable in variables]
+    slopes += [slope for control in controls for slope in level.dirichlet.slopes(control)]
+    firsts = [derivative(J, variable) for J in (forms.J, forms.final) for variable in variables]
     seconds = [[derivative(first, variable) for variable in variables] for first in firsts]
     curvatures = [second for row in seconds for second in row]
     is_affine = not any(depends_on(slope, variables) for slope in slopes)
     # A jump such as sign(u) has the derivative 0, and is not affine for all that.
     is_affine &= not has_jumps(forms.F, variables)
     is_quadratic = not any(depends_on(curvature, variables) for curvature in curvatures)
+    is_quadratic &= not any(has_jumps(J, variables) for J in (forms.J, forms.final))
     live = [
         t for t in terminals_of(*slopes, *curvatures) if isinstance(t, fd.Function | fd.Constant)
     ]
     return Structure(
         is_affine=is_affine,
-        is_quadratic=is_affine and is_quadratic and not has_jumps(forms.J, variables),
-        has_constant_jacobian=not depends_on(level.jacobian, variables),
+        is_quadratic=is_affine and is_quadratic,
+        has_constant_jacobian=not depends_on(level.jacobian, [*variables, *forms.clocked.values()]),
         is_linear_in_state=not depends_on(level.jacobian, [forms.state]),
-        has_coefficient_control=depends_on(level.jacobian, variables[1:]),
-        has_cost_in_objective=[seconds[i][i] is not None for i in range(1, len(variables))],
+        has_coefficient_control=depends_on(level.jacobian, controls),
+        has_cost_in_objective=[seconds[i][i] is not None for i in range(1, 1 + len(controls))],
         operator_data=[terminal for terminal in live if terminal not in set(variables)],
     )

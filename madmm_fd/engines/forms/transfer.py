@@ -63,9 +63,9 @@ def _prolongation(coarse: fd.FunctionSpace, fine: fd.FunctionSpace) -> PETSc.Mat
     return matrices.with_entries(matrix, lambda entries: entries, negligible=1e-12)
 
 
-def _nearest(prolongation: PETSc.Mat) -> Operator:
+def _nearest(prolongation: PETSc.Mat, steps: int) -> Operator:
     """In each column, this leaves little but the largest entry."""
-    return Operator(matrices.with_entries(prolongation, lambda x: np.maximum(x, 0) ** 16))
+    return Operator(matrices.with_entries(prolongation, lambda x: np.maximum(x, 0) ** 16), steps)
 
 
 def _at_nearest_nodes(nearest: Operator, values: Vector) -> Vector:
@@ -79,8 +79,10 @@ def _at_nearest_nodes(nearest: Operator, values: Vector) -> Vector:
 
 
 class Transfer:
-    def __init__(self, coarse: Level, fine: Level) -> None:
-        self._coarse, self._fine = coarse, fine
+    """Its matrices are for one time step, and its methods for arrays with all `steps`."""
+
+    def __init__(self, coarse: Level, fine: Level, steps: int = 1) -> None:
+        self._coarse, self._fine, self.steps = coarse, fine, steps
         self._by_element: dict[object, PETSc.Mat] = {}
         parents, mesh = internals.parent_cells(fine.forms.mesh), fine.forms.mesh
         count = internals.owned_cell_count(coarse.forms.mesh)
@@ -120,15 +122,15 @@ class Transfer:
     def coarse_control(self, values: Vector) -> Vector:
         comm = self._fine.comm
         if (highest := largest(comm, values)) == -largest(comm, -values):
-            return np.full(self._coarse.layout.size, highest)
+            return np.full(self.steps * self._coarse.layout.size, highest)
         return _at_nearest_nodes(self._nearest_control, values)
 
     def coarse_state(self, values: Vector) -> Vector:
-        return _at_nearest_nodes(_nearest(self.state), values)
+        return _at_nearest_nodes(_nearest(self.state, self.steps), values)
 
     @cached_property
     def _nearest_control(self) -> Operator:
-        return _nearest(self.controls)
+        return _nearest(self.controls, self.steps)
 
     def _between(self, coarse: fd.FunctionSpace, fine: fd.FunctionSpace) -> PETSc.Mat:
         element = fine.ufl_element()

@@ -31,7 +31,7 @@ class StateSolvers:
 
     def __init__(self, discretisation: Discretisation, options: Options, choice: Choice) -> None:
         self._discretisation, self._options, self._choice = discretisation, options, choice
-        self.operators = [StateOperators(level) for level in discretisation.levels]
+        self.operators = [StateOperators(level) for level in discretisation.step_levels]
         self._moves = not discretisation.structure.has_constant_jacobian
         self._solvers: dict[int, StateSolver] = {}
         self._direct: dict[int, DirectSolver] = {}
@@ -66,7 +66,8 @@ class StateSolvers:
     def direct(self, index: int) -> DirectSolver:
         if index not in self._direct:
             is_own = self.operators[index].level.is_finest and not self._choice.is_complete
-            is_own &= not self._suits_multigrid(index)
+            is_step = self._discretisation.statement.stepping is not None
+            is_own &= is_step or not self._suits_multigrid(index)
             prefix = PREFIX if is_own else COARSE_PREFIX
             self._direct[index] = DirectSolver(
                 self.operators[index], self._options, prefix, self._moves
@@ -94,7 +95,11 @@ class StateSolvers:
             is_ours_slow = not suits_multigrid or self._multigrid_failed
             if level.is_finest or (is_ours_slow and not can_factorise(level, times_larger=8)):
                 return ConfiguredSolver(operators, self._choice, self._moves)
-        if not suits_multigrid or (self.is_small(index) and not level.is_finest):
+        is_cheap = self.is_small(index) and not level.is_finest
+        if level.forms.previous is not None:
+            # One factorisation serves many time steps.
+            is_cheap = can_factorise(level, times_larger=8)
+        if not suits_multigrid or is_cheap:
             return self.direct(index)
         if not self._multigrid_failed:
             return self._multigrid(index)

@@ -60,7 +60,8 @@ def read_choice(options: Options, appctx: Parameters | None, nullspace: object) 
         # Firedrake's preconditioners find their forms through a Firedrake solver.
         choice.parameters = {**STATE_MULTIGRID, "mat_type": "aij", **parameters}
     for name in parameters:
-        if choice.is_complete or name.startswith("snes_"):
+        # PETSc notes which of the others its solvers read.
+        if name.startswith(("snes_", "npc_")):
             options.mark_read(PREFIX + name)
     return choice
 

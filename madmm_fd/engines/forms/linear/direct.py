@@ -8,7 +8,7 @@ from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import LinearSolveError
 from madmm_fd.engines.forms.linear.operators import Solved, StateOperators, bordered
 from madmm_fd.linear import matrices
-from madmm_fd.linear.factorised import ArraySolver
+from madmm_fd.linear.factorised import LU_WITHOUT_PIVOTS, ArraySolver
 from madmm_fd.options.chosen import Options
 
 #: What a direct solve may leave.
@@ -16,6 +16,8 @@ ROUNDING = 1e-7
 _SINGULAR_FROM = 1e13
 # Old factors are renewed once they leave more than this of a residual.
 _STALE = 0.1
+# Beyond this many unknowns, MUMPS factorises too much faster than PETSc.
+_UNPIVOTED = 100_000
 
 
 class Factors:
@@ -25,7 +27,20 @@ class Factors:
         self._comm, self._size = operators.level.comm, operators.level.size
         self._matrix = bordered(operators.level, operators.assembled)
         self._border = np.zeros(self._matrix.getLocalSize()[0] - self._size)
+        level = operators.level
+        # A time step is solved so often that the quickest substitution is worth a trial.
+        if level.forms.previous is not None and self._comm.size == 1 and level.dofs < _UNPIVOTED:
+            self.solver = ArraySolver(self._matrix, options, prefix, LU_WITHOUT_PIVOTS)
+            if not options.under(prefix) and self._is_accurate():
+                return
         self.solver = ArraySolver(self._matrix, options, prefix)
+
+    def _is_accurate(self) -> bool:
+        if not matrices.diagonal_of(self._matrix).all():
+            return False
+        vector = np.random.default_rng(0).normal(size=self._size + self._border.size)
+        error = self.solver.solve(matrices.Operator(self._matrix)(vector)) - vector
+        return bool(np.abs(error).max() < 1e-10)
 
     def solve(self, rhs: Vector, *, transposed: bool = False) -> Vector:
         values = self.solver.solve(np.append(rhs, self._border), transposed=transposed)

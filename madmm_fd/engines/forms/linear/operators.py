@@ -89,10 +89,10 @@ def constrained(level: Level, matrix: PETSc.Mat) -> PETSc.Mat:
 
 def bordered(level: Level, matrix: PETSc.Mat) -> PETSc.Mat:
     """[K N; Nᵀ 0], which is regular if N spans the null space. Rank 0 has the new rows."""
-    if not level.null_vectors:
+    if (basis := level.null_basis()) is None:
         return matrix
     diagonal = np.abs(matrices.diagonal_of(matrix))
     size = largest(level.comm, diagonal) or 1.0
-    border = matrices.from_columns(level.comm, [size * vector for vector in level.null_vectors])
+    border = matrices.scaled(basis, size)
     corner = matrices.diagonal_matrix(level.comm, np.zeros(border.getLocalSize()[1]))
     return matrices.stacked([[matrix, border], [matrices.transpose(border), corner]])
