@@ -23,6 +23,7 @@ from madmm_fd.meshes import memory
 from madmm_fd.methods.registry import method_named
 from madmm_fd.options.chosen import Options
 from madmm_fd.problems.problem import Problem
+from madmm_fd.problems.time_dependent import TimeDependentControlProblem
 from madmm_fd.results.paths import MOTION, PICTURES, replacing, writable
 from madmm_fd.results.result import SUFFIXES
 from madmm_fd.solve.monitor import PAPER_CAVEAT
@@ -86,6 +87,9 @@ def _solve(arguments: Namespace, console: Console) -> int:
     if arguments.output is not None:
         writable(arguments.output, SUFFIXES, "--output", fd.COMM_WORLD)
     problem, mesh_seconds = timed_solve.build(_problem(arguments.problem), arguments.levels)
+    is_motion = Path(arguments.plot or "").suffix.lower() == MOTION
+    if is_motion and not isinstance(problem, TimeDependentControlProblem):
+        raise ValueError("--plot: a .gif shows motion, and this problem is steady; use .png")
     row, result = timed_solve.measure(
         None, partial(timed_solve.solve, parameters={}), problem, arguments.levels, mesh_seconds
     )
