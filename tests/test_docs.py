@@ -91,8 +91,35 @@ def navier_stokes(n):
     return before < 0 < after
 
 
+def over_time(n):
+    result = n["result"]
+    assert result.times == pytest.approx(np.linspace(0.1, 1, 10))
+    assert float(n["t"]) == 0 and not n["previous"].dat.data_ro.any()
+    n["t"].assign(1)
+    return fd.norm(result.state[-1] - n["target"]) < 0.05 * fd.norm(n["target"])
+
+
+def steel(n):
+    result = n["result"]
+    fluxes = np.array([control.dat.data_ro.ravel() for control in result.control])
+    coldest = [state.dat.data_ro.min() for state in result.state]
+    assert coldest[1:15] == pytest.approx([450] * 14, rel=1e-5)
+    assert min(coldest) == pytest.approx(450, rel=1e-5)
+    tips = fd.PointEvaluator(n["mesh"], [[0.05, 0], [0, -0.05]]).evaluate(result.state[6])
+    assert tips[0] == pytest.approx(tips[1], rel=1e-5)
+    return fluxes[0] == pytest.approx(0.8) and fluxes[10:].max() < 0.25
+
+
+def front(n):
+    result, ends = n["result"], fd.PointEvaluator(n["mesh"], [[0.4, 0], [0.65, 1]])
+    bottom, top = ends.evaluate(result.control[13])
+    assert bottom < 0 < top
+    bottom, top = ends.evaluate(result.state[-1])
+    return bottom < 0.5 < top
+
+
 # These compile many kernels.
-SLOW_PAGES = {"stokes", "conductivity", "navier-stokes", "from-adjoint"}
+SLOW_PAGES = {"stokes", "conductivity", "navier-stokes", "from-adjoint", "time", "steel", "front"}
 
 CLAIMS = {
     "tutorial": tutorial,
@@ -103,6 +130,9 @@ CLAIMS = {
     "README": lambda n: n["result"].converged and n["heated"].converged,
     "forms": forms,
     "from-adjoint": lambda n: fd.norm(n["before"] - n["after"]) < 0.01 * fd.norm(n["after"]),
+    "time": over_time,
+    "steel": steel,
+    "front": front,
     "river": river,
     "wall": wall,
     "stokes": stokes,
