@@ -1,5 +1,7 @@
 """A sparse LU factorisation that solves for NumPy arrays."""
 
+from collections.abc import Callable
+
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -70,3 +72,9 @@ class ArraySolver:
         if self._is_plain:
             self._factors = self.ksp.getPC()
         return size * self._solution.array_r
+
+
+def inverse_of_mass(mass: PETSc.Mat, options: Options, prefix: str) -> Callable[[Vector], Vector]:
+    """It is positive definite, so it needs no pivots."""
+    defaults = LU_WITHOUT_PIVOTS if mass.comm.size == 1 else LU
+    return ArraySolver(mass, options, prefix, LU if options.under(prefix) else defaults).solve

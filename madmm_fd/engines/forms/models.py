@@ -13,7 +13,7 @@ from madmm_fd.engines.forms.dense import DenseSystem, has_few_controls
 from madmm_fd.engines.forms.hessian import OwnPart, StatePart, spectrum_of
 from madmm_fd.engines.forms.level import Level
 from madmm_fd.engines.forms.optimality import OptimalitySystem
-from madmm_fd.linear.factorised import ArraySolver
+from madmm_fd.linear.factorised import inverse_of_mass
 from madmm_fd.linear.krylov_arrays import Map, SolverWithMemory, spectrum
 from madmm_fd.linear.matrices import Operator, added, product, scaled, transpose
 from madmm_fd.options.chosen import Options
@@ -163,7 +163,7 @@ class ExactModel:
 
     @cached_property
     def inverse_mass(self) -> Map:
-        return ArraySolver(self.own.mass, self._options, "control_coarse_").solve
+        return inverse_of_mass(self.own.mass, self._options, "control_coarse_")
 
     @cached_property
     def _factors(self) -> OptimalitySystem | DenseSystem:
@@ -205,7 +205,7 @@ class CoarseModel:
         self._mass = self._galerkin_mass()
         self._inverse_mass = coarse.inverse_mass
         if self._mass is not None:
-            self._inverse_mass = ArraySolver(self._mass, options, "control_coarse_").solve
+            self._inverse_mass = inverse_of_mass(self._mass, options, "control_coarse_")
         self._penalised: dict[float, Map] = {}
 
     def apply(self, change: Vector) -> Vector:

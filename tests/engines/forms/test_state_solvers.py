@@ -93,12 +93,21 @@ def with_islands(mesh):
         (problems.elasticity, "matrix-free geometric multigrid"),
         (problems.stokes, "LU"),
         (lambda mesh: problems.convection(mesh, 1e-3), "LU"),
-        (with_islands, ""),
     ],
 )
 def test_the_view_names_the_default_solver(make, solver, capfd):
     solve_and_check(make(mesh_of()), {"control_view": None})
     assert f"state solver: {solver}" in capfd.readouterr().out
+
+
+def test_islands_of_high_conductivity():
+    solve_and_check(with_islands(mesh_of()))
+
+
+def test_a_misspelt_option_of_the_users_solver_is_reported():
+    options = {"state": {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtoll": 1e-3}}
+    with pytest.warns(UserWarning, match=r"not used .*: state_ksp_rtoll$"):
+        solve_forms(problems.poisson(mesh_of()), options)
 
 
 def test_every_change_is_seen():

@@ -43,8 +43,8 @@ class Factors:
         return bool(np.abs(error).max() < 1e-10)
 
     def solve(self, rhs: Vector, *, transposed: bool = False) -> Vector:
-        values = self.solver.solve(np.append(rhs, self._border), transposed=transposed)
-        return values[: self._size]
+        padded = np.append(rhs, self._border) if self._border.size else rhs
+        return self.solver.solve(padded, transposed=transposed)[: self._size]
 
     def is_singular(self) -> bool:
         """By two steps of inverse iteration, in units that make all rows alike."""

@@ -1,0 +1,78 @@
+"""Problems in forms on any number of ranks. As a script, it prints what test_forms_mpi checks."""
+
+import json
+import sys
+
+import firedrake as fd
+import form_problems as steady
+import time_problems as in_time
+
+import madmm_fd
+from madmm_fd.engines.forms.linear import choosing
+from madmm_fd.engines.forms.reduced import Family
+from madmm_fd.engines.forms.time.reduced import TimeFamily
+
+
+def solve(arguments):
+    return (in_time.solve_in_time if "steps" in arguments else steady.solve_forms)(arguments)
+
+
+def cases(mesh, everything):
+    points = ([[0.2, 0.3], [0.8, 0.9], [0.5, 0.5]], [0.1, 0.4, -0.2])
+    few = {
+        "poisson": steady.poisson(mesh, beta=1e-4),
+        "measured": steady.poisson(mesh, measurements=points),
+        "ceiling": steady.poisson(mesh, state_upper=0.1),
+        "bang-bang": steady.poisson(mesh, alpha=0),
+        "heat": in_time.heat(mesh),
+        "heaters": in_time.heaters(mesh, state_upper=0.45),
+        "reaction": in_time.front(mesh),
+    }
+    if not everything:
+        return few
+    names = "wall convection discontinuous elasticity stokes".split()
+    more = {name: getattr(steady, name)(mesh) for name in names}
+    names = "measured turning_wind wall_value wave flow".split()
+    return {**few, **more, **{f"{name} in time": getattr(in_time, name)(mesh) for name in names}}
+
+
+def summary(result):
+    states = result.state if isinstance(result.state, list) else [result.state]
+    return [result.objective, fd.norm(states[-1].subfunctions[0])]
+
+
+def survey(everything):
+    mesh = steady.mesh_of()
+    return {name: solve(arguments) for name, arguments in cases(mesh, everything).items()}
+
+
+def errors():
+    mesh, found = steady.mesh_of(), []
+    spoilt = steady.poisson(mesh)
+    for datum in set(spoilt["J"].coefficients()) - {spoilt["state"]}:
+        datum.dat.data[: mesh.comm.rank] = float("nan")
+    for arguments in (
+        spoilt,
+        steady.poisson(mesh, measurements=([[2, 2]], [0])),
+        steady.poisson(mesh, upper=1, state_lower=fd.SpatialCoordinate(mesh)[0] * 0 + 0.5),
+        {**in_time.heat(mesh), "state_upper": 0.16},
+    ):
+        try:
+            solve(arguments)
+        except ValueError as error:
+            found.append(str(error))
+    return mesh.comm.allgather(found)
+
+
+if __name__ == "__main__":
+    # As on large meshes: multigrid, and models from coarser meshes.
+    Family.model_dofs = TimeFamily.model_dofs = 100
+    choosing.SMALL_DOFS = dict.fromkeys((1, 2, 3), 30)
+    results = survey(sys.argv[1] == "all")
+    for name in ("ceiling", "heaters"):
+        results[name].save(f"{name}.h5")
+        results[f"loaded {name}"] = madmm_fd.load(f"{name}.h5")
+    report = {name: summary(result) for name, result in results.items()}
+    report["errors"] = errors()
+    if fd.COMM_WORLD.rank == 0:
+        print(json.dumps(report))
