@@ -85,6 +85,8 @@ STATE_MULTIGRID: Parameters = {
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_chebyshev_esteig": "0,0.25,0,1.15",
     "mg_levels_esteig_ksp_max_it": 5,
+    # From the left, the rows of Dirichlet nodes would swamp the estimate in some units.
+    "mg_levels_esteig_ksp_pc_side": "right",
     "mg_levels_ksp_max_it": 2,
     "mg_levels_pc_type": "jacobi",
     "mg_coarse_ksp_type": "preonly",

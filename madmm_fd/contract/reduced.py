@@ -74,6 +74,9 @@ class Hessian(Protocol):
     def penalised(self, sigma: float) -> Callable[[Vector], Vector]:
         """(H + σ M)⁻¹ M."""
 
+    def on_face(self, is_free: Vector) -> "Hessian | None":
+        """A truer model, if there is one that is convex while only these entries move."""
+
 
 class ReducedProblem(Protocol):
     controls: ReducedControls

@@ -11,7 +11,7 @@ from madmm_fd.base.types import Vector
 
 Map = Callable[[Vector], Vector]
 
-_REDUCTION, _MOST_DIRECTIONS = 1e-3, 100
+_REDUCTION, _MOST_STEPS, _MOST_DIRECTIONS = 1e-3, 200, 30
 
 
 @dataclass
@@ -41,10 +41,13 @@ def spectrum(
         duals.append(dual / size)
         dual = apply(vectors[-1])
         # Against all earlier vectors, since the extremes may differ by many orders of magnitude.
-        shares = total(comm, [vector @ dual for vector in vectors])
-        diagonal.append(shares[-1])
-        for share, earlier in zip(shares, duals):
-            dual = dual - share * earlier
+        # One pass lets rounding errors grow into eigenvalues that the operator does not have.
+        diagonal.append(0.0)
+        for _ in range(2):
+            shares = total(comm, [vector @ dual for vector in vectors])
+            diagonal[-1] += shares[-1]
+            for share, earlier in zip(shares, duals):
+                dual = dual - share * earlier
     if not vectors:
         return Spectrum(0.0, 0.0, 0 * start)
     values, mixes = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:], -1))
@@ -88,13 +91,11 @@ class SolverWithMemory:
     def __call__(self, rhs: Vector) -> Vector:
         comm, solution, residual = self._comm, np.zeros_like(rhs), rhs.copy()
         first = total(comm, rhs @ self._precondition(rhs))
-        if len(self._directions) > _MOST_DIRECTIONS:
-            self._directions.clear()
         for direction, image in self._directions:
             share = total(comm, direction @ residual)
             solution += share * direction
             residual -= share * image
-        for _ in range(_MOST_DIRECTIONS):
+        for _ in range(_MOST_STEPS):
             direction = self._precondition(residual)
             if not total(comm, residual @ direction) > _REDUCTION**2 * first:
                 break
@@ -104,6 +105,8 @@ class SolverWithMemory:
             energy = total(comm, direction @ image)
             if not energy > 0:
                 break
+            # The first directions hold the largest eigenvalues, and the recurrence needs the last.
+            del self._directions[_MOST_DIRECTIONS - 1 :]
             self._directions.append((direction / np.sqrt(energy), image / np.sqrt(energy)))
             share = total(comm, direction @ residual) / energy
             solution += share * direction

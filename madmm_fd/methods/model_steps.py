@@ -9,12 +9,13 @@ Only the gradient decides the answer. A poor model costs time, and is replaced b
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from madmm_fd.base.parallel import total
+from madmm_fd.base.parallel import anywhere, total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.distance import Distance, Gap
 from madmm_fd.contract.iterate import Iterate, LinearSolveError
@@ -141,6 +142,8 @@ class ModelSteps(ReducedMethod):
         else:
             is_sharp = self._hessian.is_factorised and problem.is_quadratic
             reduction = EXACT_REDUCTION if is_sharp else MODEL_REDUCTION
+            if not problem.is_quadratic:
+                model = _on_face(model)
             found = minimise(model, iterate.multiplier, problem.settings, reduction)
         self._model_iterations += found.iterations
         if found.needs_finer_model:
@@ -260,6 +263,20 @@ class ModelSteps(ReducedMethod):
         drop += total(controls.comm, np.abs(gradient.error) @ ranges)
         objective, size = self._problem.objective(iterate), self._problem.data_size(iterate)
         return Gap(max(drop, 0.0), 0.0, 0.0, abs(objective), size**2)
+
+
+def _on_face(model: Model) -> Model:
+    """At a minimiser the objective may still curve downward across the active bounds. The true
+    Hessian then serves if the nodes that are pushed against their bounds stay there."""
+    controls, z, gradient = copy(model.controls), model.z, model.gradient
+    is_held = (z <= controls.lower) & (gradient > controls.costs)
+    is_held |= (z >= controls.upper) & (gradient < -controls.costs)
+    hessian = model.hessian.on_face(~is_held) if anywhere(controls.comm, is_held) else None
+    if hessian is None:
+        return model
+    controls.lower = np.where(is_held, z, controls.lower)
+    controls.upper = np.where(is_held, z, controls.upper)
+    return replace(model, controls=controls, hessian=hessian)
 
 
 def _held(controls: ReducedControls, z: Vector) -> Vector:

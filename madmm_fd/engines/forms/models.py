@@ -1,12 +1,13 @@
 """The two kinds of `madmm_fd.contract.reduced.Hessian`: exact, or from a coarser mesh."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from madmm_fd.base.parallel import length, total
+from madmm_fd.base.parallel import anywhere, length, total
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms.controls import FormControls
 from madmm_fd.engines.forms.dense import DenseSystem, has_few_controls
@@ -14,7 +15,7 @@ from madmm_fd.engines.forms.hessian import OwnPart, StatePart, spectrum_of
 from madmm_fd.engines.forms.level import Level
 from madmm_fd.engines.forms.optimality import OptimalitySystem
 from madmm_fd.linear.factorised import inverse_of_mass
-from madmm_fd.linear.krylov_arrays import Map, SolverWithMemory, spectrum
+from madmm_fd.linear.krylov_arrays import Map, SolverWithMemory, Spectrum, spectrum
 from madmm_fd.linear.matrices import Operator, added, product, scaled, transpose
 from madmm_fd.options.chosen import Options
 
@@ -48,6 +49,8 @@ class ExactModel:
         self.suits_admm = controls.alpha > 0 and self.own.in_objective is None
         self.suits_admm &= is_factorised or self._iterates
         self._shift = 0.0
+        # The free entries that were last tried, and whether the true Hessian is convex on them.
+        self._face: tuple[Vector, bool] | None = None
         self._penalised: dict[float, Map] = {}
         of_objective = level.objective_curvature()
         whole = of_objective if is_affine else of_objective + level.equation_curvature()
@@ -130,15 +133,37 @@ class ExactModel:
         """The true Hessian's lowest eigenvector on the free entries, if it curves downward."""
         if self.lowest >= 0:
             return None
+        found = self._true_spectrum(is_free)
+        is_negative = found.lowest < -_BLUR * max(found.highest, -found.lowest)
+        return found.lowest_vector if is_negative else None
+
+    def on_face(self, is_free: Vector) -> "ExactModel | None":
+        """The true Hessian, if this model is not, and if it is convex on the free entries."""
+        if self._part is self._true_part and not self._shift:
+            return None
+        if self._face is None or anywhere(self.controls.comm, is_free != self._face[0]):
+            found = self._true_spectrum(is_free)
+            self._face = (
+                is_free,
+                found.lowest > max(self.controls.alpha / 100, 1e-6 * found.highest),
+            )
+        return self._true_model if self._face[1] else None
+
+    @cached_property
+    def _true_model(self) -> "ExactModel":
+        model = copy(self)
+        model._part, model._shift, model.suits_admm = self._true_part, 0.0, False
+        vars(model).pop("_factors", None)
+        return model
+
+    def _true_spectrum(self, is_free: Vector) -> Spectrum:
         comm, weights = self.controls.comm, self.controls.lumped
 
         def on_free(change: Vector) -> Vector:
             return is_free * (self.own.apply(change) + self._true_part.apply(change))
 
         start = is_free * np.random.default_rng(comm.rank).normal(size=weights.size) * weights**0.5
-        found = spectrum(comm, on_free, lambda dual: dual / weights, start, _MANY_STEPS)
-        is_negative = found.lowest < -_BLUR * max(found.highest, -found.lowest)
-        return found.lowest_vector if is_negative else None
+        return spectrum(comm, on_free, lambda dual: dual / weights, start, _MANY_STEPS)
 
     def penalised(self, sigma: float) -> Map:
         solve = self.with_mass(self.controls.alpha + sigma, None)
@@ -231,6 +256,9 @@ class CoarseModel:
             return values / gamma + self._prolong(coarse_part)
 
         return solve
+
+    def on_face(self, is_free: Vector) -> None:
+        """Only an exact model can tell."""
 
     def _prolong(self, values: Vector) -> Vector:
         for step in self._steps:

@@ -171,3 +171,11 @@ def test_a_form_that_is_not_differentiable_at_the_start():
     y, (v,) = arguments["state"], arguments["F"].arguments()
     with pytest.raises(ValueError, match="not differentiable"):
         solve_forms({**arguments, "F": arguments["F"] + sqrt(y**2) * v * dx})
+
+
+def test_downward_curvature_across_active_bounds_does_not_slow_the_steps():
+    mesh = mesh_of()
+    arguments = problems.semilinear(mesh, alpha=1e-3, lower=-2, upper=2)
+    strip = conditional(SpatialCoordinate(mesh)[0] < 0.25, 1, 0)
+    J = arguments["J"] - 0.02 * strip * arguments["control"] ** 2 * dx
+    assert solve_and_check({**arguments, "J": J}).fine_iterations <= 8

@@ -2,6 +2,10 @@
 
 import firedrake as fd
 
+from madmm_fd.base import internals
+from madmm_fd.base.parallel import total
+from madmm_fd.engines.forms.time.reduced import TimeFamily
+from madmm_fd.engines.forms.transfer import nested_meshes
 from madmm_fd.meshes.memory import available
 from madmm_fd.statement.variational import VariationalStatement
 
@@ -9,6 +13,8 @@ from madmm_fd.statement.variational import VariationalStatement
 BYTES_PER_STATE, BYTES_PER_CONTROL = 80, 200
 # For each entry of a series, and of the state if its bounds call for a factorisation of all steps.
 _BYTES_PER_DATUM, _BYTES_PER_BOUNDED_STATE = 24, 2000
+# For each unknown of the mesh that supplies the model, which is assembled for all steps.
+_BYTES_PER_MODEL_UNKNOWN = 1000
 # The Python objects of one step of a result.
 _BYTES_PER_STEP = 30_000
 
@@ -17,6 +23,11 @@ def require_room(statement: VariationalStatement) -> None:
     assert statement.stepping is not None
     steps, states = statement.stepping.steps, statement.state.function_space().dim()
     in_step = _BYTES_PER_STEP * statement.mesh.comm.size + BYTES_PER_STATE * states
+    coarsest = nested_meshes(statement.mesh)[0][1]
+    cells = [internals.owned_cell_count(mesh) for mesh in (coarsest, statement.mesh)]
+    few, many = total(statement.mesh.comm, cells)
+    modelled = max(states * max(few / many, 1 / 50), min(states, TimeFamily.model_dofs))
+    in_step += _BYTES_PER_MODEL_UNKNOWN * modelled
     for control in statement.controls:
         fills_cells = any(measure.integral_type() == "cell" for measure in control.measures)
         # A control on facets is short while it is sought, and whole in the result's 3 Functions.
