@@ -106,7 +106,9 @@ class ModelSteps(ReducedMethod):
     def _has_left_saddle(self, iterate: Iterate, found: Distance) -> bool:
         """The gradient vanishes at saddles and maxima too, and symmetry can lead there."""
         problem, controls, gradient = self._problem, self._controls, self._gradient
-        if not found.bound <= max(1e-3 * found.size, found.rounding) or gradient is None:
+        is_near = found.bound <= max(1e-3 * found.size, found.rounding)
+        is_crawling = self._hessian.is_exact and min(self._contractions()[-2:], default=0) > 0.9
+        if not (is_near or is_crawling) or gradient is None:
             return False
         # Nodes at a bound count as free if nothing pushes them against it.
         is_free = np.isfinite(_held(controls, iterate.z)) | (gradient.values == 0)
@@ -214,12 +216,33 @@ class ModelSteps(ReducedMethod):
             rise, end_slope = problem.objective(iterate) - objective, slope_of(found)
             is_lower = rise <= 1e-4 * length * slope - blur
             is_level = rise <= blur and (slope >= 0 or end_slope <= -0.5 * slope)
+            if is_lower and length == 1 and end_slope < 0.8 * slope < 0:
+                return self._extend(iterate, start, reduction)
             if is_lower or is_level:
                 return found
             by_slopes = slope / (slope - end_slope) if slope < 0 < end_slope else 0.5
             length *= float(np.clip(by_slopes, 0.1, 0.7))
         iterate.z[:], iterate.y[:], iterate.p[:] = start.z, start.y, start.p
         raise LinearSolveError("no step along which the state exists lowers the objective")
+
+    def _extend(self, iterate: Iterate, start: Iterate, reduction: float) -> Gradient:
+        """A model that had to be made convex can be far too stiff. This goes on along its step,
+        and along the bounds, for as long as the objective falls."""
+        problem, step = self._problem, iterate.z - start.z
+        objective = problem.objective(iterate)
+        for length in 3.0 ** np.arange(1, 8):
+            trial = iterate.copy()
+            trial.z[:] = self._controls.shrink_and_clip(start.z + length * step, 0.0)
+            try:
+                problem.evaluate(trial, reduction)
+            except (StateEquationError, FloatingPointError):
+                break
+            if not (lower := problem.objective(trial)) < objective:
+                break
+            iterate.z[:], iterate.y[:], iterate.p[:] = trial.z, trial.y, trial.p
+            objective = lower
+        # The engine must stand at the iterate again.
+        return problem.evaluate(iterate, reduction)
 
     def _reduction(self, z: Vector, gradient: Gradient) -> float:
         """The last solves need only bring their error below the tolerance."""
