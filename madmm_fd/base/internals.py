@@ -277,3 +277,8 @@ def places_in_cells(cloud: fd.MeshGeometry, mesh: fd.MeshGeometry) -> tuple[np.n
     """For each owned point of a VertexOnlyMesh, its owned cell and its reference coordinates."""
     points = cloud.reference_coordinates.dat.data_ro.reshape(-1, mesh.topological_dimension)
     return cloud.topology.cell_parent_cell_list[: len(points)].astype(np.int64), points
+
+
+def used_options(solver: fd.NonlinearVariationalSolver) -> set[str]:
+    """Those of its parameters that PETSc has read so far."""
+    return solver._used_options

@@ -122,8 +122,9 @@ def _by_admm(
     iterate = Iterate(model.z.copy(), multiplier.copy(), np.empty(0), pull.copy())
     admm = Madmm(_ModelForAdmm(model, pull, settings))
     unbalanced = np.sqrt(total(controls.comm, controls.unbalanced(-model.gradient, model.z)))
-    # What ADMM reports is a bound, and needs less of a margin.
-    target = max(reduction * unbalanced / alpha, 5 * model.tolerance)
+    # The last solve need only reach the tolerance, but every solve must make headway.
+    error = unbalanced / alpha
+    target = max(reduction * error, min(3 * model.tolerance, error / 10), model.tolerance / 10)
     for count in range(1, MOST_ADMM_STEPS + 1):
         interrupts.raise_pending(controls.comm)
         found = admm.step(iterate, count)

@@ -79,6 +79,10 @@ class ExactModel:
         is_negative = found.lowest < -_BLUR * max(self.highest, -found.lowest)
         self._lowest = controls.alpha + (1.02 * found.lowest if is_negative else 0.0)
 
+    @property
+    def is_shifted(self) -> bool:
+        return self._shift > 0
+
     def _is_too_flat(self) -> bool:
         return self._lowest < self.controls.alpha / 20
 

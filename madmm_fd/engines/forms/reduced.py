@@ -296,6 +296,10 @@ class FormProblem:
                 steps = [Operator(transfer.controls, transfer.steps) for transfer in transfers]
                 coarse = family.exact_model(family.model_index)
                 family.move_to(index, iterate)
+                if coarse.is_shifted:
+                    # The shift would not reach what is concave at this mesh's own scale.
+                    self.improve_model()
+                    return self.model(iterate)
                 self._coarse_model = CoarseModel(
                     self._level, self._own, coarse, steps, family.options
                 )

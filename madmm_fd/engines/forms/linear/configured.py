@@ -1,5 +1,6 @@
 """K by a Firedrake solver with the user's own `state_` options."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -7,6 +8,7 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
+from madmm_fd.base import internals
 from madmm_fd.base.parallel import length
 from madmm_fd.base.types import Parameters, Vector
 from madmm_fd.contract.iterate import LinearSolveError
@@ -31,6 +33,8 @@ class Choice:
     prefix: str
     appctx: Parameters | None
     nullspace: object
+    #: Takes the name of a parameter that has been used.
+    mark_read: Callable[[str], None]
 
     @property
     def is_complete(self) -> bool:
@@ -55,14 +59,20 @@ class Choice:
 
 def read_choice(options: Options, appctx: Parameters | None, nullspace: object) -> Choice:
     parameters = {name.removeprefix(PREFIX): options.chosen[name] for name in options.under(PREFIX)}
-    choice = Choice(parameters, options.prefix + PREFIX, appctx, nullspace)
+    choice = Choice(
+        parameters,
+        options.prefix + PREFIX,
+        appctx,
+        nullspace,
+        lambda name: options.mark_read(PREFIX + name),
+    )
     if not choice.is_complete and any(name.endswith("pc_python_type") for name in parameters):
         # Firedrake's preconditioners find their forms through a Firedrake solver.
         choice.parameters = {**STATE_MULTIGRID, "mat_type": "aij", **parameters}
     for name in parameters:
         # PETSc notes which of the others its solvers read.
-        if name.startswith(("snes_", "npc_")):
-            options.mark_read(PREFIX + name)
+        if name.startswith(("snes_", "npc_")) or name.endswith("mat_type"):
+            choice.mark_read(name)
     return choice
 
 
@@ -87,6 +97,7 @@ class _OneWay:
         # Preconditioners such as PCD read the state of the nonlinear problem here.
         arguments["appctx"].setdefault("state", level.forms.state if moves else self._solution)
         self.solver = fd.LinearVariationalSolver(problem, **arguments)
+        self._mark_read, self._marked = choice.mark_read, set[str]()
 
     def solve(self, rhs: Vector) -> Vector:
         arrays.write(self._rhs, rhs)
@@ -98,6 +109,9 @@ class _OneWay:
             if reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
                 cause = " ".join(str(error).split("Reason:")[-1].split())
                 raise LinearSolveError(f"the state_ solver failed: {cause}") from error
+        for name in internals.used_options(self.solver) - self._marked:
+            self._mark_read(name)
+            self._marked.add(name)
         return arrays.read(self._solution)
 
 
