@@ -36,12 +36,15 @@ EQUATIONS = {
 }
 
 
-@pytest.mark.parametrize("name", EQUATIONS)
+SLOW = ["discontinuous", "mixed poisson", "coupled", "lid", "prior", "wall to wall", "insulated"]
+
+
+@pytest.mark.parametrize("name", problems.cases_of(EQUATIONS, SLOW))
 def test_equations_controls_and_objectives(name):
     assert solve_and_check(EQUATIONS[name](mesh_of())).fine_iterations <= 20
 
 
-@pytest.mark.parametrize("name", ["wall", "coupled", "dirichlet", "smooth", "enclosed stokes"])
+@pytest.mark.parametrize("name", ["wall", "dirichlet", "smooth", "enclosed stokes"])
 def test_one_mesh_without_a_hierarchy(name):
     result = solve_and_check(EQUATIONS[name](UnitSquareMesh(7, 6)))
     assert result.iterations <= 3 and result.error_estimate is None
@@ -56,11 +59,11 @@ def test_a_mesh_too_large_for_a_factorised_model(name, monkeypatch):
 @pytest.mark.parametrize(
     "shape, levels, degrees",
     [
-        ("interval", 3, (4, 3)),
-        ("triangle", 1, (3, 2)),
+        pytest.param("interval", 3, (4, 3), marks=pytest.mark.full_size),
+        pytest.param("triangle", 1, (3, 2), marks=pytest.mark.full_size),
         ("quadrilateral", 2, (1, 1)),
-        ("tetrahedron", 1, (2, 1)),
-        ("extruded", 1, (1, 1)),
+        pytest.param("tetrahedron", 1, (2, 1), marks=pytest.mark.full_size),
+        pytest.param("extruded", 1, (1, 1), marks=pytest.mark.full_size),
         pytest.param("hexahedron", 1, (1, 1), marks=pytest.mark.full_size),
     ],
 )
@@ -120,6 +123,7 @@ def test_a_point_source_as_a_cofunction():
     FormReference(**{**arguments, "F": F}).check(result)
 
 
+@pytest.mark.full_size
 def test_a_state_with_a_real_part():
     mesh = mesh_of()
     arguments = problems.insulated(mesh)

@@ -91,11 +91,15 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+SLOW = ["quasilinear", "radiating", "reaction rate", "navier-stokes", "navier-stokes at a wall"]
+
+
+@pytest.mark.parametrize("name", problems.cases_of(CASES, SLOW))
 def test_a_local_minimiser_is_reached(name):
     assert solve_and_check(CASES[name](mesh_of())).fine_iterations <= 20
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("start", [(1, 1), (10, 0.1), (0.01, 30)])
 def test_numbers_are_recovered_from_afar(start):
     result = solve_forms(two_numbers(mesh_of(), start))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import time_problems as problems
 from firedrake import *  # noqa: F403
-from form_problems import mesh_of, scalar
+from form_problems import cases_of, mesh_of, scalar
 from form_reference import flat
 from time_problems import solve_and_check, solve_in_time
 
@@ -39,17 +39,18 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", cases_of(KINDS, slow=["wave"]))
 def test_against_all_steps_at_once(kind):
     solve_and_check(KINDS[kind](small()))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", cases_of(KINDS, slow=["wave"]))
 def test_with_a_coarse_model(kind, coarse_model):
     solve_and_check(KINDS[kind](small()))
 
 
-@pytest.mark.parametrize("inertia", [0, pytest.param(1, marks=pytest.mark.full_size)])
+@pytest.mark.full_size
+@pytest.mark.parametrize("inertia", [0, 1])
 def test_flow(inertia):
     solve_and_check(problems.flow(mesh_of(levels=0), inertia))
 
