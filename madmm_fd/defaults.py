@@ -13,6 +13,9 @@ CONTROL
     control_sigma       ADMM's penalty σ
     control_tau         ADMM's step length τ
     control_relaxation  ADMM's over-relaxation ρ
+    control_adapt_rtol  the relative error against the continuous problem, to refine the mesh for
+    control_adapt_max_dofs
+                        the most unknowns of the state that such refinement may reach
 KRYLOV
     PETSc's options for the state-adjoint solve of an ADMM step.
 NEWTON_KRYLOV
@@ -38,6 +41,8 @@ CONTROL: Parameters = {
     "control_sigma": None,
     "control_tau": None,
     "control_relaxation": None,
+    "control_adapt_rtol": None,
+    "control_adapt_max_dofs": None,
 }
 
 #: Each solve starts from the last answer, so a loose tolerance is enough.

@@ -4,10 +4,12 @@ python scripts/benchmark.py                      # race, hard, 3d and small; abo
     python scripts/benchmark.py scaling ceiling ranks sweep process
     python scripts/benchmark.py race --levels 4 --no-rivals
     python scripts/benchmark.py forms growth --cases wall heat
+    python scripts/benchmark.py adaptive
 
-Except in `forms`, every case runs in a process of its own. Times include constructing problem and
-solver, and exclude the mesh and kernel compilation. Each is the shortest of several, with nothing
-carried between them but what Firedrake caches on a mesh.
+Except in `forms` and `adaptive`, every case runs in a process of its own. Times include
+constructing problem and solver, and exclude kernel compilation; only `adaptive` counts the mesh.
+Each is the shortest of several, with nothing carried between them but what Firedrake caches on a
+mesh.
 """
 
 import argparse
@@ -35,7 +37,8 @@ SUITES = {
     "sweep": (1e-3, 2, [5]),
     "process": (1e-3, 2, [5]),
 }
-FORM_SUITES = ["forms", "growth"]
+# Suites that have a script of their own.
+SCRIPTS = {"forms": "form_suites.py", "growth": "form_suites.py", "adaptive": "adaptive_suite.py"}
 RANK_RUNS = 5
 
 
@@ -196,7 +199,7 @@ def process(job: Record) -> None:
                 )
 
 
-def in_forms(suite: str, arguments: argparse.Namespace) -> None:
+def by_script(suite: str, arguments: argparse.Namespace) -> None:
     """In a new process: once this one had started MPI, mpiexec would not run for `ranks`."""
     choices = {
         "cases": arguments.cases,
@@ -205,7 +208,7 @@ def in_forms(suite: str, arguments: argparse.Namespace) -> None:
         "has_rival": not arguments.no_rivals,
         "time_limit": arguments.time_limit,
     }
-    script = Path(__file__).with_name("form_suites.py")
+    script = Path(__file__).with_name(SCRIPTS[suite])
     sys.stdout.flush()
     if status := subprocess.call([sys.executable, str(script), suite, json.dumps(choices)]):
         sys.exit(status)
@@ -238,17 +241,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    known = [*SUITES, *FORM_SUITES]
+    known = [*SUITES, *SCRIPTS]
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(known))
-    parser.add_argument("--cases", nargs="+", metavar="CASE", help="for forms and growth")
+    parser.add_argument("--cases", nargs="+", metavar="CASE", help="for forms, growth and adaptive")
     parser.add_argument(
         "--levels",
         type=int,
         nargs="+",
-        help="in place of each suite's own; a cap for forms and growth",
+        help="in place of each suite's own; a cap for forms, growth and adaptive",
     )
     parser.add_argument("--no-rivals", action="store_true")
-    parser.add_argument("--repeats", type=int, help="default 3; 2 for forms, 1 for growth")
+    parser.add_argument(
+        "--repeats", type=int, help="default 3; 2 for forms and adaptive, 1 for growth"
+    )
     parser.add_argument(
         "--time-limit", type=float, default=60, help="seconds for one solve by a rival (default 60)"
     )
@@ -258,8 +263,8 @@ def main() -> None:
         parser.error(f"unknown suite {', '.join(unknown)}")
     races = {}
     for suite in arguments.suites or ["race", "hard", "3d", "small"]:
-        if suite in FORM_SUITES:
-            in_forms(suite, arguments)
+        if suite in SCRIPTS:
+            by_script(suite, arguments)
             continue
         alpha, dimension, levels = SUITES[suite]
         repeats = arguments.repeats or 3

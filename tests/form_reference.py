@@ -265,7 +265,9 @@ class FormReference:
             rise = np.where(z < self.upper, -force - np.where(z < 0, -self.costs, self.costs), 0)
             fall = np.where(z > self.lower, force + np.where(z > 0, self.costs, -self.costs), 0)
             gain = (
-                np.maximum(rise, fall) * ~free / np.sqrt(np.where(self.acts, abs(hessian.diagonal()), 1))
+                np.maximum(rise, fall)
+                * ~free
+                / np.sqrt(np.where(self.acts, abs(hessian.diagonal()), 1))
             )
             if gain.max() <= 1e-11 * np.sqrt(abs(z @ hessian @ z)):
                 return z

@@ -15,7 +15,13 @@ import ufl
 from FIAT import create_quadrature, ufc_cell
 from finat.point_set import PointSet
 from firedrake.assemble import get_assembler
-from firedrake.mesh import coordinates_from_topology, plex_from_cell_list
+from firedrake.mesh import (
+    DISTRIBUTION_PARAMETERS_NOOP,
+    MeshTopology,
+    coordinates_from_topology,
+    make_mesh_from_mesh_topology,
+    plex_from_cell_list,
+)
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 from gem.interpreter import evaluate
@@ -82,6 +88,56 @@ def refinement(hierarchy: fd.HierarchyBase, index: int) -> Refinement | None:
     return Refinement(
         cells[: owned_cell_count(fine), 0], points, fine.cell_closure, coarse.cell_closure
     )
+
+
+def source_points(refined: fd.MeshGeometry) -> np.ndarray:
+    """For a mesh from `refine_marked_elements`: the point of its parent that each came from."""
+    return refined._adaptive_fine_to_coarse_points
+
+
+def twin(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+    """With the same numbering, and a topology of its own that can join another hierarchy.
+
+    Its coordinates are those that the mesh was built with.
+    """
+    plex = mesh.topology_dm.clone()
+    plex.setName(mesh.topology.name)
+    topology = MeshTopology(
+        plex,
+        name=mesh.topology.name,
+        reorder=False,
+        distribution_parameters=DISTRIBUTION_PARAMETERS_NOOP,
+        perm_is=mesh.topology._dm_renumbering,
+        comm=mesh.comm,
+    )
+    topology._distribution_parameters.update(mesh.topology._distribution_parameters)
+    return make_mesh_from_mesh_topology(topology, mesh.name, mesh.tolerance)
+
+
+def redistributed(mesh: fd.MeshGeometry, ranks: np.ndarray) -> tuple[fd.MeshGeometry, PETSc.SF]:
+    """With each owned cell on the rank given, and the SF from the old points to the new.
+
+    Its coordinates are those that the mesh was built with.
+    """
+    plex = mesh.topology_dm.clone()
+    for label in ("pyop2_core", "pyop2_owned", "pyop2_ghost"):
+        plex.removeLabel(label)
+    # PETSc counts the owned cells in the order of their points.
+    ranks = ranks[np.argsort(cell_points(mesh))]
+    partition = np.bincount(ranks, minlength=mesh.comm.size), np.argsort(ranks, kind="stable")
+    parameters = {
+        "partition": tuple(own.astype(PETSc.IntType) for own in partition),
+        "overlap_type": mesh.topology._distribution_parameters["overlap_type"],
+    }
+    made = fd.Mesh(
+        plex,
+        distribution_parameters=parameters,
+        distribution_name="balanced",
+        tolerance=mesh.tolerance,
+        comm=mesh.comm,
+    )
+    made.topology._distribution_parameters.update(mesh.topology._distribution_parameters)
+    return made, made.topology.sfBC
 
 
 def closure_vertices(mesh: fd.MeshGeometry) -> list[tuple[int, ...]]:
@@ -223,7 +279,8 @@ def boundary_value(bc: fd.DirichletBC) -> ufl.classes.Expr:
 Whole = Any
 
 
-def _path_to(space: fd.FunctionSpace) -> list[int]:
+def path_to(space: fd.FunctionSpace) -> list[int]:
+    """[0, 1], for W.sub(0).sub(1)."""
     path: list[int] = []
     while space.parent is not None:
         path.insert(0, space.index if space.component is None else space.component)
@@ -240,7 +297,7 @@ def whole_space(part: fd.FunctionSpace) -> fd.FunctionSpace:
 
 def part_like(whole: Whole, part: fd.FunctionSpace) -> Whole:
     """whole.sub(0).sub(1), if the part is W.sub(0).sub(1)."""
-    for index in _path_to(part):
+    for index in path_to(part):
         whole = whole.sub(index)
     return whole
 

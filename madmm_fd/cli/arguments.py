@@ -15,6 +15,7 @@ PETSC_OPTION = re.compile(r"-[A-Za-z_]\w+")
 _EPILOG = """\
 Any other option with one hyphen goes to PETSc, for example:
   -control_rtol 1e-8   -control_stop mesh   -control_type ihadmm   -control_monitor
+  -control_adapt_rtol 1e-3   (refines locally, until the error is that small)
   -ksp_view   -mg_levels_ksp_max_it 4   -ksp_type preonly -pc_type lu   -log_view
   -state_ksp_type preonly -state_pc_type lu   (for a problem in forms)
 
@@ -46,7 +47,7 @@ def _control_types() -> str:
 def new_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="madmm-fd",
-        description="Elliptic optimal control by multi-level ADMM in Firedrake.",
+        description="Optimal control of PDEs by multi-level ADMM in Firedrake.",
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

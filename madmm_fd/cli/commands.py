@@ -27,7 +27,8 @@ from madmm_fd.problems.time_dependent import TimeDependentControlProblem
 from madmm_fd.results.paths import MOTION, PICTURES, replacing, writable
 from madmm_fd.results.result import SUFFIXES
 from madmm_fd.solve.monitor import PAPER_CAVEAT
-from madmm_fd.tables import formats, timed_solve
+from madmm_fd.solve.solver import failure
+from madmm_fd.tables import adaptive, formats, timed_solve
 from madmm_fd.tables.comparison import table
 
 if TYPE_CHECKING:
@@ -90,9 +91,11 @@ def _solve(arguments: Namespace, console: Console) -> int:
     is_motion = Path(arguments.plot or "").suffix.lower() == MOTION
     if is_motion and not isinstance(problem, TimeDependentControlProblem):
         raise ValueError("--plot: a .gif shows motion, and this problem is steady; use .png")
-    row, result = timed_solve.measure(
-        None, partial(timed_solve.solve, parameters={}), problem, arguments.levels, mesh_seconds
-    )
+    if adaptive.is_asked_for({}):
+        row, result = adaptive.measure_last_round(problem, mesh_seconds)
+    else:
+        method = partial(timed_solve.solve, parameters={})
+        row, result = timed_solve.measure(None, method, problem, arguments.levels, mesh_seconds)
     del row["eoc"], row["recovered_eoc"]
     console.write(strict_json.dumps(row) + "\n" if arguments.json else _summary(row))
     if result.options["control_stop"] == "paper":
@@ -106,21 +109,19 @@ def _solve(arguments: Namespace, console: Console) -> int:
         with interruptible():
             plot(result, arguments.plot)
     if not result.converged:
-        console.say(
-            "error: the solve did not converge: "
-            f"{result.converged_reason} after {result.fine_iterations} "
-            f"iterations on the finest mesh, with residual {result.residual:.1e}"
-        )
+        console.say(f"error: the solve did not converge: {failure(result)}")
     return 0 if result.converged else 1
 
 
 def _summary(row: Record) -> str:
     lines = [
         ("type", "{type}"),
+        ("vertices", "{vertices:,}"),
         ("dofs", "{dofs:,}"),
         ("objective", "{objective:.8g}"),
         ("error", "{error:.3e}"),
         ("recovered_error", "{recovered_error:.3e}"),
+        ("recovered_error_estimate", "{recovered_error_estimate:.3e}"),
         ("error_estimate", "{error_estimate:.3e}"),
         ("residual", "{residual:.1e}"),
         ("iterations", "{iterations}, {fine_iterations} on the finest mesh"),
@@ -128,11 +129,15 @@ def _summary(row: Record) -> str:
         ("mesh_seconds", "{mesh_seconds:.2f}"),
         ("seconds", "{seconds:.2f}"),
     ]
-    names = {"converged_reason": "outcome", "seconds": "solve seconds"}
+    names = {
+        "converged_reason": "outcome",
+        "seconds": "solve seconds",
+        "recovered_error_estimate": "estimated error",
+    }
     return "".join(
         f"{names.get(key, key.replace('_', ' ')):16}{text.format(**row)}\n"
         for key, text in lines
-        if row[key] is not None
+        if row.get(key) is not None
     )
 
 
@@ -147,9 +152,8 @@ def _table(arguments: Namespace, console: Console) -> int:
         def write(row: Record) -> None:
             if not written:
                 stack.enter_context(console.ending_with(formats.footer(style)))
-            console.write(
-                ("" if written else formats.header(style)) + formats.line(row, style, not written)
-            )
+            header = "" if written else formats.header(style, row)
+            console.write(header + formats.line(row, style, not written))
             written.append(row)
 
         finished = table(problem, arguments.levels, types=types, on_row=write)

@@ -4,9 +4,12 @@ MeshHierarchy refines the DMPlex, which keeps the vertices that the mesh was bui
 the coordinates are no longer those, each refined mesh gets its own from the mesh before it.
 """
 
+import hashlib
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -14,32 +17,102 @@ from firedrake.petsc import PETSc
 from ufl import AbstractFiniteElement
 
 from madmm_fd.base import internals
-from madmm_fd.base.parallel import anywhere, shared_errors
+from madmm_fd.base.parallel import anywhere, largest, shared_errors
 from madmm_fd.base.types import Marker
+from madmm_fd.meshes.parentage import Parentage
 
 Snap = Callable[[np.ndarray], np.ndarray]
 # Facet markers, and the function that moves points onto that part of the boundary.
 Curve = tuple[tuple[Marker, ...], Snap]
 
 
+@dataclass(frozen=True)
+class Shape:
+    """What a mesh only approximates, and what its refinements come nearer to."""
+
+    curves: list[Curve]
+    #: Of one of Firedrake's spheres or circles.
+    radius: float | None
+
+    @property
+    def is_curved(self) -> bool:
+        return bool(self.curves) or self.radius is not None
+
+    def bent_nodes(self, mesh: fd.MeshGeometry) -> np.ndarray:
+        """Whether refinement moves each owned node of the coordinates. Collective."""
+        is_bent = np.full(len(mesh.coordinates.dat.data_ro), self.radius is not None)
+        for markers, _ in self.curves:
+            is_bent[_nodes_on(mesh, markers)] = True
+        return is_bent
+
+    def place_nodes(self, parentage: Parentage) -> None:
+        """Gives a refined mesh its coordinates. Collective."""
+        fine = parentage.fine
+        _require_lagrange(fine)
+        points = parentage.values_of(parentage.coarse.coordinates)
+        if self.radius is not None:
+            points *= self.radius / np.linalg.norm(points, axis=1, keepdims=True)
+        _set_points(fine, points)
+        if self.curves:
+            _bend(fine, self.curves)
+
+
+# By topology: a mesh's shape, and where its nodes were when it had that shape.
+_shapes: WeakKeyDictionary[fd.MeshTopology, tuple[Shape, bytes]] = WeakKeyDictionary()
+
+
 def refined(mesh: fd.MeshGeometry, levels: int, curves: list[Curve]) -> fd.HierarchyBase:
     """A hierarchy whose meshes have the shape and the coordinate element of this one."""
-    if levels == 0 or (not curves and _is_as_built(mesh)):
-        return fd.MeshHierarchy(mesh, levels)
+    shape = Shape(curves, _sphere_radius(mesh, internals.sphere_radius(mesh)))
+    if levels == 0 or (not curves and is_as_built(mesh)):
+        hierarchy = fd.MeshHierarchy(mesh, levels)
+    else:
+        if curves:
+            _require_snappable(mesh)
+        builder = partial(_mesh_with_element, mesh.coordinates.ufl_element())
+        hierarchy = fd.MeshHierarchy(mesh, levels, mesh_builder=builder)
+        for level in range(1, levels + 1):
+            shape.place_nodes(Parentage(hierarchy, level))
+    for each in hierarchy:
+        remember(each, shape)
+    return hierarchy
+
+
+def remember(mesh: fd.MeshGeometry, shape: Shape) -> None:
+    if shape.is_curved:
+        _shapes[mesh.topology] = shape, _fingerprint(mesh)
+
+
+def shape_of(mesh: fd.MeshGeometry) -> Shape:
+    """Without the curves that its nodes have been moved off since. Collective."""
+    hierarchy, _ = internals.place_in_hierarchy(mesh)
+    coarsest = mesh if hierarchy is None else hierarchy[0]
+    unknown = Shape([], internals.sphere_radius(coarsest)), b""
+    shape, fingerprint = _shapes.get(mesh.topology, unknown)
+    curves = shape.curves
     if curves:
         _require_snappable(mesh)
-    radius = _sphere_radius(mesh)
-    builder = partial(_mesh_with_element, mesh.coordinates.ufl_element())
-    hierarchy = fd.MeshHierarchy(mesh, levels, mesh_builder=builder)
-    for level in range(1, levels + 1):
-        fine = hierarchy[level]
-        points = _inherited_points(hierarchy, level)
-        if radius is not None:
-            points *= radius / np.linalg.norm(points, axis=1, keepdims=True)
-        _set_points(fine, points)
-        if curves:
-            _bend(fine, curves)
-    return hierarchy
+        if anywhere(mesh.comm, fingerprint != _fingerprint(mesh)):
+            curves = [curve for curve in curves if _is_on(mesh, curve)]
+    if len(curves) < len(shape.curves):
+        warnings.warn(
+            "curved: the mesh was moved off a curve, so refinement keeps that boundary as it is",
+            stacklevel=2,
+        )
+    return Shape(curves, _sphere_radius(mesh, shape.radius))
+
+
+def _fingerprint(mesh: fd.MeshGeometry) -> bytes:
+    points = np.ascontiguousarray(mesh.coordinates.dat.data_ro)
+    return hashlib.sha1(points.data, usedforsecurity=False).digest()
+
+
+def _is_on(mesh: fd.MeshGeometry, curve: Curve) -> bool:
+    markers, snap = curve
+    points = _points(mesh)[_nodes_on(mesh, markers)]
+    with shared_errors(mesh.comm):
+        offsets = np.abs(snap(points) - points) if len(points) else points
+    return largest(mesh.comm, offsets) <= 1e-10 * largest(mesh.comm, np.abs(points))
 
 
 def warn_if_coordinates_were_dropped(hierarchy: object) -> None:
@@ -47,7 +120,7 @@ def warn_if_coordinates_were_dropped(hierarchy: object) -> None:
     if not isinstance(hierarchy, fd.HierarchyBase) or not hierarchy.nested:
         return
     coarsest = hierarchy[0]
-    if not _is_as_built(coarsest) and _is_as_built(hierarchy[-1]):
+    if not is_as_built(coarsest) and is_as_built(hierarchy[-1]):
         warnings.warn(
             "hierarchy: the coarsest mesh's coordinates were changed, but the finest "
             "mesh, which is the one solved on, does not follow them. Use "
@@ -61,20 +134,24 @@ def _points(mesh: fd.MeshGeometry) -> np.ndarray:
     return mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
 
 
+def points_by_cell(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The coordinates of each owned cell's nodes, indexed [cell, node, direction]. Collective."""
+    return _points(mesh)[internals.cell_nodes(mesh.coordinates.function_space())]
+
+
 def _set_points(mesh: fd.MeshGeometry, owned_points: np.ndarray) -> None:
     data = mesh.coordinates.dat.data
     data[:] = owned_points.reshape(data.shape)
 
 
-def _is_as_built(mesh: fd.MeshGeometry) -> bool:
+def is_as_built(mesh: fd.MeshGeometry) -> bool:
     """Whether the coordinates are still those of the DMPlex."""
     built, points = internals.plex_points(mesh), _points(mesh)
     return not anywhere(mesh.comm, built is None or not np.array_equal(built, points))
 
 
-def _sphere_radius(mesh: fd.MeshGeometry) -> float | None:
-    """The radius of one of Firedrake's spheres or circles, unless its nodes were moved off it."""
-    radius = internals.sphere_radius(mesh)
+def _sphere_radius(mesh: fd.MeshGeometry, radius: float | None) -> float | None:
+    """The radius, unless the mesh's nodes were moved off that sphere or circle."""
     if radius is None:
         return None
     distances = np.linalg.norm(_points(mesh), axis=1)
@@ -84,67 +161,24 @@ def _sphere_radius(mesh: fd.MeshGeometry) -> float | None:
 def _mesh_with_element(
     element: AbstractFiniteElement, plex: PETSc.DMPlex, **options: object
 ) -> fd.MeshGeometry:
-    mesh = fd.Mesh(plex, **options)
+    return with_element(fd.Mesh(plex, **options), element)
+
+
+def with_element(mesh: fd.MeshGeometry, element: AbstractFiniteElement) -> fd.MeshGeometry:
+    """The mesh, or one on its topology whose coordinates are yet to be set."""
     if mesh.coordinates.ufl_element() == element:
         return mesh
     return fd.Mesh(fd.Function(fd.FunctionSpace(mesh, element)))
 
 
-def _inherited_points(hierarchy: fd.HierarchyBase, level: int) -> np.ndarray:
-    """The coarser mesh's coordinates at this one's owned nodes."""
-    coarse, fine = hierarchy[level - 1], hierarchy[level]
-    space, refinement = fine.coordinates.function_space(), internals.refinement(hierarchy, level)
-    assert refinement is not None
-    nodes = internals.cell_nodes(space)
-    # Each owned node is computed in one of the cells that have it.
-    places = np.zeros(len(_points(fine)), dtype=int)
-    places[nodes.ravel()] = np.arange(nodes.size)
-    cells, local_nodes = np.divmod(places[: len(fine.coordinates.dat.data_ro)], nodes.shape[1])
-    parents = refinement.parent_cells[cells]
-
-    # Each vertex of a cell is the centre of a vertex, edge, face or the inside of its parent.
-    corners = internals.reference_vertices(fine)
-    centres = np.array(
-        [corners[list(entity)].mean(axis=0) for entity in internals.closure_vertices(fine)]
-    )
-    sources = refinement.parent_points[refinement.fine_closures[cells, : len(corners)]]
-    matches = sources[:, :, None] == refinement.coarse_closures[parents][:, None, :]
-    if anywhere(fine.comm, matches.sum(axis=2) != 1):
-        raise ValueError(
-            "mesh: its coordinates cannot be carried to the refined meshes, since it "
-            "is periodic and only one cell wide"
-        )
-    origins = matches.argmax(axis=2)
-
-    # A cell can lie in its parent in few ways, so each way's weights are found once.
-    ways = np.ravel_multi_index(tuple(origins.T), (len(centres),) * len(corners))
-    _, examples, way_of = np.unique(ways, return_index=True, return_inverse=True)
-    weights = _child_weights(fine, centres[origins[examples]])
-    parent_nodes = internals.cell_nodes(coarse.coordinates.function_space())[parents]
-    return np.einsum("nj,njx->nx", weights[way_of, local_nodes], _points(coarse)[parent_nodes])
-
-
-def _child_weights(mesh: fd.MeshGeometry, children: np.ndarray) -> np.ndarray:
-    """For each child, given by its corners, the matrix from its parent's nodal values to its own.
-
-    A polynomial on the parent is one on the child, so a fit at enough points is exact.
-    """
+def _require_lagrange(mesh: fd.MeshGeometry) -> None:
     space = mesh.coordinates.function_space()
-    samples = internals.sample_points(space)
-    basis = internals.basis_values(space, samples)
+    basis = internals.basis_values(space, internals.sample_points(space))
     if np.linalg.matrix_rank(basis) < basis.shape[1]:
         raise ValueError(
             f"mesh: its coordinates are in {space.ufl_element()}, which cannot be "
             "refined; interpolate them into a Lagrange space"
         )
-    fit = np.linalg.pinv(basis)
-    corner_weights = internals.basis_values(fd.FunctionSpace(mesh, "CG", 1), samples)
-    weights = np.empty((len(children), len(fit), len(fit)))
-    for index, corners in enumerate(children):
-        weights[index] = fit @ internals.basis_values(space, corner_weights @ corners)
-    # Without the fit's round-off, a vertex that both meshes have is in exactly the same place.
-    simple = np.round(weights * 64) / 64
-    return np.where(np.abs(weights - simple) < 1e-13, simple, weights)
 
 
 def _is_continuous(mesh: fd.MeshGeometry) -> bool:

@@ -19,6 +19,8 @@ _BYTES_PER_CELL = {
     (3, True): 1600,
     (3, False): 4500,
 }
+# The same for each unknown under local refinement, which keeps more meshes, and estimates errors.
+_BYTES_PER_ADAPTIVE_DOF = {1: 6_000, 2: 10_000, 3: 40_000}
 
 
 def _limit_on_this_machine() -> float:
@@ -40,6 +42,11 @@ def available(comm: MPI.Comm) -> float:
     return total(
         comm, share if address_space == resource.RLIM_INFINITY else min(share, address_space)
     )
+
+
+def most_adaptive_dofs(mesh: fd.MeshGeometry) -> int:
+    """How many unknowns of the state local refinement has room for."""
+    return int(available(mesh.comm) / _BYTES_PER_ADAPTIVE_DOF[mesh.topological_dimension])
 
 
 def require_room(mesh: fd.MeshGeometry, refinements: int) -> None:

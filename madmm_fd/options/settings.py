@@ -1,7 +1,7 @@
 """The `control_` options, checked."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 
 from madmm_fd.base.types import Parameters
@@ -17,6 +17,8 @@ AUXILIARY = (
     "control_direct_",
     "control_coarse_",
 )
+# Under adaptive refinement, each mesh is solved at least to this share of the tolerance.
+_SOLVER_SHARE = 0.01
 _REPORTS = ("control_monitor", "control_converged_reason", "control_view", "control_check_gradient")
 
 
@@ -34,6 +36,8 @@ class Settings:
     sigma: float | None
     tau: float | None
     relaxation: float | None
+    adapt_rtol: float | None
+    adapt_max_dofs: int | None
     # Where each report goes, if anywhere.
     monitor: Destination | None
     converged_reason: Destination | None
@@ -60,6 +64,8 @@ def read_settings(chosen: Parameters) -> Settings:
         sigma=values.optional("control_sigma"),
         tau=values.optional("control_tau", below=GOLDEN_RATIO),
         relaxation=values.optional("control_relaxation", below=2),
+        adapt_rtol=values.optional("control_adapt_rtol", below=1),
+        adapt_max_dofs=values.optional_count("control_adapt_max_dofs"),
         monitor=values.destination("control_monitor"),
         converged_reason=values.destination("control_converged_reason"),
         check_gradient=values.destination("control_check_gradient"),
@@ -70,7 +76,21 @@ def read_settings(chosen: Parameters) -> Settings:
             "control_tau and control_relaxation must not both exceed 1, "
             "or the iteration can diverge"
         )
-    return settings
+    return _fitted_to_refinement(settings)
+
+
+def _fitted_to_refinement(settings: Settings) -> Settings:
+    if settings.adapt_rtol is None:
+        if settings.adapt_max_dofs is not None:
+            raise ValueError("control_adapt_max_dofs cannot apply without control_adapt_rtol")
+        return settings
+    if settings.stop == "paper":
+        raise ValueError(
+            "control_stop paper cannot apply with control_adapt_rtol, since it promises no accuracy"
+        )
+    negligible = _SOLVER_SHARE * settings.adapt_rtol
+    rtol = negligible if settings.stop == "mesh" else min(settings.rtol, negligible)
+    return replace(settings, rtol=rtol, stop="residual")
 
 
 def _refuse_unknown(chosen: Parameters) -> None:
@@ -114,6 +134,9 @@ class _Values:
         if value != int(value):
             raise ValueError(f"{name} must be an integer, not {self.raw[name]!r}")
         return int(value)
+
+    def optional_count(self, name: str) -> int | None:
+        return None if self.optional(name) is None else self.count(name)
 
     def destination(self, name: str) -> Destination | None:
         return report_destination(name, self.raw.get(name, False))

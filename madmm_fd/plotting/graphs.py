@@ -11,6 +11,8 @@ from madmm_fd.plotting.subjects import FieldSubject, NumbersSubject
 
 # A bound that is this many times the largest number would flatten the graph.
 OUT_OF_SIGHT = 20
+# A legend with more levels than this would hide the graph.
+_MOST_LABELS = 9
 
 
 def draw_curve(axes: Axes, subject: FieldSubject) -> None:
@@ -114,13 +116,23 @@ def draw_history(axes: Axes, history: list[Record]) -> None:
     history = [record for record in history if 0 < record["residual"] < np.inf]
     if not history:
         return
-    for level in dict.fromkeys(record["level"] for record in history):
+    levels = dict.fromkeys(record["level"] for record in history)
+    for level in levels:
         records = [record for record in history if record["level"] == level]
         axes.semilogy(
             [record["iteration"] for record in records],
             [record["residual"] for record in records],
             ".-",
-            label=f"level {level:g}",
+            label=f"level {level:g}" if len(levels) <= _MOST_LABELS else None,
+        )
+    estimates = {record.get("round"): record for record in history}.values()
+    if known := [record for record in estimates if record.get("recovered_error_estimate")]:
+        axes.plot(
+            [record["iteration"] for record in known],
+            [record["recovered_error_estimate"] for record in known],
+            "k+--",
+            lw=0.8,
+            label="error estimate",
         )
     if newton := [record for record in history if record["phase"] == "newton"]:
         axes.plot(
@@ -131,5 +143,6 @@ def draw_history(axes: Axes, history: list[Record]) -> None:
             mew=0.5,
             label="Newton step",
         )
-    axes.legend(fontsize="small")
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize="small")
     axes.grid(alpha=0.3)

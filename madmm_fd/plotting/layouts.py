@@ -20,13 +20,15 @@ from madmm_fd.plotting.subjects import FieldSubject, NumbersSubject, Subject
 _VIEWS = {"from above": (25, -60), "from below": (-25, 120)}
 
 
-def lay_out(mesh: fd.MeshGeometry, subjects: list[Subject]) -> tuple[Figure, SubplotSpec]:
-    """A figure of the subjects, and a place in it that is left over."""
+def lay_out(
+    mesh: fd.MeshGeometry, subjects: list[Subject], spare: int
+) -> tuple[Figure, list[SubplotSpec]]:
+    """A figure of the subjects, and one or two `spare` places in it."""
     if mesh.topological_dimension == 3:
-        return _lay_out_solid(mesh.comm, subjects)
+        return _lay_out_solid(mesh.comm, subjects, spare)
     if (mesh.topological_dimension, mesh.geometric_dimension) == (2, 3):
-        return _lay_out_surface(mesh.comm, subjects)
-    return _lay_out_flat(mesh.comm, subjects)
+        return _lay_out_surface(mesh.comm, subjects, spare)
+    return _lay_out_flat(mesh.comm, subjects, spare)
 
 
 def draw_in_one_panel(
@@ -45,19 +47,23 @@ def draw_in_one_panel(
         _draw_views(figure, [place], subject)
 
 
-def _lay_out_flat(comm: MPI.Comm, subjects: list[Subject]) -> tuple[Figure, SubplotSpec]:
+def _lay_out_flat(
+    comm: MPI.Comm, subjects: list[Subject], spare: int
+) -> tuple[Figure, list[SubplotSpec]]:
     """A panel for each subject."""
-    count = len(subjects) + 1
+    count = len(subjects) + spare
     rows = ceil(count / 3)
     columns = ceil(count / rows)
     figure = new_figure(comm, 13 / 3 * columns, 3.9 * rows)
     grid = figure.add_gridspec(rows, columns)
     for index, subject in enumerate(subjects):
         _draw_flat(figure, grid[index], subject)
-    return figure, grid[count - 1]
+    return figure, [grid[index] for index in range(len(subjects), count)]
 
 
-def _lay_out_solid(comm: MPI.Comm, subjects: list[Subject]) -> tuple[Figure, SubplotSpec]:
+def _lay_out_solid(
+    comm: MPI.Comm, subjects: list[Subject], spare: int
+) -> tuple[Figure, list[SubplotSpec]]:
     """A row for each subject."""
     figure = new_figure(comm, 15, 3.5 * len(subjects))
     grid = figure.add_gridspec(len(subjects), 4)
@@ -73,10 +79,12 @@ def _lay_out_solid(comm: MPI.Comm, subjects: list[Subject]) -> tuple[Figure, Sub
             centre = centre_of(solids[0] if subject.contacts is None else subject)
             for axis in range(3):
                 _draw_flat(figure, grid[row, axis], _slice(subject, axis, centre[axis]))
-    return figure, grid[:2, 3]
+    return figure, [grid[:2, 3]] if spare == 1 else [grid[0, 3], grid[1, 3]]
 
 
-def _lay_out_surface(comm: MPI.Comm, subjects: list[Subject]) -> tuple[Figure, SubplotSpec]:
+def _lay_out_surface(
+    comm: MPI.Comm, subjects: list[Subject], spare: int
+) -> tuple[Figure, list[SubplotSpec]]:
     """A column for each subject."""
     figure = new_figure(comm, 13 / 3 * (len(subjects) + 1), 7)
     grid = figure.add_gridspec(2, len(subjects) + 1)
@@ -85,7 +93,7 @@ def _lay_out_surface(comm: MPI.Comm, subjects: list[Subject]) -> tuple[Figure, S
             _draw_views(figure, [grid[0, column], grid[1, column]], subject)
         else:
             _draw_flat(figure, grid[:, column], subject)
-    return figure, grid[:, -1]
+    return figure, [grid[:, -1]] if spare == 1 else [grid[0, -1], grid[1, -1]]
 
 
 def _draw_flat(figure: Figure, place: SubplotSpec, subject: Subject) -> None:

@@ -12,6 +12,7 @@ from madmm_fd.plotting import over_time
 from madmm_fd.plotting.figures import OtherRanksFigure, new_figure
 from madmm_fd.plotting.graphs import draw_history
 from madmm_fd.plotting.layouts import draw_on, lay_out
+from madmm_fd.plotting.outlines import draw_outline, outline_of
 from madmm_fd.plotting.sections import Section
 from madmm_fd.plotting.subjects import FieldSubject, subjects_of
 from madmm_fd.results.paths import MOTION, PICTURES, replacing, writable
@@ -21,7 +22,9 @@ __all__ = ["draw", "new_figure", "plot"]
 
 
 @unannotated
-def plot(result: ControlResult, path: str | PathLike[str] | None = None) -> Figure:
+def plot(
+    result: ControlResult, path: str | PathLike[str] | None = None, *, mesh: bool | None = None
+) -> Figure:
     """A figure of the controls with their active sets, the state, and the convergence. Collective.
 
     In 3D it shows slices through the control. A result over time gets snapshots, and curves over
@@ -35,11 +38,18 @@ def plot(result: ControlResult, path: str | PathLike[str] | None = None) -> Figu
     path
         A file to write the picture to, such as a .png or a .pdf. A .gif shows a result over time
         in motion, and the figure is then its last frame.
+    mesh
+        Whether to draw the mesh of a steady result too; by default, if it was refined adaptively.
     """
     if not isinstance(result, ControlResult):
         raise TypeError(f"result must come from solve or load, not be a {type(result).__name__}")
+    if not isinstance(mesh, bool | None):
+        raise TypeError(f"mesh must be True, False or None, not {type(mesh).__name__}")
+    if mesh and result.times is not None:
+        raise ValueError("mesh cannot apply to a result over time; use firedrake.pyplot.triplot")
+    has_mesh = result.options.get("control_adapt_rtol") is not None if mesh is None else mesh
     if path is None:
-        return _picture(result)
+        return _picture(result, has_mesh)
     comm = result.mesh.comm
     target = writable(path, (*PICTURES, MOTION), "path", comm)
     is_motion = target.suffix.lower() == MOTION
@@ -49,22 +59,25 @@ def plot(result: ControlResult, path: str | PathLike[str] | None = None) -> Figu
         if is_motion:
             with mesh_as_solved(result):
                 return over_time.write_motion(result, draft)
-        figure = _picture(result)
+        figure = _picture(result, has_mesh)
         on_root(comm, lambda: figure.savefig(draft))
         return figure
 
 
-def _picture(result: ControlResult) -> Figure:
+def _picture(result: ControlResult, has_mesh: bool) -> Figure:
     mesh = result.mesh
     with mesh_as_solved(result):
         if result.times is not None:
             return over_time.snapshots_and_curves(result)
         subjects = subjects_of(solutions_of(result)[0])
+        outline = outline_of(mesh) if has_mesh else None
     with shared_errors(mesh.comm):
         if mesh.comm.rank:
             return OtherRanksFigure()
-        figure, left_over = lay_out(mesh, subjects)
-        draw_history(figure.add_subplot(left_over), result.history)
+        figure, left_over = lay_out(mesh, subjects, spare=1 + has_mesh)
+        if outline is not None:
+            draw_outline(figure, left_over[0], outline)
+        draw_history(figure.add_subplot(left_over[-1]), result.history)
     return figure
 
 

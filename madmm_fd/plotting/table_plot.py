@@ -19,13 +19,17 @@ def plot_rows(rows: list[Record], comm: MPI.Comm) -> Figure:
     if comm.rank:
         return figure
     errors, times = figure.subplots(1, 2)
-    errors.set(xlabel="h", ylabel="L² error of the control", title="error")
+    # A locally refined mesh has no one h.
+    size = "vertices" if rows and "vertices" in rows[0] else "h"
+    errors.set(xlabel=size, ylabel="L² error of the control", title="error")
     times.set(xlabel="dofs", ylabel="seconds", title="time")
     for index, name in enumerate(dict.fromkeys(row["type"] for row in rows)):
         own, colour = [row for row in rows if row["type"] == name], f"C{index}"
-        _draw_series(errors, own, "h", "error", "o-", colour, name)
+        _draw_series(errors, own, size, "error", "o-", colour, name)
         _draw_series(times, own, "dofs", "seconds", "o-", colour, name)
-        _draw_series(errors, own, "h", "recovered_error", ".:", colour, f"{name}, recovered")
+        _draw_series(errors, own, size, "recovered_error", ".:", colour, f"{name}, recovered")
+        estimate = "recovered_error_estimate"
+        _draw_series(errors, own, size, estimate, "+--", colour, f"{name}, estimate")
     return figure
 
 
@@ -33,7 +37,7 @@ def _draw_series(
     axes: Axes, rows: list[Record], x: str, y: str, style: str, colour: str, label: str
 ) -> None:
     """Column `y` against column `x`, for the rows that have both."""
-    shown = [row for row in rows if row[x] and row[y]]
+    shown = [row for row in rows if row[x] and row.get(y)]
     if not shown:
         return
     xs, ys = [row[x] for row in shown], [row[y] for row in shown]

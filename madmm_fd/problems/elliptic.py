@@ -77,6 +77,8 @@ class ControlProblem(Problem):
         A field, used only to report errors.
     """
 
+    _statement: EllipticStatement
+
     @PETSc.Log.EventDecorator("ControlProblem")
     @unannotated
     def __init__(

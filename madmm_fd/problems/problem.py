@@ -6,12 +6,17 @@ from firedrake.petsc import PETSc
 
 from madmm_fd.base.types import Expression
 from madmm_fd.contract.engine import Backend
+from madmm_fd.statement.elliptic import EllipticStatement
+from madmm_fd.statement.variational import VariationalStatement
+
+Statement = EllipticStatement | VariationalStatement
 
 
 class Problem:
-    """The base of the problem classes. A subclass sets these three in its constructor."""
+    """The base of the problem classes. A subclass sets these four in its constructor."""
 
     _mesh: fd.MeshGeometry
+    _statement: Statement
     _backend: Backend
     _seconds: float
 
@@ -24,6 +29,10 @@ class Problem:
     def exact_control(self) -> Expression | None:
         """The control against which a table measures errors, if one was given."""
         return None
+
+
+def statement_of(problem: Problem) -> Statement:
+    return problem._statement
 
 
 def backend_of(problem: Problem) -> Backend:

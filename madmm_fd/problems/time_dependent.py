@@ -55,6 +55,8 @@ class TimeDependentControlProblem(Problem):
         A field, which may depend on `time`, used only to report errors.
     """
 
+    _statement: variational.VariationalStatement
+
     @PETSc.Log.EventDecorator("ControlProblem")
     @unannotated
     def __init__(

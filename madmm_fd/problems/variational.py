@@ -55,6 +55,8 @@ class VariationalControlProblem(Problem):
         A field, used only to report errors.
     """
 
+    _statement: variational.VariationalStatement
+
     @PETSc.Log.EventDecorator("ControlProblem")
     @unannotated
     def __init__(

@@ -43,6 +43,7 @@ class Outcome:
     optimality_gap: float | None
     history: list[Record]
     options: Parameters
+    recovered_error_estimate: float | None = field(default=None, kw_only=True)
 
 
 @dataclass(repr=False, eq=False)
@@ -77,6 +78,9 @@ class ControlResult(Outcome):
         The iterations on all meshes, and on the finest.
     error_estimate
         The estimated L² discretisation error of `control`, or None if there is no estimate.
+    recovered_error_estimate
+        With `control_adapt_rtol`, the estimated L² distance of `recovered_control` from the answer
+        of the continuous problem; otherwise None.
     optimality_gap
         With α = 0, a proven bound on how far `objective` is above the minimum; otherwise None.
     history
@@ -109,7 +113,7 @@ class ControlResult(Outcome):
 
     @property
     def mesh(self) -> fd.MeshGeometry:
-        """The finest mesh."""
+        """The finest mesh. With `control_adapt_rtol` it is a new one."""
         return self._steps()[0].mesh
 
     @property
@@ -215,7 +219,8 @@ def load(path: str | PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> Contro
         The ranks to spread the mesh over.
     """
     with checkpoint.reading(path, comm) as contents:
-        contents.record.setdefault("optimality_gap", None)
+        for later_addition in ("optimality_gap", "recovered_error_estimate"):
+            contents.record.setdefault(later_addition, None)
         values = {name: contents.record[name] for name in _VALUES}
         steps = [format_1.loaded(contents)] if contents.version == 1 else format_2.loaded(contents)
         if (times := contents.record.get("times")) is not None:

@@ -96,18 +96,34 @@ class Monitor:
 
     def mesh(self, stage: Stage, records: list[Record]) -> None:
         if self._comm.rank == 0 and records:
-            ticker.set_status(f"level {stage.label} done, {_progress(records[-1])}")
+            level = records[-1]["level"]
+            ticker.set_status(f"level {level} done, {_progress(records[-1])}")
             if logger.isEnabledFor(logging.INFO):
                 ticker.erase()
             logger.info(
                 "level %s: %s dofs, %d iterations of %s, residual %.1e, %.2f s",
-                stage.label,
+                level,
                 f"{stage.dofs:,}",
                 len(records),
                 " and ".join(dict.fromkeys(record["method"] for record in records)),
                 records[-1]["residual"],
                 sum(record["seconds"] for record in records),
             )
+
+    def round(self, number: int, vertices: int, estimate: float | None, size: float) -> None:
+        """One of adaptive refinement. `size` is the control's norm."""
+        line = f"{self._name}round {number}: {vertices} vertices, "
+        if estimate is None:
+            line += "no error estimate yet"
+        else:
+            line += f"error estimate {estimate:.3e}"
+            line += f", relative {estimate / size:.3e}" if size else ""
+        self._print(self._settings.monitor, f"     {line}")
+        if self._comm.rank == 0:
+            ticker.set_status(line)
+            if logger.isEnabledFor(logging.INFO):
+                ticker.erase()
+            logger.info("%s", line)
 
     def outcome(self, reason: str, iterations: int, fine_iterations: int) -> None:
         destination, converged = self._settings.converged_reason, reason.startswith("CONVERGED")

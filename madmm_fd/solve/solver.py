@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from madmm_fd.adapt.refusals import require_refinable
 from madmm_fd.base import interrupts
 from madmm_fd.base.annotation import unannotated
 from madmm_fd.base.parallel import shared_errors
@@ -17,9 +18,10 @@ from madmm_fd.contract.iterate import Iterate
 from madmm_fd.defaults import CONTROL
 from madmm_fd.methods.registry import method_named
 from madmm_fd.options.chosen import Options
-from madmm_fd.problems.problem import Problem, backend_of
-from madmm_fd.results.result import ControlResult, Outcome
+from madmm_fd.problems.problem import Problem, backend_of, statement_of
+from madmm_fd.results.result import ControlResult
 from madmm_fd.solve.monitor import Monitor
+from madmm_fd.solve.rounds import REFINEMENT_FAILURES, Round, Rounds
 from madmm_fd.solve.walk import Answer, Walk
 
 
@@ -43,6 +45,8 @@ class ControlSolver:
 
     #: Whether `control_stop mesh` is refused on a single mesh, or solves it in full.
     _refuses_single_mesh = True
+    #: Whether adaptive refinement sets out from the hierarchy's coarsest mesh, or its finest.
+    _starts_on_coarsest = False
 
     def __init__(
         self,
@@ -56,11 +60,13 @@ class ControlSolver:
             raise TypeError(
                 f"problem must be a ControlProblem or its like, not {type(problem).__name__}"
             )
-        self._comm = problem.mesh.comm
+        self._problem, self._appctx, self._comm = problem, appctx, problem.mesh.comm
         with shared_errors(self._comm):
             self._options = Options(solver_parameters, options_prefix)
             self._settings = self._options.settings
             self._require_options_to_fit_the_method()
+            if self._settings.adapt_rtol is not None:
+                require_refinable(statement_of(problem))
             self._engine = backend_of(problem).engine(self._options, appctx)
         if self._settings.stop == "mesh" and self._refuses_single_mesh:
             if not self._engine.has_coarser_mesh:
@@ -92,7 +98,7 @@ class ControlSolver:
         """
         PETSc.garbage_cleanup(self._comm)  # What an interrupted solve left, for one.
         with interrupts.held(self._comm), self._monitor.showing_progress():
-            result = self._solve(initial_guess)
+            result, cause = self._solve(initial_guess)
         if result.converged_reason == "CONVERGED_GAP" and np.all(result.alpha):
             warnings.warn(
                 f"alpha = {result.alpha} is lost in rounding errors, so the objective is minimal "
@@ -103,37 +109,42 @@ class ControlSolver:
             self._options.report_unused()
         PETSc.garbage_cleanup(self._comm)
         if not result.converged:
-            raise _convergence_error(result, self._answers[max(self._answers)].cause)
+            raise _convergence_error(result, cause)
         return result
 
-    def _solve(self, initial_guess: ControlResult | None) -> ControlResult:
+    def _solve(self, initial_guess: ControlResult | None) -> tuple[ControlResult, str]:
+        """The result, and what failed if its reason does not say it all."""
         version = self._engine.refresh()
         if not isinstance(initial_guess, ControlResult | None):
             kind = type(initial_guess).__name__
             raise TypeError(f"initial_guess must be a result of solve or load, not {kind}")
+        if self._settings.adapt_rtol is not None:
+            rounds = Rounds(self._problem, self._options, self._appctx, self._monitor)
+            with self._running():
+                result = rounds.run(initial_guess, self._on_round, self._starts_on_coarsest)
+            return result, rounds.cause
         guess = None if initial_guess is None else self._engine.guess(initial_guess)
+        with self._running():
+            walk = self._walk(version, guess)
+            walk.finish()
+        answer = walk.answers[walk.finest]
+        outcome = walk.outcome(self._options.in_force(self._engine.defaults))
+        return self._engine.result(answer.iterate, outcome), answer.cause
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
         with self._monitor.opened():
             try:
                 with _naming_options(self._options), np.errstate(all="ignore"):
                     if self._settings.check_gradient is not None:
                         self._monitor.gradient_check(self._engine.check_gradient())
-                    walk = self._walk(version, guess)
+                    yield
             except BaseException:
                 self._engine.discard()
                 raise
-            walk.finish()
-        answer = walk.answers[walk.finest]
-        outcome = Outcome(
-            residual=float(answer.residual),
-            converged_reason=answer.reason,
-            iterations=len(walk.history),
-            fine_iterations=walk.fine_iterations,
-            error_estimate=answer.error_estimate,
-            optimality_gap=answer.gap,
-            history=walk.history,
-            options=self._options.in_force(self._engine.defaults),
-        )
-        return self._engine.result(answer.iterate, outcome)
+
+    def _on_round(self, finished: Round) -> None:
+        """Gets each round of adaptive refinement."""
 
     def _walk(self, version: Hashable, guess: Iterate | None) -> Walk:
         earlier, self._answers = self._answers, {}
@@ -162,12 +173,22 @@ class ControlSolver:
             )
 
 
-def _convergence_error(result: ControlResult, cause: str) -> fd.ConvergenceError:
+def failure(result: ControlResult, cause: str = "") -> str:
+    """Why and where a solve ended without convergence."""
     reason = result.converged_reason + (f" ({cause})" if cause else "")
-    error = fd.ConvergenceError(
-        f"the control solve did not converge: {reason} after {result.fine_iterations} "
-        f"iterations on the finest mesh, with residual {result.residual:.1e}"
+    if result.converged_reason not in REFINEMENT_FAILURES:
+        return (
+            f"{reason} after {result.fine_iterations} iterations on the finest mesh, "
+            f"with residual {result.residual:.1e}"
+        )
+    estimate = result.recovered_error_estimate
+    return f"{reason} at {result.history[-1]['vertices']:,} vertices, with " + (
+        "no error estimate yet" if estimate is None else f"an estimated error of {estimate:.1e}"
     )
+
+
+def _convergence_error(result: ControlResult, cause: str) -> fd.ConvergenceError:
+    error = fd.ConvergenceError(f"the control solve did not converge: {failure(result, cause)}")
     error.result = result
     return error
 

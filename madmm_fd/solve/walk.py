@@ -9,10 +9,11 @@ from firedrake.petsc import PETSc
 
 from madmm_fd.base import interrupts
 from madmm_fd.base.parallel import anywhere
-from madmm_fd.base.types import Record
+from madmm_fd.base.types import Parameters, Record
 from madmm_fd.contract.engine import CoarseMeshes, Iteration, Stage
 from madmm_fd.contract.iterate import Iterate, LinearSolveError
 from madmm_fd.options.settings import Settings
+from madmm_fd.results.result import Outcome
 from madmm_fd.solve.convergence import ConvergenceTest, Verdict
 from madmm_fd.solve.mesh_error import MeshError
 from madmm_fd.solve.monitor import Monitor
@@ -45,19 +46,44 @@ class Answer:
 
 
 class Walk:
-    """`answers` has an entry for each stage that was visited, by its index."""
+    """`answers` has an entry for each stage that was visited, by its index.
 
-    def __init__(self, stages: Sequence[Stage], settings: Settings, monitor: Monitor) -> None:
+    A walk on a refined hierarchy goes on with the history and the clock of the walk `before`.
+    Its levels count from `first_level`.
+    """
+
+    def __init__(
+        self,
+        stages: Sequence[Stage],
+        settings: Settings,
+        monitor: Monitor,
+        before: "Walk | None" = None,
+        first_level: int = 0,
+    ) -> None:
         self._stages, self._settings, self._monitor = stages, settings, monitor
-        self._started = self._last_record = perf_counter()
+        self._first_level, self._last_record = first_level, perf_counter()
+        self._started: float = self._last_record if before is None else before._started
         self._last_method: Iteration | None = None
         self.finest = len(stages) - 1
         self.answers: dict[int, Answer] = {}
-        self.history: list[Record] = []
+        self.history: list[Record] = [] if before is None else list(before.history)
 
     @property
     def fine_iterations(self) -> int:
-        return sum(record["level"] == self._stages[-1].label for record in self.history)
+        return sum(record["level"] == self._level(self._stages[-1]) for record in self.history)
+
+    def outcome(self, options: Parameters) -> Outcome:
+        answer = self.answers[self.finest]
+        return Outcome(
+            residual=float(answer.residual),
+            converged_reason=answer.reason,
+            iterations=len(self.history),
+            fine_iterations=self.fine_iterations,
+            error_estimate=answer.error_estimate,
+            optimality_gap=answer.gap,
+            history=self.history,
+            options=options,
+        )
 
     def climb(
         self, manner: CoarseMeshes, earlier: dict[int, Answer], guess: Iterate | None = None
@@ -82,13 +108,22 @@ class Walk:
         self._stages[-1].fit(guess)
         self._iterate(self.finest, Answer(guess), self._settings.max_it)
 
-    def finish(self) -> None:
+    def carry(self, iterate: Iterate, steps: int) -> None:
+        """Solves on the finest mesh alone, from an iterate on the mesh so many steps below it."""
+        for stage in self._stages[-steps:]:
+            iterate = stage.prolonged(iterate)
+        self.resume(iterate)
+
+    def finish(self, reason: str | None = None) -> None:
         """Reports the outcome, and lets go of the method's work space."""
-        reason = self.answers[self.finest].reason
+        reason = reason or self.answers[self.finest].reason
         self._monitor.outcome(reason, len(self.history), self.fine_iterations)
         if self._last_method is not None:
             self._monitor.view(self._stages[-1], self._last_method)
         self._last_method = None
+
+    def _level(self, stage: Stage) -> float:
+        return self._first_level + stage.label
 
     def _refined(self, index: int, was_solved: bool, earlier: dict[int, Answer]) -> Answer:
         """The start on a mesh, from the answer on the one before."""
@@ -154,7 +189,7 @@ class Walk:
         verdict = test.verdict(method, iterate, found, method.linear_iterations - cycles_before)
         found, now = verdict.distance, perf_counter()
         record = {
-            "level": stage.label,
+            "level": self._level(stage),
             "iteration": count,
             "phase": method.phase,
             "method": method.name,

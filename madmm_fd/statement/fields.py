@@ -23,7 +23,7 @@ from madmm_fd.statement.markers import Markers, cell_function
 from madmm_fd.statement.watch import Live, Watch, live_terminals
 
 # Elements with values only at quadrature points, or only on facets.
-_PARTIAL_FAMILIES = ("Quadrature", "Boundary Quadrature", "HDiv Trace")
+PARTIAL_FAMILIES = ("Quadrature", "Boundary Quadrature", "HDiv Trace")
 _COMPARISONS = (classes.MinValue, classes.MaxValue, classes.Condition)
 _POLYNOMIAL = (
     classes.Sum,
@@ -64,7 +64,9 @@ class Field:
         self.name, self.mesh = name, mesh
         self._shapes, self._absent, self._needed_on = list(shapes), absent, needed_on
         self._imports: dict[fd.Function, Imported] = {}
-        self.parts = self._split(value, None)
+        #: As UFL on the meshes that the user gave it on, or a dictionary of that by cell marker.
+        self.given = self._as_given(value)
+        self.parts = self._split(self.given, None)
         self.expression = self._join()
         self._watched = Watch(
             mesh, [terminal for _, part in self.parts for terminal in live_terminals(part)]
@@ -137,11 +139,15 @@ class Field:
             nodes = nodes[np.all(masks, axis=0)]
         return terminal.dat.data_ro_with_halos[nodes]
 
+    def _as_given(self, value: Unchecked) -> Unchecked:
+        if isinstance(value, Mapping):
+            return {marker: self._as_given(inner) for marker, inner in value.items()}
+        with shared_errors(self.mesh.comm):
+            return self._as_ufl(value)
+
     def _split(self, value: Unchecked, cells: np.ndarray | None) -> list[Part]:
         if not isinstance(value, Mapping):
-            with shared_errors(self.mesh.comm):
-                expression = self._as_ufl(value)
-            return [Part(cells, self._on_this_mesh(expression))]
+            return [Part(cells, self._on_this_mesh(value))]
         markers, parts = Markers(self.mesh, "cell"), []
         remaining = (
             np.ones(internals.owned_cell_count(self.mesh), dtype=bool)
@@ -266,7 +272,7 @@ class Field:
             elif _is_function(terminal):
                 if domain.comm.size != self.mesh.comm.size:
                     raise ValueError(f"{self.name} is a Function on another MPI communicator")
-                if (family := terminal.ufl_element().family()) in _PARTIAL_FAMILIES:
+                if (family := terminal.ufl_element().family()) in PARTIAL_FAMILIES:
                     raise ValueError(
                         f"{self.name} has a {family} element, which cannot be "
                         "interpolated; project it into a DG space"
@@ -343,7 +349,7 @@ def naming_culprits(fields: Iterable[Field | None]) -> Iterator[None]:
 def _partial_thing(node: classes.Expr, mesh: fd.MeshGeometry) -> str | None:
     if isinstance(node, classes.GeometricFacetQuantity):
         return f"a {type(node).__name__}"
-    if isinstance(node, fd.Function) and node.ufl_element().family() in _PARTIAL_FAMILIES:
+    if isinstance(node, fd.Function) and node.ufl_element().family() in PARTIAL_FAMILIES:
         return f"a Function with a {node.ufl_element().family()} element"
     if isinstance(node, fd.Interpolate) and node.function_space().mesh() is not mesh:
         return "an unassembled interpolation to another mesh"

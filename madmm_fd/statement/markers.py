@@ -96,17 +96,18 @@ def cell_function(
 class Region:
     """A set of cells. Without a marker it is the whole mesh, and `cells` and `indicator` are None.
 
-    `numbers` are its markers, unless they overlap.
+    `marker` has the numbers of its markers. So has `numbers`, unless they overlap.
     """
 
     def __init__(self, mesh: fd.MeshGeometry, marker: Unchecked, argument: str) -> None:
+        self.marker: tuple[int, ...] | None = None
         self.numbers: tuple[int, ...] = ()
         self.cells: np.ndarray | None = None
         self.indicator: fd.Function | None = None
         if marker is not None:
             markers = Markers(mesh, "cell")
             self.numbers = tuple(int(number) for number in markers.resolve(marker, argument))
-            self.cells = markers.cells(self.numbers)
+            self.marker, self.cells = self.numbers, markers.cells(self.numbers)
             self.indicator = cell_function(mesh, self.cells, argument)
             if markers.overlap(self.numbers):
                 self.numbers = ()

@@ -54,6 +54,10 @@ class Measurements:
         if any(mesh.comm.allgather(whole != mesh.comm.bcast(whole))):
             raise ValueError("measurements differ between MPI ranks; every rank needs them whole")
 
+    def as_given(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For another steady problem, whose measured part has this shape."""
+        return self.points, self.values.reshape(-1, *shape), self.weights
+
     def locate(self, mesh: fd.MeshGeometry, *, all_needed: bool = True) -> Sensors:
         """Collective. Unless `all_needed`, points outside the mesh are left out."""
         cloud = fd.VertexOnlyMesh(mesh, self.points, missing_points_behaviour="ignore")

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 
 from madmm_fd.base import internals
+from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Expression, Measure, Unchecked
 from madmm_fd.statement import form_checks
 from madmm_fd.statement.fields import Field
@@ -127,11 +128,22 @@ def checked_bcs(bcs: Unchecked, state: fd.Function, mesh: fd.MeshGeometry) -> li
         if internals.whole_space(bc.function_space()) != state.function_space():
             raise ValueError("bcs has a condition on another space or mesh than the state's")
         form_checks.require_markers("bcs", mesh, False, bc.sub_domain)
+        if _has_own_nodes(bc):
+            raise ValueError(
+                "bcs has a condition whose nodes were chosen by hand, which other meshes lack; "
+                "use a marker, or pass a nullspace in place of a pinned value"
+            )
         value = internals.boundary_value(bc)
         form_checks.require_on_mesh("bcs", value, mesh)
         if form_checks.depends_on(value, [state]):
             raise ValueError("bcs has a value that depends on the state; put that condition in F")
     return listed
+
+
+def _has_own_nodes(bc: fd.DirichletBC) -> bool:
+    space = bc.function_space()
+    marked = fd.DirichletBC(space, 0, bc.sub_domain).nodes
+    return anywhere(space.comm, not np.array_equal(np.unique(bc.nodes), np.unique(marked)))
 
 
 def checked_nullspace(nullspace: Unchecked, state: fd.Function) -> list[fd.Function]:

@@ -9,16 +9,17 @@ from numbers import Integral
 import firedrake as fd
 from petsctools import flatten_parameters
 
+from madmm_fd.adapt.refusals import require_refinable
 from madmm_fd.base.types import Parameters, Record, Unchecked
 from madmm_fd.meshes import memory
 from madmm_fd.methods.registry import method_named
 from madmm_fd.options.chosen import Options, is_report
 from madmm_fd.options.viewers import one_run
 from madmm_fd.problems.elliptic import ControlProblem
-from madmm_fd.problems.problem import Problem, backend_of
+from madmm_fd.problems.problem import Problem, backend_of, statement_of
 from madmm_fd.results.result import ControlResult
 from madmm_fd.solve.monitor import logger
-from madmm_fd.tables import timed_solve
+from madmm_fd.tables import adaptive, timed_solve
 from madmm_fd.tables.error_table import Table
 from madmm_fd.tables.timed_solve import Reference
 
@@ -44,7 +45,8 @@ def table(
 ) -> Table:
     """Solves problem(0) … problem(levels) by each method, and returns a Table. Collective.
 
-    Without an exact control, the finest mesh is solved first, for reference.
+    Without an exact control, the finest mesh is solved first, for reference. A method with
+    `control_adapt_rtol` gets a row for each round, from the coarsest mesh of problem(levels) on.
 
     Parameters
     ----------
@@ -74,37 +76,54 @@ def table(
     trial, _ = timed_solve.build(problem, 0)
     _require_room(problem, trial, levels)
     _require_methods_to_apply(methods, trial)
-    reference, finest = None, None
-    if trial.exact_control is None and levels:
+    adapting = {
+        name: method.parameters
+        for name, method in methods.items()
+        if isinstance(method, _BuiltIn) and adaptive.is_asked_for(method.parameters)
+    }
+    uniform = {name: method for name, method in methods.items() if name not in adapting}
+    rows: list[Record] = []
+
+    def add(row: Record) -> None:
+        rows.append(row)
+        if on_row:
+            on_row(row)
+
+    if adapting:
+        require_refinable(statement_of(trial))
+    reference = finest = None
+    if uniform and trial.exact_control is None and levels:
         if trial.mesh.comm.rank == 0:
             logger.info("solving level %d first, as the reference for errors", levels)
         finest = timed_solve.build(problem, levels)
-        result = timed_solve.solve(finest[0], _reference_options(solver_parameters), "reference_")
-        if result.converged:
-            reference = Reference(finest[0], result)
-        else:
-            warnings.warn(
-                "the table has no errors: the reference solve ended with "
-                f"{result.converged_reason}; "
-                "its options have the prefix reference_",
-                stacklevel=2,
-            )
-    rows: list[Record] = []
-    for level in range(levels + 1):
+        reference = _reference(finest[0], solver_parameters)
+    for level in range(levels + 1) if uniform else [levels]:
         built, mesh_seconds = (
             finest if finest and level == levels else timed_solve.build(problem, level)
         )
-        for name, method in methods.items():
+        for name, method in uniform.items():
             row, _ = timed_solve.measure(name, method, built, level, mesh_seconds, reference)
             if level:
-                coarser = rows[-len(methods)]
+                coarser = rows[-len(uniform)]
                 row["eoc"], row["recovered_eoc"] = (
                     _order(coarser, row, key) for key in ("error", "recovered_error")
                 )
-            rows.append(row)
-            if on_row:
-                on_row(row)
+            add(row | adaptive.added_columns(built) if adapting else row)
+    for name, parameters in adapting.items():
+        adaptive.measure_rounds(name, parameters, built, mesh_seconds, add)
     return Table(rows, comm=trial.mesh.comm)
+
+
+def _reference(finest: Problem, parameters: Parameters | None) -> Reference | None:
+    result = timed_solve.solve(finest, _reference_options(parameters), "reference_")
+    if result.converged:
+        return Reference(finest, result)
+    warnings.warn(
+        f"the table has no errors: the reference solve ended with {result.converged_reason}; "
+        "its options have the prefix reference_",
+        stacklevel=3,
+    )
+    return None
 
 
 def _require_room(problem: Callable[[int], Problem], coarsest: Problem, levels: int) -> None:

@@ -62,10 +62,11 @@ class Table:
         if style not in formats.FORMATS:
             raise ValueError(f"style must be one of {', '.join(formats.FORMATS)}, not {style!r}")
         lines = [formats.line(row, style, first=index == 0) for index, row in enumerate(self.rows)]
-        return formats.header(style) + "".join(lines) + formats.footer(style)
+        header = formats.header(style, self.rows[0] if self.rows else None)
+        return header + "".join(lines) + formats.footer(style)
 
     def plot(self) -> "Figure":
-        """A matplotlib figure of error against h, and time against dofs."""
+        """A matplotlib figure of error against h, or against vertices, and time against dofs."""
         from madmm_fd.plotting.table_plot import plot_rows
 
         return plot_rows(self.rows, self._communicator())

@@ -62,28 +62,57 @@ _COLUMNS = (
     _Column("fine_iterations", "finest", "d", 6),
     _Column("seconds", "seconds", ".2f", 7),
 )
+# With adaptive refinement, h says little.
+_ADAPTIVE_KEYS = (*KEYS, "vertices", "recovered_error_estimate")
+_ADAPTIVE_COLUMNS = (
+    *_COLUMNS[:2],
+    _Column("vertices", "vertices", "d", 8),
+    *_COLUMNS[3:8],
+    _Column("recovered_error_estimate", "estimate", ".3e", 9),
+    *_COLUMNS[8:],
+)
 _REMARKS = {
+    "DIVERGED_MAX_DOFS": "not converged: limit on unknowns",
     "DIVERGED_MAX_IT": "not converged: iteration limit",
     "DIVERGED_TIME_LIMIT": "not converged: time limit",
     "CONVERGED_PAPER": "paper's rule: promises no accuracy",
 }
 
 
-def header(style: str) -> str:
-    headings = [column.heading for column in _COLUMNS]
+def is_adaptive(row: Record | None) -> bool:
+    """Whether it belongs to a table with adaptive refinement."""
+    return row is not None and "vertices" in row
+
+
+def _keys(row: Record | None) -> tuple[str, ...]:
+    return _ADAPTIVE_KEYS if is_adaptive(row) else KEYS
+
+
+def _columns(row: Record | None) -> tuple[_Column, ...]:
+    return _ADAPTIVE_COLUMNS if is_adaptive(row) else _COLUMNS
+
+
+def header(style: str, first_row: Record | None = None) -> str:
+    columns = _columns(first_row)
+    headings = [column.heading for column in columns]
     if style == "json":
         return "["
     if style == "csv":
-        return ",".join(KEYS) + "\n"
+        return ",".join(_keys(first_row)) + "\n"
     if style == "markdown":
-        return _join(headings, "note", style) + "|:--|" + "--:|" * (len(headings) - 1) + ":--|\n"
+        return (
+            _join(columns, headings, "note", style)
+            + "|:--|"
+            + "--:|" * (len(headings) - 1)
+            + ":--|\n"
+        )
     if style == "latex":
         return (
             f"\\begin{{tabular}}{{l{'r' * (len(headings) - 1)}l}}\n\\toprule\n"
-            + _join(headings, "note", style)
+            + _join(columns, headings, "note", style)
             + "\\midrule\n"
         )
-    return _join(headings, "", style)
+    return _join(columns, headings, "", style)
 
 
 def line(row: Record, style: str, first: bool) -> str:
@@ -92,10 +121,10 @@ def line(row: Record, style: str, first: bool) -> str:
     if style == "csv":
         text = io.StringIO()
         # With its own line ending, the writer quotes a cell that has either kind.
-        csv.writer(text).writerow(_csv_cell(row[key]) for key in KEYS)
+        csv.writer(text).writerow(_csv_cell(row[key]) for key in _keys(row))
         return text.getvalue().removesuffix("\r\n") + "\n"
     remark = _REMARKS.get(row["converged_reason"], "" if row["converged"] else "not converged")
-    return _join([column.cell(row) for column in _COLUMNS], remark, style)
+    return _join(_columns(row), [column.cell(row) for column in _columns(row)], remark, style)
 
 
 def _csv_cell(value: object) -> object:
@@ -108,10 +137,10 @@ def footer(style: str) -> str:
     return {"json": "\n]\n", "latex": "\\bottomrule\n\\end{tabular}\n"}.get(style, "")
 
 
-def _join(cells: list[str], remark: str, style: str) -> str:
+def _join(columns: tuple[_Column, ...], cells: list[str], remark: str, style: str) -> str:
     if style == "markdown":
         return "| " + " | ".join(map(escapes.markdown, [*cells, remark])) + " |\n"
     if style == "latex":
         return " & ".join(map(escapes.latex, [*cells, remark])) + " \\\\\n"
-    padded = [column.padded(cell) for column, cell in zip(_COLUMNS, cells)]
+    padded = [column.padded(cell) for column, cell in zip(columns, cells)]
     return "  ".join([*padded, remark]).rstrip() + "\n"

@@ -65,6 +65,18 @@ def measure(
     seconds = perf_counter() - start
     if isinstance(outcome, ControlResult):
         seconds += seconds_to_state(problem)
+    return row_of(name, outcome, problem, level, seconds, mesh_seconds, reference), outcome
+
+
+def row_of(
+    name: str | None,
+    outcome: Unchecked,
+    problem: Problem,
+    level: int,
+    seconds: float,
+    mesh_seconds: float,
+    reference: "Reference | None" = None,
+) -> Record:
     control = getattr(outcome, "control", outcome)
     # Over time, each step may have a list of controls.
     pieces = [own for step in listed(control) for own in listed(step)]
@@ -90,7 +102,7 @@ def measure(
             row["recovered_error"] = _distance(problem, outcome.recovered_control, exact)
     elif reference is not None and problem is not reference.problem:
         row["error"], row["recovered_error"] = reference.errors(control, outcome)
-    return {key: _plain(value) for key, value in row.items()}, outcome
+    return {key: _plain(value) for key, value in row.items()}
 
 
 def _plain(value: object) -> object:

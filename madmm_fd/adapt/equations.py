@@ -1,0 +1,120 @@
+"""The state and adjoint equations of either class of problem, as forms at a discrete answer."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from madmm_fd.base import internals
+from madmm_fd.base.types import Expression, Unchecked
+from madmm_fd.problems.problem import Statement
+from madmm_fd.results.parts import is_real
+from madmm_fd.results.solution import Solution
+from madmm_fd.statement.elliptic import EllipticStatement
+from madmm_fd.statement.fields import Field
+from madmm_fd.statement.form_checks import derivative
+from madmm_fd.statement.markers import inside
+from madmm_fd.statement.variational import VariationalStatement
+
+# Enough for a quadratic test function times smooth data.
+_LEAST_QUADRATURE = 4
+
+
+@dataclass
+class Fixed:
+    """A Dirichlet condition, on a space such as W.sub(0).sub(1)."""
+
+    space: fd.FunctionSpace
+    where: Unchecked
+    value: Expression
+
+
+@dataclass
+class Equations:
+    solution: Solution
+    F: ufl.Form
+    J: ufl.Form | None
+    fixed: list[Fixed]
+    #: The points at which the state is measured.
+    sensors: np.ndarray
+    #: The formulas of all bounds.
+    bounds: list[Expression]
+
+    @property
+    def adjoint_residual(self) -> ufl.Form:
+        """J_y + F_yᵀ p, without the point forces of measurements and of bounds on the state."""
+        tested = ufl.replace(self.F, {self.F.arguments()[0]: self.solution.adjoint})
+        residual = derivative(tested if self.J is None else self.J + tested, self.solution.state)
+        assert residual is not None
+        return residual
+
+
+def equations_of(statement: Statement, solution: Solution) -> Equations:
+    if isinstance(statement, EllipticStatement):
+        F, J, fixed = _elliptic(statement, solution)
+        fields = [statement.lower, statement.upper, statement.state_lower, statement.state_upper]
+    else:
+        F, J, fixed = _variational(statement, solution)
+        fields = [field for own in statement.controls for field in (own.lower, own.upper)]
+        fields += statement.state_bounds.fields if statement.state_bounds else []
+    nowhere = np.empty((0, statement.mesh.geometric_dimension))
+    sensors = nowhere if statement.measurements is None else statement.measurements.points
+    bounds = [field.expression for field in fields if isinstance(field, Field)]
+    return Equations(solution, F, J, fixed, sensors, bounds)
+
+
+def _elliptic(
+    statement: EllipticStatement, solution: Solution
+) -> tuple[ufl.Form, ufl.Form | None, list[Fixed]]:
+    y, (u,), space = solution.state, solution.controls, solution.state.function_space()
+    v, degree = fd.TestFunction(space), max(statement.quadrature_degree, _LEAST_QUADRATURE)
+    dx = fd.dx(statement.mesh, degree=degree)
+
+    F = fd.inner(statement.diffusion.expression * fd.grad(y), fd.grad(v)) * dx
+    F -= (inside(statement.control_region.indicator, u) + statement.source.expression) * v * dx
+    if statement.reaction is not None:
+        F += statement.reaction.expression * y * v * dx
+    for own in statement.flux:
+        exchange = 0 if own.coefficient is None else own.coefficient.expression * y
+        F += (exchange - own.value.expression) * v * own.measure(degree)
+
+    J = None
+    if statement.desired_state is not None:
+        misfit = y - statement.desired_state.expression
+        J = inside(statement.observation_region.indicator, misfit**2 / 2) * dx
+    fixed = [
+        Fixed(space, marker, own.value.expression)
+        for own in statement.dirichlet
+        for marker in own.markers
+    ]
+    return F, J, fixed
+
+
+def _variational(
+    statement: VariationalStatement, solution: Solution
+) -> tuple[ufl.Form, ufl.Form | None, list[Fixed]]:
+    answer = {statement.state: solution.state}
+    for control, function in zip(statement.controls, solution.controls):
+        answer[control.function] = as_constant(function) if is_real(function) else function
+
+    def at_answer(form: ufl.Form) -> ufl.Form:
+        return ufl.replace(ufl.Form([_more_exact(own) for own in form.integrals()]), answer)
+
+    fixed = [
+        Fixed(bc.function_space(), bc.sub_domain, ufl.replace(internals.boundary_value(bc), answer))
+        for bc in statement.bcs
+    ]
+    return at_answer(statement.F), None if statement.J is None else at_answer(statement.J), fixed
+
+
+def as_constant(real: fd.Function) -> fd.Constant:
+    return fd.Constant(real.dat.data_ro.reshape(real.ufl_shape))
+
+
+def _more_exact(integral: ufl.Integral) -> ufl.Integral:
+    """A rule that the user chose is for test functions of one degree less than ours."""
+    degree = integral.metadata().get("quadrature_degree")
+    return integral.reconstruct(
+        metadata={} if degree is None else {"quadrature_degree": degree + 2}
+    )

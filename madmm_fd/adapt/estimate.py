@@ -1,0 +1,182 @@
+"""The control's error, from how far it has moved since an earlier round.
+
+The indicators say by what factor ρ the error has fallen since then, but not how large it is. The
+distance d between the two controls gives the size: the error is d/(ρ − 1) if the old and the new
+error point the same way, and d/√(ρ² − 1) if the new one is orthogonal to the change. For ρ ≥ 3 the
+two differ by a factor of 1.4 at most, and we take their geometric mean.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from madmm_fd.adapt.equations import as_constant
+from madmm_fd.adapt.restating import with_geometry_of
+from madmm_fd.adapt.sources import CellSizes, Source
+from madmm_fd.base.types import Expression
+from madmm_fd.meshes.local import LocalHierarchy
+from madmm_fd.results.parts import broken_function, components_of, degree_of, is_real
+from madmm_fd.results.result import ControlResult, listed, solutions_of
+from madmm_fd.statement.form_checks import terminals_of
+from madmm_fd.statement.markers import cell_function
+from madmm_fd.statement.nodes import is_nodal
+
+# An earlier round serves if the error has fallen by this factor since,
+_ENOUGH_FALL = 3.0
+# and if the cells that have the remaining error were refined enough for it to fall by this one.
+# Otherwise the indicators have fallen only at a few points, and d says nothing of the rest.
+_ENOUGH_REFINEMENT = 1.5
+# If d falls more slowly than the indicators predict, their order is lowered, by half at most.
+_SHARES_OF_ORDER = np.linspace(1, 0.5, 11)
+# Errors may cancel by chance, as those of a few numbers do. So an estimate is at most this factor
+# below what the last one predicts.
+_LUCK = 2.0
+_MOST_KEPT = 12
+
+
+@dataclass
+class Estimate:
+    error: float
+    #: Whether it rests on three meshes that differ enough.
+    is_trusted: bool
+
+
+@dataclass
+class _Comparison:
+    distance: float
+    fall: float
+    is_sound: bool
+
+    def error(self, share_of_order: float) -> float:
+        fall = max(self.fall**share_of_order, 1.2)
+        return self.distance / np.sqrt((fall - 1) * np.sqrt(fall**2 - 1))
+
+
+@dataclass
+class _Round:
+    #: For each source, a number in proportion to the error that it causes.
+    errors: dict[str, float]
+    #: These three follow the mesh. A control is None where it has a pull.
+    pulls: list[Expression | None]
+    controls: list[Expression | None]
+    volumes: fd.Function
+    comparison: _Comparison | None = None
+
+
+class Estimator:
+    def __init__(self) -> None:
+        self._rounds: list[_Round] = []
+
+    def follow(self, hierarchy: LocalHierarchy) -> None:
+        """Takes the earlier rounds to the next mesh. Collective."""
+        for own in self._rounds:
+            own.pulls = [_carried(pull, hierarchy) for pull in own.pulls]
+            own.controls = [_carried(control, hierarchy) for control in own.controls]
+            own.volumes = hierarchy.carried(own.volumes)
+
+    def last_falls(self) -> dict[str, float]:
+        """The factor by which each source's error fell in the last round."""
+        if len(self._rounds) < 2:
+            return {}
+        return _falls(*self._rounds[-2:])
+
+    def estimate(
+        self,
+        result: ControlResult,
+        sources: list[Source],
+        cells: CellSizes,
+        distance: Callable[[Expression, Expression], float],
+    ) -> Estimate | None:
+        """Adds a round. There is no estimate for the first. Collective."""
+        (solution,) = solutions_of(result)
+        pulls = [own.pull for own in solution.details]
+        latest = _Round(
+            errors={s.name: cells.sum(s.indicators) ** (s.order / s.rate) for s in sources},
+            pulls=pulls,
+            controls=[u if pull is None else None for u, pull in zip(solution.controls, pulls)],
+            volumes=cell_function(cells.mesh, cells.volumes),
+        )
+        if not self._rounds:
+            self._rounds.append(latest)
+            return None
+        for index in reversed(range(len(self._rounds))):
+            earlier = self._rounds[index]
+            fall = _least_fall(earlier, latest)
+            is_sound = fall >= _ENOUGH_FALL and _was_refined(earlier, sources, cells)
+            if is_sound:
+                break
+        change = distance(result.recovered_control, _recovered(earlier, result))
+        latest.comparison = _Comparison(change, fall, is_sound)
+        before = self._rounds[-1]
+        self._rounds = [*self._rounds[index:], latest][-_MOST_KEPT:]
+        if before.comparison is None:
+            return Estimate(latest.comparison.error(1.0), is_trusted=False)
+        error = _fitted(before.comparison, latest.comparison, _least_fall(before, latest))
+        return Estimate(error, is_trusted=is_sound)
+
+
+def _fitted(before: _Comparison, latest: _Comparison, fall: float) -> float:
+    """`fall` is that between the two rounds."""
+    for share in _SHARES_OF_ORDER:
+        predicted = before.error(share) / max(fall, 1.0) ** share
+        if latest.error(share) <= 1.2 * predicted:
+            break
+    return max(latest.error(share), predicted / _LUCK if before.is_sound else 0.0)
+
+
+def _falls(earlier: _Round, later: _Round) -> dict[str, float]:
+    return {
+        name: earlier.errors[name] / error
+        for name, error in later.errors.items()
+        if name in earlier.errors
+    }
+
+
+def _least_fall(earlier: _Round, later: _Round) -> float:
+    return min(_falls(earlier, later).values(), default=1.0)
+
+
+def _was_refined(earlier: _Round, sources: list[Source], cells: CellSizes) -> bool:
+    shrinking = cells.volumes / cells.values_of(earlier.volumes)
+    widths = shrinking ** (1 / cells.mesh.topological_dimension)
+    return all(
+        _ENOUGH_REFINEMENT * cells.sum(own.indicators * widths**own.order)
+        <= cells.sum(own.indicators)
+        for own in sources
+    )
+
+
+def _recovered(earlier: _Round, result: ControlResult) -> Expression:
+    """The earlier round's recovered control, with the present bounds, which may be infinite."""
+    (solution,), recovered = solutions_of(result), []
+    weights = zip(listed(result.alpha), listed(result.beta))
+    each = zip(solution.details, earlier.pulls, earlier.controls, weights)
+    for details, pull, control, (alpha, beta) in each:
+        own = replace(details, pull=pull)
+        recovered.append(control if pull is None else own.recovered(control, alpha, beta))
+    return solution.as_given(recovered)
+
+
+def _carried(expression: Expression | None, hierarchy: LocalHierarchy) -> Expression | None:
+    if expression is None:
+        return None
+
+    def carried_part(part: fd.Function) -> Expression:
+        if is_real(part):
+            return as_constant(part)
+        if not is_nodal(part.function_space()):
+            part = broken_function(part.function_space().mesh(), part, degree_of(part))
+        return hierarchy.carried(part)
+
+    def carried_function(function: fd.Function) -> Expression:
+        parts = [carried_part(part) for part in function.subfunctions]
+        if len(parts) == 1:
+            return parts[0]
+        return fd.as_vector([own for part in parts for own in components_of(part)])
+
+    functions = [own for own in terminals_of(expression) if isinstance(own, fd.Function)]
+    moved = ufl.replace(expression, {own: carried_function(own) for own in functions})
+    return with_geometry_of(hierarchy.mesh, moved)

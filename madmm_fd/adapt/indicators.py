@@ -1,0 +1,174 @@
+"""Finds the sources of error that a discrete answer has."""
+
+from collections.abc import Iterator
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms.analysis import extract_type
+
+from madmm_fd.adapt.equations import Equations
+from madmm_fd.adapt.residuals import PartResiduals
+from madmm_fd.adapt.sources import CellSizes, Source
+from madmm_fd.adapt.spaces import energy_order, is_flux
+from madmm_fd.base import internals
+from madmm_fd.base.types import Expression, Measure
+from madmm_fd.meshes.geometry import Shape
+from madmm_fd.results.details import ControlDetails
+from madmm_fd.results.parts import broken_function, degree_of, is_real, space_of_shape
+from madmm_fd.statement.form_checks import depends_on, integrated, terminals_of
+from madmm_fd.statement.markers import ON_BOUNDARY
+
+
+def sources_of(
+    equations: Equations, recovered: list[Expression], shape: Shape, cells: CellSizes, noise: float
+) -> list[Source]:
+    """All but those below the share `noise` of what they are the error of. Collective."""
+    solution = equations.solution
+    degree, order = energy_order(solution.state.function_space()), _order_of_pulls(equations)
+    sources = list(_of_equations(equations, cells, noise, 2 * degree, order))
+    adjoints = [own for own in sources if own.name.startswith("adjoint")]
+    for index, (control, details) in enumerate(zip(solution.controls, solution.details)):
+        if is_real(control):
+            continue
+        name, measures = f"control {index}", _measures(details, control)
+        if details.pull is None:
+            sources += _of_roughness(name, control, details, cells, noise)
+            continue
+        if degree > 1:
+            sources += _of_projection(name, control, recovered[index], measures, cells, noise)
+        if details.is_on_facets and cells.mesh.topological_dimension > 1:
+            # The adjoint's trace decides the control, and these cells have little of its energy.
+            trace = cells.integrals(fd.Constant(1.0), measures) * cells.widths**2 / cells.volumes
+            sources += [
+                Source(f"{own.name} at {name}", own.indicators * trace, 2 * degree + 2, order)
+                for own in adjoints
+            ]
+    sources += _of_shape(shape, cells)
+    sources += _of_jumps(equations, cells)
+    present = [own for own in sources if cells.sum(own.indicators) > 0]
+    return present or [Source("none", cells.widths**2 * cells.volumes, 2, 2)]
+
+
+def _order_of_pulls(equations: Equations) -> int:
+    """L² errors are of one order more than those in energy, but not for a flux or a gradient."""
+    space = equations.solution.state.function_space()
+    pulls = [own.pull for own in equations.solution.details if own.pull is not None]
+    has_gradient = any(extract_type(pull, ufl.classes.Derivative) for pull in pulls)
+    is_constant = degree_of(equations.solution.state) == 0
+    return energy_order(space) + (not (has_gradient or is_constant or any(map(is_flux, space))))
+
+
+def _measures(details: ControlDetails, control: fd.Function) -> list[Measure]:
+    mesh = control.function_space().mesh()
+    return [own(degree=2 * degree_of(control) + 2) for own in details.measures(mesh)]
+
+
+def _of_equations(
+    equations: Equations, cells: CellSizes, noise: float, rate: int, order: int
+) -> Iterator[Source]:
+    adjoint_residual = equations.adjoint_residual
+    for index, part in enumerate(equations.solution.state.subfunctions):
+        if not is_real(part):
+            own = PartResiduals(equations, index, cells, noise)
+            found = {"state": own.of_state(), "adjoint": own.of_adjoint(adjoint_residual)}
+            for name, indicators in found.items():
+                if indicators is not None:
+                    yield Source(f"{name} {index}", indicators, rate, order)
+
+
+def _of_roughness(
+    name: str, control: fd.Function, details: ControlDetails, cells: CellSizes, noise: float
+) -> Iterator[Source]:
+    """For a control that is its own recovery: how far it, or its slope, is from continuous."""
+    mesh, measures, degree = cells.mesh, _measures(details, control), min(degree_of(control), 2)
+    slope = fd.grad(control) if degree else control
+    if degree and details.is_on_facets:
+        normal = fd.FacetNormal(mesh)
+        slope -= fd.outer(fd.dot(slope, normal), normal)
+    space = space_of_shape(mesh, "CG", 1, slope.ufl_shape)
+    test, smoothed = fd.TestFunction(space), fd.Function(space)
+    sums, weights = (
+        fd.assemble(integrated(fd.inner(own, test), measures)).dat.data_ro
+        for own in (slope, fd.Constant(np.ones(slope.ufl_shape)))
+    )
+    smoothed.dat.data[...] = sums / np.where(weights > 0, weights, 1.0)
+    indicators = cells.integrals(fd.inner(slope - smoothed, slope - smoothed), measures)
+    indicators *= cells.widths**2 if degree else 1
+    if _is_above_noise(indicators, control, measures, cells, noise):
+        yield Source(name, indicators, 2 * degree + 2, degree + 1)
+
+
+def _of_projection(
+    name: str,
+    control: fd.Function,
+    recovered: Expression,
+    measures: list[Measure],
+    cells: CellSizes,
+    noise: float,
+) -> Iterator[Source]:
+    """The state is that of the discrete control. Above degree one, the difference can dominate."""
+    squares = cells.integrals(fd.inner(recovered - control, recovered - control), measures)
+    if _is_above_noise(squares, control, measures, cells, 100 * noise):
+        order = min(degree_of(control), 1) + 2
+        yield Source(name, cells.widths**2 * squares, 2 * order, order)
+
+
+def _is_above_noise(
+    squares: np.ndarray,
+    control: fd.Function,
+    measures: list[Measure],
+    cells: CellSizes,
+    noise: float,
+) -> bool:
+    size = cells.sum(cells.integrals(fd.inner(control, control), measures))
+    return cells.sum(squares) > noise**2 * size
+
+
+def _of_shape(shape: Shape, cells: CellSizes) -> Iterator[Source]:
+    """The forms know nothing of a curve that the mesh only approximates."""
+    mesh, order = cells.mesh, degree_of(cells.mesh.coordinates) + 1
+    if shape.radius is not None:
+        yield Source("sphere", cells.volumes * cells.widths ** (2 * order), 2 * order, order)
+    for index, (markers, _) in enumerate(shape.curves):
+        measures = [fd.ds(mesh)]
+        if ON_BOUNDARY not in markers:
+            measures = [fd.ds(markers, mesh), fd.dS(markers, mesh)]
+        areas = cells.integrals(fd.Constant(1.0), measures)
+        yield Source(f"curve {index}", areas * cells.widths ** (2 * order), 2 * order, order)
+
+
+def _of_jumps(equations: Equations, cells: CellSizes) -> Iterator[Source]:
+    """Quadrature is of first order in cells that a `conditional` cuts, whatever the residual."""
+    mesh, solution = cells.mesh, equations.solution
+    forms = [form for form in (equations.F, equations.J) if form is not None]
+    formulas = [own.integrand() for form in forms for own in form.integrals_by_type("cell")]
+    choices = [
+        node.ufl_operands[0]
+        for formula in (*formulas, *equations.bounds)
+        for node in ufl.corealg.traversal.unique_pre_traversal(formula)
+        if isinstance(node, ufl.classes.Conditional)
+    ]
+    unknowns = [solution.state, *solution.controls]
+    cuts = [own for own in dict.fromkeys(choices) if _varies(own) and not depends_on(own, unknowns)]
+    if not cuts:
+        return
+    # A little inside each cell, so that a jump along a facet cuts neither side.
+    x = fd.SpatialCoordinate(mesh)
+    inward = {x: x + 1e-4 * (broken_function(mesh, x, 0) - x)}
+    sides = fd.as_vector([fd.conditional(own, 1.0, 0.0) for own in cuts])
+    sampled = broken_function(mesh, ufl.replace(sides, inward), 2, "equispaced")
+    by_cell = sampled.dat.data_ro[internals.cell_nodes(sampled.function_space())]
+    is_cut = np.ptp(by_cell.reshape(*by_cell.shape[:2], len(cuts)), axis=1).any(axis=1)
+    # On a surface the errors of many cells partly cancel.
+    order = 4 / 3 if mesh.topological_dimension == 3 else 1
+    yield Source("jumps", cells.volumes * is_cut, 1, order)
+
+
+def _varies(condition: Expression) -> bool:
+    """Whether it can change within a cell."""
+    return any(
+        isinstance(own, ufl.classes.SpatialCoordinate)
+        or (isinstance(own, fd.Function) and degree_of(own) > 0)
+        for own in terminals_of(condition)
+    )

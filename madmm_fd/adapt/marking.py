@@ -1,0 +1,81 @@
+"""How often to halve each cell.
+
+A round costs as much as its whole mesh, so it is better to take a few large ones than to mark a
+fixed fraction. For each source of error we take the cheapest halvings that should make it fall by
+the factor asked for: those after which its indicators are all about equal.
+"""
+
+import numpy as np
+
+from madmm_fd.adapt.sources import CellSizes, Source
+from madmm_fd.base.parallel import largest, total
+
+#: The most in one round. Each is a pass over the whole mesh.
+MOST_HALVINGS = 3
+# Next to the size of the coordinates, a narrower cell would lose its shape to rounding errors.
+_NARROWEST = 1e-10
+# If local refinement would make this share of the cells that uniform refinement does, and gain no
+# more, uniform refinement is quicker.
+_NEARLY_UNIFORM = 0.7
+# Thresholds are chosen from a grid, with this many steps from one halving to the next.
+_STEPS, _GRID = 64, 2048
+
+
+class Marking:
+    """`reductions` say by what factor the error from each source should fall, by its name."""
+
+    def __init__(self, sources: list[Source], cells: CellSizes) -> None:
+        self._sources, self._cells = sources, cells
+        self._split = 2**cells.mesh.topological_dimension
+        self._count = total(cells.comm, len(cells.volumes))
+        size = largest(cells.comm, np.abs(cells.mesh.coordinates.dat.data_ro))
+        room = np.floor(np.log2(cells.widths / (_NARROWEST * size)))
+        self._most = np.clip(room, 0, MOST_HALVINGS).astype(int)
+
+    def is_at_rounding_level(self) -> bool:
+        """Whether most of some source is in cells that are too small to halve."""
+        return any(
+            self._cells.sum(own.indicators[self._most == 0]) > self._cells.sum(own.indicators) / 2
+            for own in self._sources
+        )
+
+    def halvings(self, reductions: dict[str, float], most_growth: float) -> np.ndarray:
+        """For each owned cell. The reductions shrink, all alike, until the cells are few enough."""
+        for power in np.linspace(1, 0.05, 20):
+            wanted = [self._for(own, reductions[own.name] ** power) for own in self._sources]
+            halvings = np.max(wanted, axis=0)
+            if self.growth(halvings) <= most_growth:
+                break
+        is_enough = all(reductions[own.name] ** power <= 2**own.order for own in self._sources)
+        is_many = self.growth(halvings) >= _NEARLY_UNIFORM * self._split
+        if is_enough and is_many and self._split <= most_growth and self._evens_out(halvings):
+            return np.minimum(self._most, 1)
+        return halvings
+
+    def growth(self, halvings: np.ndarray) -> float:
+        """The factor by which the cells multiply, without those that keep the mesh conforming."""
+        return self._cells.sum(float(self._split) ** halvings) / self._count
+
+    def _evens_out(self, halvings: np.ndarray) -> bool:
+        """Whether no cell stands out, as one at a singular point does."""
+        return largest(self._cells.comm, 1.0 * halvings) < MOST_HALVINGS
+
+    def _for(self, source: Source, reduction: float) -> np.ndarray:
+        comm, indicators = self._cells.comm, source.indicators
+        kept = 2.0**-source.rate
+        # A cell's next halving gains this much less for each new cell than its last one did.
+        decline = self._split / kept
+        highest = largest(comm, indicators * (self._most > 0))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            depths = _STEPS * np.log(highest / indicators) / np.log(decline)
+        places = np.clip(np.nan_to_num(depths, nan=_GRID), 0, _GRID).astype(int)
+
+        # What all halvings gain that are worth at least each threshold.
+        gains = np.zeros(_GRID + 1)
+        for done in range(MOST_HALVINGS):
+            gain = indicators * kept**done * (1 - kept) * (self._most > done)
+            gains += np.bincount(np.minimum(places + done * _STEPS, _GRID), gain, _GRID + 1)
+        gained = np.cumsum(total(comm, gains)[:-1])
+        wanted = self._cells.sum(indicators) * (1 - reduction ** (-source.rate / source.order))
+        threshold = np.searchsorted(gained, min(wanted, 0.99 * gained[-1]))
+        return np.clip((threshold - places) // _STEPS + 1, 0, self._most)

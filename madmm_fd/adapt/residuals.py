@@ -1,0 +1,180 @@
+"""Indicators of the state's and the adjoint's errors, from the forms alone.
+
+Each equation is tested with the basis of one degree more. With r its residual and K the state
+operator, rᵢ²/Kᵢᵢ is about the energy that basis function i could take out of the error. This needs
+no strong form, and it weighs materials and boundary conditions as the equation does.
+"""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from scipy.spatial import KDTree
+
+from madmm_fd.adapt.equations import Equations, Fixed
+from madmm_fd.adapt.sources import CellSizes
+from madmm_fd.adapt.spaces import is_flux, richer_space
+from madmm_fd.base import internals
+from madmm_fd.base.parallel import largest, total
+from madmm_fd.base.types import Expression
+from madmm_fd.results.parts import components_of
+from madmm_fd.statement.form_checks import derivative
+from madmm_fd.statement.nodes import is_nodal
+
+# A Dirichlet value jumps where its interpolant misses it by this share of the largest value.
+_JUMP = 0.2
+# A bound on the state acts as a point force at a node with this share of its whole price.
+_POINT_FORCE = 0.05
+# The share of the domain's extent within which a singular point damps the indicators.
+_REACH = 0.25
+# Convection can cancel a diagonal entry. It counts as at least this share of its cell's mean.
+_LEAST_DIAGONAL = 1e-2
+
+
+class PartResiduals:
+    """For the equations that one part of the state is tested with.
+
+    An indicator is None if the error is below the share `noise` of the part itself.
+    """
+
+    def __init__(self, equations: Equations, index: int, cells: CellSizes, noise: float) -> None:
+        self._equations, self._index, self._cells, self._noise = equations, index, cells, noise
+        self._whole = equations.solution.state.function_space()
+        self._space = richer_space(self._whole[index])
+        self._nodes = internals.cell_nodes(self._space)
+        self._diagonal = self._new_diagonal()
+        self._fixed = [own for own in equations.fixed if self._path_within(own) is not None]
+
+    def of_state(self) -> np.ndarray | None:
+        state = self._equations.solution.state.subfunctions[self._index]
+        mismatch = self._boundary_mismatch(state)
+        energies = self._energies(self._equations.F)
+        jumps = np.empty((0, self._cells.mesh.geometric_dimension))
+        if mismatch is not None:
+            misses = np.abs(self._by_cell(mismatch))
+            energies += misses**2 * self._diagonal
+            size = max(largest(self._cells.comm, own) for own in (misses, _spread(state)))
+            jumps = self._cells.centres[misses.max(axis=(1, 2)) > _JUMP * size]
+        indicators = self._above_noise(energies, state)
+        return self._damped(indicators, np.concatenate(self._cells.comm.allgather(jumps)), 2)
+
+    def of_adjoint(self, residual: ufl.Form) -> np.ndarray | None:
+        adjoint = self._equations.solution.adjoint.subfunctions[self._index]
+        indicators = self._above_noise(self._energies(residual), adjoint)
+        points = np.concatenate([self._equations.sensors, self._point_contacts()])
+        return self._damped(indicators, points, self._cells.mesh.topological_dimension)
+
+    def _energies(self, form: ufl.Form) -> np.ndarray:
+        """Indexed [cell, node, component]."""
+        residual = fd.Cofunction(self._space.dual())
+        if (own := self._in_richer_space(form)) is not None:
+            fd.assemble(own, tensor=residual)
+        values = fd.Function(self._space, val=residual.dat)
+        for fixed in self._fixed:
+            fd.DirichletBC(self._part_of(self._space, fixed), 0, fixed.where).apply(values)
+        return self._by_cell(values) ** 2 / self._diagonal
+
+    def _new_diagonal(self) -> np.ndarray:
+        """Of K. Where K has none, as for a pressure or a flux, that of the space's own norm."""
+        comm, mesh = self._cells.comm, self._cells.mesh
+        jacobian = derivative(self._equations.F, self._equations.solution.state)
+        assert jacobian is not None
+        form = self._in_richer_space(ufl.Form(jacobian.integrals_by_type("cell")))
+        diagonal = np.zeros(1)
+        if form is not None and not is_flux(self._space):
+            diagonal = np.abs(self._by_cell(fd.assemble(form, diagonal=True)))
+        if not (highest := largest(comm, diagonal)) > 0:
+            trial, test = fd.TrialFunction(self._space), fd.TestFunction(self._space)
+            square = fd.inner(trial, test)
+            if is_flux(self._space):
+                slope = fd.div if self._space.ufl_element() in ufl.HDiv else fd.curl
+                square += fd.Constant(self._cells.extent**2) * fd.inner(slope(trial), slope(test))
+            return self._by_cell(fd.assemble(square * fd.dx(mesh), diagonal=True))
+        typical = np.median(diagonal, axis=1, keepdims=True)
+        return np.maximum(diagonal, np.maximum(_LEAST_DIAGONAL * typical, 1e-30 * highest))
+
+    def _in_richer_space(self, form: ufl.Form) -> ufl.Form | None:
+        """With arguments that vanish in the other parts."""
+        arguments = {own: self._padded(own.number()) for own in form.arguments()}
+        made = ufl.algorithms.expand_derivatives(ufl.replace(form, arguments))
+        return made if arguments and len(made.arguments()) == len(arguments) else None
+
+    def _padded(self, number: int) -> Expression:
+        argument = fd.Argument(self._space, number)
+        if len(self._whole) == 1:
+            return argument
+        pieces = [[0] * part.value_size for part in self._whole]
+        pieces[self._index] = components_of(argument)
+        return fd.as_vector([component for piece in pieces for component in piece])
+
+    def _path_within(self, fixed: Fixed) -> list[int] | None:
+        """To the components of this part that a condition is for; None if it is for another."""
+        path = internals.path_to(fixed.space)
+        if len(self._whole) == 1:
+            return path
+        return path[1:] if path[0] == self._index else None
+
+    def _part_of(self, whole: internals.Whole, fixed: Fixed) -> internals.Whole:
+        for index in self._path_within(fixed) or []:
+            whole = whole.sub(index)
+        return whole
+
+    def _boundary_mismatch(self, state: fd.Function) -> fd.Function | None:
+        """How far the Dirichlet values are from the state, between its own nodes."""
+        if is_flux(self._space) or all(_is_zero(own.value) for own in self._fixed):
+            return None
+        mismatch = fd.Function(self._space)
+        for fixed in self._fixed:
+            path, space = self._path_within(fixed), self._part_of(self._space, fixed)
+            own = components_of(state)[path[0]] if path else state
+            fd.DirichletBC(space, fixed.value - own, fixed.where).apply(mismatch)
+        return mismatch
+
+    def _point_contacts(self) -> np.ndarray:
+        """The places where a bound on the state holds at little more than one node."""
+        multiplier, comm = self._equations.solution.state_multiplier, self._cells.comm
+        found = [np.empty((0, self._cells.mesh.geometric_dimension))]
+        for part in () if multiplier is None else multiplier.subfunctions:
+            space = part.function_space().dual()
+            if is_nodal(space) and space.ufl_element().family() != "Real":
+                limit = _POINT_FORCE * total(comm, np.abs(part.dat.data_ro).sum())
+                prices = np.abs(self._by_cell(fd.Function(space, val=part.dat)))
+                found += comm.allgather(self._cells.centres[prices.max(axis=(1, 2)) > limit])
+        return np.concatenate(found)
+
+    def _above_noise(self, energies: np.ndarray, function: fd.Function) -> np.ndarray | None:
+        """Adds up each cell's energies. The part's own nodal values give the scale."""
+        indicators = energies.sum(axis=(1, 2))
+        values, weights = self._by_cell(function), self._diagonal.mean(axis=(1, 2))
+        comm = self._cells.comm
+        # A large offset, as of a temperature in kelvin, says little about what matters.
+        middle = (largest(comm, values) - largest(comm, -values)) / 2
+        squares = ((values - middle) ** 2).mean(axis=(1, 2)) + (0.01 * middle) ** 2
+        scale = self._cells.sum(weights * squares)
+        return indicators if self._cells.sum(indicators) > self._noise**2 * scale else None
+
+    def _damped(
+        self, indicators: np.ndarray | None, points: np.ndarray, power: int
+    ) -> np.ndarray | None:
+        """A point force or a jump has infinite energy on any mesh, but a finite L² error."""
+        cells = self._cells
+        if indicators is None or not len(points) or cells.mesh.topological_dimension == 1:
+            return indicators
+        distances = KDTree(points).query(cells.centres)[0] + cells.widths
+        return indicators * np.minimum(distances / (_REACH * cells.extent), 1) ** power
+
+    @staticmethod
+    def _by_cell(function: fd.Function | fd.Cofunction) -> np.ndarray:
+        """Indexed [cell, node, component]. Collective."""
+        space = function.function_space()
+        values = function.dat.data_ro_with_halos.reshape(-1, space.block_size)
+        return values[internals.cell_nodes(space)]
+
+
+def _is_zero(value: Expression) -> bool:
+    is_constant = isinstance(value, fd.Constant)
+    return not value.values().any() if is_constant else isinstance(value, ufl.classes.Zero)
+
+
+def _spread(function: fd.Function) -> float:
+    comm, values = function.function_space().comm, function.dat.data_ro
+    return largest(comm, values) + largest(comm, -values)

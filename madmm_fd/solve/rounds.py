@@ -1,0 +1,218 @@
+"""Adaptive refinement: solve, estimate, mark, refine, and carry the iterate to the new mesh."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from time import perf_counter
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from madmm_fd.adapt.equations import equations_of
+from madmm_fd.adapt.estimate import Estimate, Estimator
+from madmm_fd.adapt.indicators import sources_of
+from madmm_fd.adapt.marking import Marking
+from madmm_fd.adapt.pace import Pace
+from madmm_fd.adapt.restating import restated
+from madmm_fd.adapt.sources import CellSizes, Source
+from madmm_fd.base.parallel import anywhere
+from madmm_fd.base.types import Parameters
+from madmm_fd.contract.iterate import Iterate
+from madmm_fd.meshes import memory
+from madmm_fd.meshes.local import LocalHierarchy
+from madmm_fd.methods.registry import method_named
+from madmm_fd.options.chosen import Options
+from madmm_fd.problems.problem import Problem, backend_of, statement_of
+from madmm_fd.results.result import ControlResult, listed, solutions_of
+from madmm_fd.solve.monitor import Monitor
+from madmm_fd.solve.walk import Walk
+
+REFINEMENT_FAILURES = ("DIVERGED_MAX_DOFS", "DIVERGED_REFINEMENT")
+MOST_ROUNDS = 60
+# An estimate needs three meshes, and the user's hierarchy may have the first two.
+_COARSER_ROUNDS = 2
+# The most by which a round multiplies the cells, over what uniform refinement does.
+_MOST_GROWTH = 1.5
+# Multigrid and the models have no use for meshes below one with this few unknowns.
+_COARSEST_DOFS = 400
+
+
+@dataclass
+class Round:
+    """The problem as stated on one mesh, and its answer."""
+
+    hierarchy: LocalHierarchy
+    problem: Problem
+    walk: Walk
+    result: ControlResult
+    #: When it ended, by `perf_counter`.
+    ended: float = 0.0
+    #: The rest is there if the solve converged.
+    cells: CellSizes | None = None
+    sources: list[Source] | None = None
+    estimate: Estimate | None = None
+    size: float = 0.0
+
+    @property
+    def iterate(self) -> Iterate:
+        return self.walk.answers[self.walk.finest].iterate
+
+
+class _RefinementError(Exception):
+    """Its arguments are the reason, and the cause in words."""
+
+
+class Rounds:
+    """For one solve."""
+
+    def __init__(
+        self, problem: Problem, options: Options, appctx: Parameters | None, monitor: Monitor
+    ) -> None:
+        self._statement, self._appctx, self._comm = statement_of(problem), appctx, problem.mesh.comm
+        self._options, self._settings, self._monitor = options, options.settings, monitor
+        self._most_dofs = self._settings.adapt_max_dofs or memory.most_adaptive_dofs(problem.mesh)
+        self._estimator, self._pace, self._count = Estimator(), Pace(), 0
+        #: What failed, if the result's reason does not say it all.
+        self.cause = ""
+
+    def run(
+        self,
+        guess: ControlResult | None,
+        on_round: Callable[[Round], None],
+        starts_on_coarsest: bool,
+    ) -> ControlResult:
+        given = LocalHierarchy.below(self._statement.mesh)
+        if starts_on_coarsest:
+            *coarser, start = given.ancestry(len(given.meshes))[:1]
+        else:
+            *coarser, start = given.ancestry(_COARSER_ROUNDS)
+        last = None
+        for hierarchy in coarser:
+            if last := self._tried(hierarchy, last, guess):
+                on_round(last)
+        last = self._round(start, last, guess)
+        try:
+            while last.result.converged and not self._is_accurate(last):
+                hierarchy = self._refined(last)
+                on_round(last)
+                last = self._round(hierarchy, last, None)
+        except _RefinementError as error:
+            last.result.converged_reason, self.cause = error.args
+        on_round(last)
+        last.walk.finish(last.result.converged_reason)
+        return last.result
+
+    def _tried(
+        self, hierarchy: LocalHierarchy, last: Round | None, guess: ControlResult | None
+    ) -> Round | None:
+        """A round below the user's finest mesh. The problem may make no sense there."""
+        try:
+            made = self._round(hierarchy, last, guess)
+            if made.result.converged:
+                return made
+        except (ValueError, fd.ConvergenceError):
+            pass
+        self._estimator, self._count = Estimator(), 0
+        return None
+
+    def _round(
+        self, hierarchy: LocalHierarchy, last: Round | None, guess: ControlResult | None
+    ) -> Round:
+        self._estimator.follow(hierarchy)
+        made = self._solved(hierarchy, last, guess)
+        if made.result.converged:
+            self._estimate(made)
+        vertices = fd.FunctionSpace(hierarchy.mesh, "CG", 1).dim()
+        error = None if made.estimate is None else float(made.estimate.error)
+        made.result.recovered_error_estimate = error
+        for record in made.walk.history[len(last.walk.history) if last else 0 :]:
+            record.update(round=self._count, vertices=vertices, recovered_error_estimate=error)
+        self._monitor.round(self._count, vertices, error, made.size)
+        self._count, made.ended = self._count + 1, perf_counter()
+        return made
+
+    def _solved(
+        self, hierarchy: LocalHierarchy, last: Round | None, guess: ControlResult | None
+    ) -> Round:
+        problem, appctx = restated(self._statement, self._appctx, hierarchy.joined())
+        engine = backend_of(problem).engine(self._options, appctx)
+        engine.refresh()
+        before, first_level = last and last.walk, hierarchy.first_level
+        walk = Walk(engine.stages(), self._settings, self._monitor, before, first_level)
+        steps = _steps_between(last, hierarchy)
+        start = None if last or guess is None else engine.guess(guess)
+        if last and 0 < steps <= walk.finest:
+            walk.carry(last.iterate, steps)
+        elif start is not None:
+            walk.resume(start)
+        else:
+            walk.climb(method_named(self._settings.type).coarse_meshes, {})
+        answer = walk.answers[walk.finest]
+        self.cause = answer.cause
+        outcome = walk.outcome(self._options.in_force(engine.defaults))
+        return Round(hierarchy, problem, walk, engine.result(answer.iterate, outcome))
+
+    @PETSc.Log.EventDecorator("ControlEstimate")
+    def _estimate(self, made: Round) -> None:
+        result, distance = made.result, backend_of(made.problem).distance
+        (solution,), recovered = solutions_of(result), listed(result.recovered_control)
+        equations = equations_of(statement_of(made.problem), solution)
+        # What the solver's own tolerance leaves is no reason to refine.
+        made.cells, noise = CellSizes(result.mesh), np.clip(self._settings.rtol / 10, 1e-13, 1e-7)
+        made.sources = sources_of(equations, recovered, made.hierarchy.shape, made.cells, noise)
+        made.estimate = self._estimator.estimate(result, made.sources, made.cells, distance)
+        zeros = [fd.Constant(np.zeros(own.ufl_shape)) for own in recovered]
+        made.size = distance(result.recovered_control, solution.as_given(zeros))
+
+    def _tolerance(self, made: Round) -> float:
+        assert self._settings.adapt_rtol is not None
+        return max(self._settings.adapt_rtol * made.size, self._settings.atol or 0.0)
+
+    def _is_accurate(self, made: Round) -> bool:
+        if made.estimate is None or not made.estimate.is_trusted:
+            return False
+        # An answer that is zero but for rounding errors has no relative error.
+        is_zero = made.result.converged_reason == "CONVERGED_ATOL" and made.result.residual > 0.1
+        return is_zero or made.estimate.error <= self._tolerance(made)
+
+    @PETSc.Log.EventDecorator("ControlRefine")
+    def _refined(self, last: Round) -> LocalHierarchy:
+        assert last.cells is not None and last.sources is not None
+        marking = Marking(last.sources, last.cells)
+        if marking.is_at_rounding_level():
+            raise _RefinementError("DIVERGED_REFINEMENT", "the cells are as small as they can be")
+        if self._count >= MOST_ROUNDS:
+            raise _RefinementError("DIVERGED_REFINEMENT", f"{MOST_ROUNDS} rounds were not enough")
+        tolerance = self._tolerance(last)
+        excess = last.estimate.error / tolerance if last.estimate and tolerance else None
+        reductions = self._pace.reductions(last.sources, self._estimator.last_falls(), excess)
+
+        mesh, elements = last.hierarchy.mesh, last.result.state.ufl_element()
+
+        def dofs_on(own: fd.MeshGeometry) -> int:
+            return fd.FunctionSpace(own, elements).dim()
+
+        room = self._most_dofs / dofs_on(mesh)
+        growth = min(_MOST_GROWTH * 2**mesh.topological_dimension, 1 + 0.85 * (room - 1))
+        small = [dofs_on(own) <= _COARSEST_DOFS for own in last.hierarchy.meshes]
+        kept = last.hierarchy.without_coarsest(max(sum(small) - 1, 0))
+        # Cells that keep the mesh conforming come on top, so a first try may be too large.
+        while room > 1.2 and growth > 1.02:
+            halvings = marking.halvings(reductions, growth)
+            if not anywhere(self._comm, halvings) or marking.growth(halvings) > growth:
+                break
+            hierarchy = kept.refined(halvings)
+            actual = dofs_on(hierarchy.mesh) / dofs_on(mesh)
+            if actual <= room:
+                return hierarchy.balanced()
+            growth = 1 + 0.8 * (marking.growth(halvings) - 1) * (room - 1) / (actual - 1)
+        limit = "control_adapt_max_dofs is" if self._settings.adapt_max_dofs else "memory holds"
+        raise _RefinementError("DIVERGED_MAX_DOFS", f"{limit} {self._most_dofs:,} unknowns")
+
+
+def _steps_between(last: Round | None, hierarchy: LocalHierarchy) -> int:
+    """From the last round's mesh to the finest; 0 if that mesh was spread over the ranks anew."""
+    for steps, mesh in enumerate(reversed(hierarchy.meshes)):
+        if last and mesh is last.hierarchy.mesh:
+            return steps
+    return 0
