@@ -2,8 +2,8 @@
 
 The indicators say by what factor ρ the error has fallen since then, but not how large it is. The
 distance d between the two controls gives the size: the error is d/(ρ − 1) if the old and the new
-error point the same way, and d/√(ρ² − 1) if the new one is orthogonal to the change. For ρ ≥ 3 the
-two differ by a factor of 1.4 at most, and we take their geometric mean.
+error point the same way, and d/√(ρ² − 1) if the new one is orthogonal to the change. For ρ = 4 the
+two differ by a factor of 1.3, and we take their geometric mean.
 """
 
 from collections.abc import Callable
@@ -25,23 +25,24 @@ from madmm_fd.statement.markers import cell_function
 from madmm_fd.statement.nodes import is_nodal
 
 # An earlier round serves if the error has fallen by this factor since,
-_ENOUGH_FALL = 3.0
+_ENOUGH_FALL = 2.5
 # and if the cells that have the remaining error were refined enough for it to fall by this one.
 # Otherwise the indicators have fallen only at a few points, and d says nothing of the rest.
-_ENOUGH_REFINEMENT = 1.5
+_ENOUGH_REFINEMENT = 1.4
+# An estimate is confirmed if it is within this factor of what the last one predicts for it. If not,
+# the error is taken to be up to _DOUBT times the larger of the two.
+_AGREEMENT, _DOUBT = 1.6, 4.0
 # If d falls more slowly than the indicators predict, their order is lowered, by half at most.
 _SHARES_OF_ORDER = np.linspace(1, 0.5, 11)
-# Errors may cancel by chance, as those of a few numbers do. So an estimate is at most this factor
-# below what the last one predicts.
-_LUCK = 2.0
 _MOST_KEPT = 12
 
 
 @dataclass
 class Estimate:
     error: float
-    #: Whether it rests on three meshes that differ enough.
-    is_trusted: bool
+    #: What must meet the tolerance. It is larger while the estimate is in doubt, and infinite
+    #: until that rests on three meshes that differ enough.
+    cautious: float = np.inf
 
 
 @dataclass
@@ -49,6 +50,8 @@ class _Comparison:
     distance: float
     fall: float
     is_sound: bool
+    #: The share of the indicators' order with which it follows from the comparison before.
+    fitted_share: float = 1.0
 
     def error(self, share_of_order: float) -> float:
         fall = max(self.fall**share_of_order, 1.2)
@@ -113,18 +116,27 @@ class Estimator:
         before = self._rounds[-1]
         self._rounds = [*self._rounds[index:], latest][-_MOST_KEPT:]
         if before.comparison is None:
-            return Estimate(latest.comparison.error(1.0), is_trusted=False)
-        error = _fitted(before.comparison, latest.comparison, _least_fall(before, latest))
-        return Estimate(error, is_trusted=is_sound)
+            return Estimate(latest.comparison.error(1.0))
+        return _confirmed(before.comparison, latest.comparison, _least_fall(before, latest))
 
 
-def _fitted(before: _Comparison, latest: _Comparison, fall: float) -> float:
+def _confirmed(before: _Comparison, latest: _Comparison, fall: float) -> Estimate:
     """`fall` is that between the two rounds."""
-    for share in _SHARES_OF_ORDER:
-        predicted = before.error(share) / max(fall, 1.0) ** share
-        if latest.error(share) <= 1.2 * predicted:
-            break
-    return max(latest.error(share), predicted / _LUCK if before.is_sound else 0.0)
+
+    def predicted(share: float) -> float:
+        return before.error(share) / fall**share
+
+    fitting = (own for own in _SHARES_OF_ORDER if latest.error(own) <= 1.2 * predicted(own))
+    latest.fitted_share = next(fitting, _SHARES_OF_ORDER[-1])
+    # One slow round may be chance. Two show an order, or else a start that was too hopeful, so the
+    # estimate goes half the way.
+    share = max(latest.fitted_share, before.fitted_share)
+    error = latest.error((1 + share) / 2)
+    if not latest.is_sound:
+        return Estimate(error)
+    low, high = sorted([latest.error(share), predicted(share)])
+    is_confirmed = high <= _AGREEMENT * low
+    return Estimate(error, cautious=latest.error(share) if is_confirmed else _DOUBT * high)
 
 
 def _falls(earlier: _Round, later: _Round) -> dict[str, float]:

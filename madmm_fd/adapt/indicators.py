@@ -8,10 +8,9 @@ import ufl
 from ufl.algorithms.analysis import extract_type
 
 from madmm_fd.adapt.equations import Equations
-from madmm_fd.adapt.residuals import PartResiduals
-from madmm_fd.adapt.sources import CellSizes, Source
+from madmm_fd.adapt.residuals import Errors, PartResiduals
+from madmm_fd.adapt.sources import CellSizes, Source, by_cell
 from madmm_fd.adapt.spaces import energy_order, is_flux
-from madmm_fd.base import internals
 from madmm_fd.base.types import Expression, Measure
 from madmm_fd.meshes.geometry import Shape
 from madmm_fd.results.details import ControlDetails
@@ -25,9 +24,16 @@ def sources_of(
 ) -> list[Source]:
     """All but those below the share `noise` of what they are the error of. Collective."""
     solution = equations.solution
-    degree, order = energy_order(solution.state.function_space()), _order_of_pulls(equations)
-    sources = list(_of_equations(equations, cells, noise, 2 * degree, order))
-    adjoints = [own for own in sources if own.name.startswith("adjoint")]
+    space = solution.state.function_space()
+    degree, errors = energy_order(space), _of_equations(equations, cells, noise)
+    # Values are right to one order more than the energy, but for fluxes and piecewise constants.
+    of_values = degree + (degree_of(solution.state) > 0 and not any(map(is_flux, space)))
+    pulls = [own.pull for own in solution.details if own.pull is not None]
+    has_gradient = any(extract_type(pull, ufl.classes.Derivative) for pull in pulls)
+    order = degree if has_gradient else of_values
+    # What an error does far away is in proportion to its energy, by duality.
+    far_order = 2 * degree if order > degree else degree
+    sources = [Source(name, own.energies, 2 * degree, far_order) for name, own in errors.items()]
     for index, (control, details) in enumerate(zip(solution.controls, solution.details)):
         if is_real(control):
             continue
@@ -35,28 +41,17 @@ def sources_of(
         if details.pull is None:
             sources += _of_roughness(name, control, details, cells, noise)
             continue
-        if degree > 1:
-            sources += _of_projection(name, control, recovered[index], measures, cells, noise)
-        if details.is_on_facets and cells.mesh.topological_dimension > 1:
-            # The adjoint's trace decides the control, and these cells have little of its energy.
-            trace = cells.integrals(fd.Constant(1.0), measures) * cells.widths**2 / cells.volumes
-            sources += [
-                Source(f"{own.name} at {name}", own.indicators * trace, 2 * degree + 2, order)
-                for own in adjoints
-            ]
+        sources += _of_projection(name, control, recovered[index], measures, cells, noise, degree)
+        # The energy may be mostly elsewhere, while the control feels most what is near it.
+        weights = cells.integrals(fd.Constant(1.0), measures) * _is_free(details)
+        sources += [
+            Source(f"{part} at {name}", weights * own.squares, 2 * of_values, order)
+            for part, own in errors.items()
+        ]
     sources += _of_shape(shape, cells)
     sources += _of_jumps(equations, cells)
     present = [own for own in sources if cells.sum(own.indicators) > 0]
     return present or [Source("none", cells.widths**2 * cells.volumes, 2, 2)]
-
-
-def _order_of_pulls(equations: Equations) -> int:
-    """L² errors are of one order more than those in energy, but not for a flux or a gradient."""
-    space = equations.solution.state.function_space()
-    pulls = [own.pull for own in equations.solution.details if own.pull is not None]
-    has_gradient = any(extract_type(pull, ufl.classes.Derivative) for pull in pulls)
-    is_constant = degree_of(equations.solution.state) == 0
-    return energy_order(space) + (not (has_gradient or is_constant or any(map(is_flux, space))))
 
 
 def _measures(details: ControlDetails, control: fd.Function) -> list[Measure]:
@@ -64,17 +59,20 @@ def _measures(details: ControlDetails, control: fd.Function) -> list[Measure]:
     return [own(degree=2 * degree_of(control) + 2) for own in details.measures(mesh)]
 
 
-def _of_equations(
-    equations: Equations, cells: CellSizes, noise: float, rate: int, order: int
-) -> Iterator[Source]:
-    adjoint_residual = equations.adjoint_residual
+def _of_equations(equations: Equations, cells: CellSizes, noise: float) -> dict[str, Errors]:
+    adjoint_residual, found = equations.adjoint_residual, {}
     for index, part in enumerate(equations.solution.state.subfunctions):
         if not is_real(part):
             own = PartResiduals(equations, index, cells, noise)
-            found = {"state": own.of_state(), "adjoint": own.of_adjoint(adjoint_residual)}
-            for name, indicators in found.items():
-                if indicators is not None:
-                    yield Source(f"{name} {index}", indicators, rate, order)
+            found[f"state {index}"] = own.of_state()
+            found[f"adjoint {index}"] = own.of_adjoint(adjoint_residual)
+    return {name: errors for name, errors in found.items() if errors is not None}
+
+
+def _is_free(details: ControlDetails) -> np.ndarray:
+    """For each owned cell, whether the control is off its bounds somewhere in it."""
+    flags = by_cell(details.active_set)
+    return (np.abs(flags.mean(axis=1)) < 1).any(axis=1)
 
 
 def _of_roughness(
@@ -106,12 +104,15 @@ def _of_projection(
     measures: list[Measure],
     cells: CellSizes,
     noise: float,
+    degree: int,
 ) -> Iterator[Source]:
-    """The state is that of the discrete control. Above degree one, the difference can dominate."""
+    """The state is that of the discrete control, which misses the kinks where a bound sets in."""
     squares = cells.integrals(fd.inner(recovered - control, recovered - control), measures)
     if _is_above_noise(squares, control, measures, cells, 100 * noise):
-        order = min(degree_of(control), 1) + 2
-        yield Source(name, cells.widths**2 * squares, 2 * order, order)
+        rate = 5 if degree_of(control) else 4
+        # The kinks' errors partly cancel, which shows once the state is of higher degree.
+        order = 3 if degree > 1 and degree_of(control) else rate / 2
+        yield Source(name, cells.widths**2 * squares, rate, order)
 
 
 def _is_above_noise(
@@ -158,8 +159,7 @@ def _of_jumps(equations: Equations, cells: CellSizes) -> Iterator[Source]:
     inward = {x: x + 1e-4 * (broken_function(mesh, x, 0) - x)}
     sides = fd.as_vector([fd.conditional(own, 1.0, 0.0) for own in cuts])
     sampled = broken_function(mesh, ufl.replace(sides, inward), 2, "equispaced")
-    by_cell = sampled.dat.data_ro[internals.cell_nodes(sampled.function_space())]
-    is_cut = np.ptp(by_cell.reshape(*by_cell.shape[:2], len(cuts)), axis=1).any(axis=1)
+    is_cut = np.ptp(by_cell(sampled), axis=1).any(axis=1)
     # On a surface the errors of many cells partly cancel.
     order = 4 / 3 if mesh.topological_dimension == 3 else 1
     yield Source("jumps", cells.volumes * is_cut, 1, order)

@@ -10,13 +10,15 @@ import numpy as np
 from madmm_fd.adapt.sources import CellSizes, Source
 from madmm_fd.base.parallel import largest, total
 
-#: The most in one round. Each is a pass over the whole mesh.
-MOST_HALVINGS = 3
+# The most in one round, by dimension. Each is a pass over the whole mesh, and in 3D a slow one.
+_MOST_HALVINGS = {1: 3, 2: 3, 3: 2}
 # Next to the size of the coordinates, a narrower cell would lose its shape to rounding errors.
 _NARROWEST = 1e-10
 # If local refinement would make this share of the cells that uniform refinement does, and gain no
 # more, uniform refinement is quicker.
-_NEARLY_UNIFORM = 0.7
+_NEARLY_UNIFORM = {1: 0.9, 2: 0.7, 3: 0.45}
+# An indicator stands out at this many times the mean.
+_OUTSTANDING = 16
 # Thresholds are chosen from a grid, with this many steps from one halving to the next.
 _STEPS, _GRID = 64, 2048
 
@@ -26,11 +28,12 @@ class Marking:
 
     def __init__(self, sources: list[Source], cells: CellSizes) -> None:
         self._sources, self._cells = sources, cells
-        self._split = 2**cells.mesh.topological_dimension
+        self._dimension = cells.mesh.topological_dimension
+        self._split, self._passes = 2**self._dimension, _MOST_HALVINGS[self._dimension]
         self._count = total(cells.comm, len(cells.volumes))
         size = largest(cells.comm, np.abs(cells.mesh.coordinates.dat.data_ro))
         room = np.floor(np.log2(cells.widths / (_NARROWEST * size)))
-        self._most = np.clip(room, 0, MOST_HALVINGS).astype(int)
+        self._most = np.clip(room, 0, self._passes).astype(int)
 
     def is_at_rounding_level(self) -> bool:
         """Whether most of some source is in cells that are too small to halve."""
@@ -47,18 +50,23 @@ class Marking:
             if self.growth(halvings) <= most_growth:
                 break
         is_enough = all(reductions[own.name] ** power <= 2**own.order for own in self._sources)
-        is_many = self.growth(halvings) >= _NEARLY_UNIFORM * self._split
-        if is_enough and is_many and self._split <= most_growth and self._evens_out(halvings):
-            return np.minimum(self._most, 1)
-        return halvings
+        is_many = self.growth(halvings) >= _NEARLY_UNIFORM[self._dimension] * self._split
+        if not (is_enough and is_many):
+            return halvings
+        # Only cells that stand out, as those at a singular point do, keep their further halvings.
+        deeper = [own * self._stands_out(source) for own, source in zip(wanted, self._sources)]
+        even = np.max([np.minimum(self._most, 1), *deeper], axis=0)
+        return even if self.growth(even) <= most_growth else halvings
 
     def growth(self, halvings: np.ndarray) -> float:
         """The factor by which the cells multiply, without those that keep the mesh conforming."""
         return self._cells.sum(float(self._split) ** halvings) / self._count
 
-    def _evens_out(self, halvings: np.ndarray) -> bool:
-        """Whether no cell stands out, as one at a singular point does."""
-        return largest(self._cells.comm, 1.0 * halvings) < MOST_HALVINGS
+    def _stands_out(self, source: Source) -> np.ndarray:
+        indicators = source.indicators
+        return indicators > _OUTSTANDING * self._cells.sum(indicators) / self._cells.sum(
+            indicators > 0
+        )
 
     def _for(self, source: Source, reduction: float) -> np.ndarray:
         comm, indicators = self._cells.comm, source.indicators
@@ -72,7 +80,7 @@ class Marking:
 
         # What all halvings gain that are worth at least each threshold.
         gains = np.zeros(_GRID + 1)
-        for done in range(MOST_HALVINGS):
+        for done in range(self._passes):
             gain = indicators * kept**done * (1 - kept) * (self._most > done)
             gains += np.bincount(np.minimum(places + done * _STEPS, _GRID), gain, _GRID + 1)
         gained = np.cumsum(total(comm, gains)[:-1])

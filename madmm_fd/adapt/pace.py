@@ -1,5 +1,7 @@
 """By what factor each source of error should fall in the next round."""
 
+from statistics import median
+
 from madmm_fd.adapt.sources import Source
 
 # A round aims this far below the tolerance, since one that just misses it costs another.
@@ -22,16 +24,18 @@ class Pace:
         leads = {name: self._leads.get(name, 1.0) * fall for name, fall in last_falls.items()}
         slowest = min(leads.values(), default=1.0)
         self._leads = {name: min(lead / slowest, _MOST_LEAD) for name, lead in leads.items()}
-        # The main sources come first. A full round gains what halving every cell would.
-        fall = _fall(excess, full=2 ** sources[0].order)
+        # A full round gains what halving every cell would.
+        fall = _fall(excess, full=2 ** median(own.order for own in sources))
         held_back = {own.name: self._leads.get(own.name, 1.0) / _FREE_LEAD for own in sources}
         return {name: max(fall / max(lead, 1.0), 1.3) for name, lead in held_back.items()}
 
 
 def _fall(excess: float | None, full: float) -> float:
     """The last round is the dearest, so the odd part of the way comes before it."""
-    if excess is None or excess <= 1:
+    if excess is None:
         return full
+    if excess <= 1:  # The estimate only waits to be confirmed.
+        return min(full, 3.0)
     wanted = _MARGIN * excess
     if wanted <= 1.25 * full:
         return max(wanted, _LEAST)

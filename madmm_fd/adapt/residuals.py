@@ -5,13 +5,15 @@ operator, rᵢ²/Kᵢᵢ is about the energy that basis function i could take ou
 no strong form, and it weighs materials and boundary conditions as the equation does.
 """
 
+from dataclasses import dataclass
+
 import firedrake as fd
 import numpy as np
 import ufl
 from scipy.spatial import KDTree
 
 from madmm_fd.adapt.equations import Equations, Fixed
-from madmm_fd.adapt.sources import CellSizes
+from madmm_fd.adapt.sources import CellSizes, by_cell
 from madmm_fd.adapt.spaces import is_flux, richer_space
 from madmm_fd.base import internals
 from madmm_fd.base.parallel import largest, total
@@ -30,38 +32,45 @@ _REACH = 0.25
 _LEAST_DIAGONAL = 1e-2
 
 
+@dataclass
+class Errors:
+    """For each owned cell: the error's energy, and its mean square if it had no far cause."""
+
+    energies: np.ndarray
+    squares: np.ndarray
+
+
 class PartResiduals:
     """For the equations that one part of the state is tested with.
 
-    An indicator is None if the error is below the share `noise` of the part itself.
+    Errors are None if they are below the share `noise` of the part itself.
     """
 
     def __init__(self, equations: Equations, index: int, cells: CellSizes, noise: float) -> None:
         self._equations, self._index, self._cells, self._noise = equations, index, cells, noise
         self._whole = equations.solution.state.function_space()
         self._space = richer_space(self._whole[index])
-        self._nodes = internals.cell_nodes(self._space)
         self._diagonal = self._new_diagonal()
         self._fixed = [own for own in equations.fixed if self._path_within(own) is not None]
 
-    def of_state(self) -> np.ndarray | None:
+    def of_state(self) -> Errors | None:
         state = self._equations.solution.state.subfunctions[self._index]
         mismatch = self._boundary_mismatch(state)
         energies = self._energies(self._equations.F)
         jumps = np.empty((0, self._cells.mesh.geometric_dimension))
         if mismatch is not None:
-            misses = np.abs(self._by_cell(mismatch))
+            misses = np.abs(by_cell(mismatch))
             energies += misses**2 * self._diagonal
             size = max(largest(self._cells.comm, own) for own in (misses, _spread(state)))
             jumps = self._cells.centres[misses.max(axis=(1, 2)) > _JUMP * size]
-        indicators = self._above_noise(energies, state)
-        return self._damped(indicators, np.concatenate(self._cells.comm.allgather(jumps)), 2)
+        points = np.concatenate(self._cells.comm.allgather(jumps))
+        return self._errors(energies, state, self._damping(points, 2))
 
-    def of_adjoint(self, residual: ufl.Form) -> np.ndarray | None:
+    def of_adjoint(self, residual: ufl.Form) -> Errors | None:
         adjoint = self._equations.solution.adjoint.subfunctions[self._index]
-        indicators = self._above_noise(self._energies(residual), adjoint)
         points = np.concatenate([self._equations.sensors, self._point_contacts()])
-        return self._damped(indicators, points, self._cells.mesh.topological_dimension)
+        damping = self._damping(points, self._cells.mesh.topological_dimension)
+        return self._errors(self._energies(residual), adjoint, damping)
 
     def _energies(self, form: ufl.Form) -> np.ndarray:
         """Indexed [cell, node, component]."""
@@ -71,7 +80,7 @@ class PartResiduals:
         values = fd.Function(self._space, val=residual.dat)
         for fixed in self._fixed:
             fd.DirichletBC(self._part_of(self._space, fixed), 0, fixed.where).apply(values)
-        return self._by_cell(values) ** 2 / self._diagonal
+        return by_cell(values) ** 2 / self._diagonal
 
     def _new_diagonal(self) -> np.ndarray:
         """Of K. Where K has none, as for a pressure or a flux, that of the space's own norm."""
@@ -81,14 +90,14 @@ class PartResiduals:
         form = self._in_richer_space(ufl.Form(jacobian.integrals_by_type("cell")))
         diagonal = np.zeros(1)
         if form is not None and not is_flux(self._space):
-            diagonal = np.abs(self._by_cell(fd.assemble(form, diagonal=True)))
+            diagonal = np.abs(by_cell(fd.assemble(form, diagonal=True)))
         if not (highest := largest(comm, diagonal)) > 0:
             trial, test = fd.TrialFunction(self._space), fd.TestFunction(self._space)
             square = fd.inner(trial, test)
             if is_flux(self._space):
                 slope = fd.div if self._space.ufl_element() in ufl.HDiv else fd.curl
                 square += fd.Constant(self._cells.extent**2) * fd.inner(slope(trial), slope(test))
-            return self._by_cell(fd.assemble(square * fd.dx(mesh), diagonal=True))
+            return by_cell(fd.assemble(square * fd.dx(mesh), diagonal=True))
         typical = np.median(diagonal, axis=1, keepdims=True)
         return np.maximum(diagonal, np.maximum(_LEAST_DIAGONAL * typical, 1e-30 * highest))
 
@@ -137,37 +146,30 @@ class PartResiduals:
             space = part.function_space().dual()
             if is_nodal(space) and space.ufl_element().family() != "Real":
                 limit = _POINT_FORCE * total(comm, np.abs(part.dat.data_ro).sum())
-                prices = np.abs(self._by_cell(fd.Function(space, val=part.dat)))
+                prices = np.abs(by_cell(fd.Function(space, val=part.dat)))
                 found += comm.allgather(self._cells.centres[prices.max(axis=(1, 2)) > limit])
         return np.concatenate(found)
 
-    def _above_noise(self, energies: np.ndarray, function: fd.Function) -> np.ndarray | None:
-        """Adds up each cell's energies. The part's own nodal values give the scale."""
-        indicators = energies.sum(axis=(1, 2))
-        values, weights = self._by_cell(function), self._diagonal.mean(axis=(1, 2))
-        comm = self._cells.comm
+    def _errors(
+        self, energies: np.ndarray, function: fd.Function, damping: np.ndarray | float
+    ) -> Errors | None:
+        cells, values = self._cells, by_cell(function)
         # A large offset, as of a temperature in kelvin, says little about what matters.
-        middle = (largest(comm, values) - largest(comm, -values)) / 2
+        middle = (largest(cells.comm, values) - largest(cells.comm, -values)) / 2
         squares = ((values - middle) ** 2).mean(axis=(1, 2)) + (0.01 * middle) ** 2
-        scale = self._cells.sum(weights * squares)
-        return indicators if self._cells.sum(indicators) > self._noise**2 * scale else None
+        scale = cells.sum(self._diagonal.mean(axis=(1, 2)) * squares)
+        if cells.sum(energies) <= self._noise**2 * scale:
+            return None
+        corrections = energies / self._diagonal
+        return Errors(damping * energies.sum(axis=(1, 2)), corrections.mean(axis=(1, 2)))
 
-    def _damped(
-        self, indicators: np.ndarray | None, points: np.ndarray, power: int
-    ) -> np.ndarray | None:
+    def _damping(self, points: np.ndarray, power: int) -> np.ndarray | float:
         """A point force or a jump has infinite energy on any mesh, but a finite L² error."""
         cells = self._cells
-        if indicators is None or not len(points) or cells.mesh.topological_dimension == 1:
-            return indicators
+        if not len(points) or cells.mesh.topological_dimension == 1:
+            return 1.0
         distances = KDTree(points).query(cells.centres)[0] + cells.widths
-        return indicators * np.minimum(distances / (_REACH * cells.extent), 1) ** power
-
-    @staticmethod
-    def _by_cell(function: fd.Function | fd.Cofunction) -> np.ndarray:
-        """Indexed [cell, node, component]. Collective."""
-        space = function.function_space()
-        values = function.dat.data_ro_with_halos.reshape(-1, space.block_size)
-        return values[internals.cell_nodes(space)]
+        return np.minimum(distances / (_REACH * cells.extent), 1) ** power
 
 
 def _is_zero(value: Expression) -> bool:

@@ -57,3 +57,10 @@ class CellSizes:
 
     def sum(self, values: np.ndarray) -> float:
         return total(self.comm, values.sum())
+
+
+def by_cell(function: fd.Function | fd.Cofunction) -> np.ndarray:
+    """Its entries on the owned cells, indexed [cell, node, component]. Collective."""
+    space = function.function_space()
+    values = function.dat.data_ro_with_halos.reshape(-1, space.block_size)
+    return values[internals.cell_nodes(space)]

@@ -169,11 +169,11 @@ class Rounds:
         return max(self._settings.adapt_rtol * made.size, self._settings.atol or 0.0)
 
     def _is_accurate(self, made: Round) -> bool:
-        if made.estimate is None or not made.estimate.is_trusted:
+        if made.estimate is None or made.estimate.cautious == np.inf:
             return False
         # An answer that is zero but for rounding errors has no relative error.
         is_zero = made.result.converged_reason == "CONVERGED_ATOL" and made.result.residual > 0.1
-        return is_zero or made.estimate.error <= self._tolerance(made)
+        return is_zero or made.estimate.cautious <= self._tolerance(made)
 
     @PETSc.Log.EventDecorator("ControlRefine")
     def _refined(self, last: Round) -> LocalHierarchy:
