@@ -5,10 +5,12 @@ fixed fraction. For each source of error we take the cheapest halvings that shou
 the factor asked for: those after which its indicators are all about equal.
 """
 
+from statistics import median
+
 import numpy as np
 
 from madmm_fd.adapt.sources import CellSizes, Source
-from madmm_fd.base.parallel import largest, total
+from madmm_fd.base.parallel import anywhere, largest, total
 
 # The most in one round, by dimension. Each is a pass over the whole mesh, and in 3D a slow one.
 _MOST_HALVINGS = {1: 3, 2: 3, 3: 2}
@@ -24,8 +26,6 @@ _STEPS, _GRID = 64, 2048
 
 
 class Marking:
-    """`reductions` say by what factor the error from each source should fall, by its name."""
-
     def __init__(self, sources: list[Source], cells: CellSizes) -> None:
         self._sources, self._cells = sources, cells
         self._dimension = cells.mesh.topological_dimension
@@ -42,21 +42,36 @@ class Marking:
             for own in self._sources
         )
 
+    def is_even(self) -> bool:
+        """Whether halving every cell once is about the best way to gain what that gains."""
+        full = 2 ** median(own.order for own in self._sources)
+        wanted = [self._for(own, min(full, 2**own.order)) for own in self._sources]
+        uniform = self._as_uniform(wanted)
+        return uniform is not None and not anywhere(self._cells.comm, uniform != 1)
+
     def halvings(self, reductions: dict[str, float], most_growth: float) -> np.ndarray:
-        """For each owned cell. The reductions shrink, all alike, until the cells are few enough."""
+        """For each owned cell, so that each source's error falls by its reduction.
+
+        The reductions shrink, all alike, until the cells are few enough.
+        """
         for power in np.linspace(1, 0.05, 20):
             wanted = [self._for(own, reductions[own.name] ** power) for own in self._sources]
             halvings = np.max(wanted, axis=0)
             if self.growth(halvings) <= most_growth:
                 break
         is_enough = all(reductions[own.name] ** power <= 2**own.order for own in self._sources)
-        is_many = self.growth(halvings) >= _NEARLY_UNIFORM[self._dimension] * self._split
-        if not (is_enough and is_many):
-            return halvings
-        # Only cells that stand out, as those at a singular point do, keep their further halvings.
+        uniform = self._as_uniform(wanted) if is_enough else None
+        return halvings if uniform is None or self.growth(uniform) > most_growth else uniform
+
+    def _as_uniform(self, wanted: list[np.ndarray]) -> np.ndarray | None:
+        """One halving for every cell, if the sources want nearly that many new ones.
+
+        Only cells that stand out, as those at a singular point do, keep their further halvings.
+        """
+        if self.growth(np.max(wanted, axis=0)) < _NEARLY_UNIFORM[self._dimension] * self._split:
+            return None
         deeper = [own * self._stands_out(source) for own, source in zip(wanted, self._sources)]
-        even = np.max([np.minimum(self._most, 1), *deeper], axis=0)
-        return even if self.growth(even) <= most_growth else halvings
+        return np.max([np.minimum(self._most, 1), *deeper], axis=0)
 
     def growth(self, halvings: np.ndarray) -> float:
         """The factor by which the cells multiply, without those that keep the mesh conforming."""

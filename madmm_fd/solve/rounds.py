@@ -72,6 +72,7 @@ class Rounds:
         self._options, self._settings, self._monitor = options, options.settings, monitor
         self._most_dofs = self._settings.adapt_max_dofs or memory.most_adaptive_dofs(problem.mesh)
         self._estimator, self._pace, self._count = Estimator(), Pace(), 0
+        self._is_regular = True
         #: What failed, if the result's reason does not say it all.
         self.cause = ""
 
@@ -196,6 +197,10 @@ class Rounds:
         growth = min(_MOST_GROWTH * 2**mesh.topological_dimension, 1 + 0.85 * (room - 1))
         small = [dofs_on(own) <= _COARSEST_DOFS for own in last.hierarchy.meshes]
         kept = last.hierarchy.without_coarsest(max(sum(small) - 1, 0))
+        # Errors partly cancel on a regular mesh, which the first local step would spoil.
+        self._is_regular = self._is_regular and marking.is_even()
+        if self._is_regular and room >= 2**mesh.topological_dimension:
+            return kept.refined(np.ones(len(last.cells.volumes), dtype=int)).balanced()
         # Cells that keep the mesh conforming come on top, so a first try may be too large.
         while room > 1.2 and growth > 1.02:
             halvings = marking.halvings(reductions, growth)
