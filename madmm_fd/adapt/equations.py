@@ -41,6 +41,12 @@ class Equations:
     #: The formulas of all bounds.
     bounds: list[Expression]
 
+    def joins_cells(self, index: int) -> bool:
+        """Whether this part of the state is discontinuous, with terms on interior facets."""
+        family = self.solution.state.subfunctions[index].ufl_element().family()
+        has_facets = bool(self.F.integrals_by_type("interior_facet"))
+        return has_facets and family == "Discontinuous Lagrange"
+
     @property
     def adjoint_residual(self) -> ufl.Form:
         """J_y + F_yᵀ p, without the point forces of measurements and of bounds on the state."""

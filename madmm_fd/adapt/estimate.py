@@ -8,6 +8,7 @@ two differ by a factor of 1.3, and we take their geometric mean.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from math import sqrt
 
 import firedrake as fd
 import numpy as np
@@ -43,6 +44,8 @@ class Estimate:
     #: What must meet the tolerance. It is larger while the estimate is in doubt, and infinite
     #: until that rests on three meshes that differ enough.
     cautious: float = np.inf
+    #: What the next round should plan with, if not `error`.
+    expected: float | None = None
 
 
 @dataclass
@@ -54,8 +57,12 @@ class _Comparison:
     fitted_share: float = 1.0
 
     def error(self, share_of_order: float) -> float:
-        fall = max(self.fall**share_of_order, 1.2)
-        return self.distance / np.sqrt((fall - 1) * np.sqrt(fall**2 - 1))
+        return self.distance / _changes_per_error(self.fall**share_of_order)
+
+
+def _changes_per_error(fall: float) -> float:
+    fall = max(fall, 1.2)
+    return sqrt((fall - 1) * sqrt(fall**2 - 1))
 
 
 @dataclass
@@ -111,13 +118,19 @@ class Estimator:
             is_sound = fall >= _ENOUGH_FALL and _was_refined(earlier, sources, cells)
             if is_sound:
                 break
-        change = distance(result.recovered_control, _recovered(earlier, result))
+        now, step = result.recovered_control, 1 / _changes_per_error(fall)
+        change = distance(now, _continued(earlier, result, -1.0))
         latest.comparison = _Comparison(change, fall, is_sound)
+        # The error of a steep control is in where it switches, and falls only like the square root
+        # of that. Then a small step of the pull moves it by more than its share of the change.
+        ahead = distance(now, _continued(earlier, result, step))
+        steepness = max(ahead / (step * change), 1.0) if change else 1.0
         before = self._rounds[-1]
         self._rounds = [*self._rounds[index:], latest][-_MOST_KEPT:]
         if before.comparison is None:
             return Estimate(latest.comparison.error(1.0))
-        return _confirmed(before.comparison, latest.comparison, _least_fall(before, latest))
+        found = _confirmed(before.comparison, latest.comparison, _least_fall(before, latest))
+        return Estimate(found.error, steepness * found.cautious, steepness * found.error)
 
 
 def _confirmed(before: _Comparison, latest: _Comparison, fall: float) -> Estimate:
@@ -161,15 +174,23 @@ def _was_refined(earlier: _Round, sources: list[Source], cells: CellSizes) -> bo
     )
 
 
-def _recovered(earlier: _Round, result: ControlResult) -> Expression:
-    """The earlier round's recovered control, with the present bounds, which may be infinite."""
-    (solution,), recovered = solutions_of(result), []
+def _continued(earlier: _Round, result: ControlResult, step: float) -> Expression:
+    """The recovered control, if its pull went on by this share of its change since that round.
+
+    A step of −1 gives that round's control, with the present bounds, which may be infinite.
+    """
+    (solution,), share, controls = solutions_of(result), fd.Constant(step), []
     weights = zip(listed(result.alpha), listed(result.beta))
-    each = zip(solution.details, earlier.pulls, earlier.controls, weights)
-    for details, pull, control, (alpha, beta) in each:
-        own = replace(details, pull=pull)
-        recovered.append(control if pull is None else own.recovered(control, alpha, beta))
-    return solution.as_given(recovered)
+    each = zip(solution.details, listed(result.recovered_control), earlier.pulls, earlier.controls)
+    for (details, now, pull, control), (alpha, beta) in zip(each, weights):
+        if pull is not None and details.pull is not None:
+            continued = replace(details, pull=details.pull + share * (details.pull - pull))
+            controls.append(continued.recovered(now, alpha, beta))
+            continue
+        if pull is not None:
+            control = replace(details, pull=pull).recovered(now, alpha, beta)
+        controls.append(now + share * (now - control))
+    return solution.as_given(controls)
 
 
 def _carried(expression: Expression | None, hierarchy: LocalHierarchy) -> Expression | None:

@@ -11,12 +11,13 @@ from madmm_fd.adapt.equations import Equations
 from madmm_fd.adapt.residuals import Errors, PartResiduals
 from madmm_fd.adapt.sources import CellSizes, Source, by_cell
 from madmm_fd.adapt.spaces import energy_order, is_flux
-from madmm_fd.base.types import Expression, Measure
+from madmm_fd.base.parallel import anywhere
+from madmm_fd.base.types import Expression, Marker, Measure
 from madmm_fd.meshes.geometry import Shape
 from madmm_fd.results.details import ControlDetails
 from madmm_fd.results.parts import broken_function, degree_of, is_real, space_of_shape
 from madmm_fd.statement.form_checks import depends_on, integrated, terminals_of
-from madmm_fd.statement.markers import ON_BOUNDARY
+from madmm_fd.statement.markers import ON_BOUNDARY, Markers
 
 
 def sources_of(
@@ -34,6 +35,7 @@ def sources_of(
     # What an error does far away is in proportion to its energy, by duality.
     far_order = 2 * degree if order > degree else degree
     sources = [Source(name, own.energies, 2 * degree, far_order) for name, own in errors.items()]
+    sources += _of_discontinuities(equations, cells, order)
     for index, (control, details) in enumerate(zip(solution.controls, solution.details)):
         if is_real(control):
             continue
@@ -47,6 +49,7 @@ def sources_of(
         sources += [
             Source(f"{part} at {name}", weights * own.squares, 2 * of_values, order)
             for part, own in errors.items()
+            if own.squares is not None
         ]
     sources += _of_shape(shape, cells)
     sources += _of_jumps(equations, cells)
@@ -62,11 +65,23 @@ def _measures(details: ControlDetails, control: fd.Function) -> list[Measure]:
 def _of_equations(equations: Equations, cells: CellSizes, noise: float) -> dict[str, Errors]:
     adjoint_residual, found = equations.adjoint_residual, {}
     for index, part in enumerate(equations.solution.state.subfunctions):
-        if not is_real(part):
+        # A finite volume scheme leaves out the terms that a richer test function needs.
+        if not (is_real(part) or (equations.joins_cells(index) and degree_of(part) == 0)):
             own = PartResiduals(equations, index, cells, noise)
             found[f"state {index}"] = own.of_state()
             found[f"adjoint {index}"] = own.of_adjoint(adjoint_residual)
     return {name: errors for name, errors in found.items() if errors is not None}
+
+
+def _of_discontinuities(equations: Equations, cells: CellSizes, order: int) -> Iterator[Source]:
+    """The jumps of a discontinuous Galerkin method, which continuous test functions miss."""
+    mesh, solution = cells.mesh, equations.solution
+    for name, function in (("state", solution.state), ("adjoint", solution.adjoint)):
+        for index, part in enumerate(function.subfunctions):
+            if equations.joins_cells(index):
+                jump = part("+") - part("-")
+                squares = cells.integrals_of_facets(fd.inner(jump, jump)) * cells.widths
+                yield Source(f"jumps of {name} {index}", squares, 2 * degree_of(part) + 2, order)
 
 
 def _is_free(details: ControlDetails) -> np.ndarray:
@@ -132,11 +147,21 @@ def _of_shape(shape: Shape, cells: CellSizes) -> Iterator[Source]:
     if shape.radius is not None:
         yield Source("sphere", cells.volumes * cells.widths ** (2 * order), 2 * order, order)
     for index, (markers, _) in enumerate(shape.curves):
-        measures = [fd.ds(mesh)]
-        if ON_BOUNDARY not in markers:
-            measures = [fd.ds(markers, mesh), fd.dS(markers, mesh)]
-        areas = cells.integrals(fd.Constant(1.0), measures)
+        areas = cells.integrals(fd.Constant(1.0), _facet_measures(mesh, markers))
         yield Source(f"curve {index}", areas * cells.widths ** (2 * order), 2 * order, order)
+
+
+def _facet_measures(mesh: fd.MeshGeometry, markers: tuple[Marker, ...]) -> list[Measure]:
+    """A curve may be inside the domain, and Firedrake warns of a measure that is empty."""
+    facets, measures = Markers(mesh, "facet"), []
+    for marker in markers:
+        is_outside = np.isin(facets.points((marker,)), facets.points((ON_BOUNDARY,)))
+        for measure, is_own in ((fd.ds, is_outside), (fd.dS, ~is_outside)):
+            if anywhere(mesh.comm, is_own):
+                measures.append(
+                    measure("everywhere" if marker == ON_BOUNDARY else marker, domain=mesh)
+                )
+    return measures
 
 
 def _of_jumps(equations: Equations, cells: CellSizes) -> Iterator[Source]:

@@ -21,6 +21,8 @@ def require_refinable(statement: Statement) -> None:
         raise refusal(
             f"to {kind}: Firedrake refines only intervals, triangles and tetrahedra locally"
         )
+    if internals.is_periodic(mesh):
+        raise refusal("to a periodic mesh, which Firedrake's local refinement tears at the seam")
     if isinstance(statement, VariationalStatement):
         _require_forms_to_move(statement)
 

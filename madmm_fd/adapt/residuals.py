@@ -22,14 +22,15 @@ from madmm_fd.results.parts import components_of
 from madmm_fd.statement.form_checks import derivative
 from madmm_fd.statement.nodes import is_nodal
 
-# A Dirichlet value jumps where its interpolant misses it by this share of the largest value.
-_JUMP = 0.2
+# A Dirichlet value jumps in a cell where its interpolant misses it by this share of the state's
+# range there, unless that is a small share of its whole range.
+_JUMP, _SMALL = 0.2, 1e-4
 # A bound on the state acts as a point force at a node with this share of its whole price.
 _POINT_FORCE = 0.05
 # The share of the domain's extent within which a singular point damps the indicators.
 _REACH = 0.25
 # Convection can cancel a diagonal entry. It counts as at least this share of its cell's mean.
-_LEAST_DIAGONAL = 1e-2
+_LEAST_DIAGONAL = 1e-3
 
 
 @dataclass
@@ -37,7 +38,8 @@ class Errors:
     """For each owned cell: the error's energy, and its mean square if it had no far cause."""
 
     energies: np.ndarray
-    squares: np.ndarray
+    #: None for a multiplier such as a pressure, whose residual is not its own error.
+    squares: np.ndarray | None
 
 
 class PartResiduals:
@@ -49,8 +51,10 @@ class PartResiduals:
     def __init__(self, equations: Equations, index: int, cells: CellSizes, noise: float) -> None:
         self._equations, self._index, self._cells, self._noise = equations, index, cells, noise
         self._whole = equations.solution.state.function_space()
-        self._space = richer_space(self._whole[index])
-        self._diagonal = self._new_diagonal()
+        self._space = richer_space(self._whole[index], equations.joins_cells(index))
+        diagonal = None if is_flux(self._space) else self._operator_diagonal()
+        self._diagonal = self._norm_diagonal() if diagonal is None else diagonal
+        self._is_multiplier = diagonal is None and not any(map(is_flux, self._whole))
         self._fixed = [own for own in equations.fixed if self._path_within(own) is not None]
 
     def of_state(self) -> Errors | None:
@@ -61,8 +65,8 @@ class PartResiduals:
         if mismatch is not None:
             misses = np.abs(by_cell(mismatch))
             energies += misses**2 * self._diagonal
-            size = max(largest(self._cells.comm, own) for own in (misses, _spread(state)))
-            jumps = self._cells.centres[misses.max(axis=(1, 2)) > _JUMP * size]
+            worst, nearby = misses.max(axis=(1, 2)), np.ptp(by_cell(state), axis=1).max(axis=1)
+            jumps = self._cells.centres[worst > np.maximum(_JUMP * nearby, _SMALL * _spread(state))]
         points = np.concatenate(self._cells.comm.allgather(jumps))
         return self._errors(energies, state, self._damping(points, 2))
 
@@ -82,24 +86,27 @@ class PartResiduals:
             fd.DirichletBC(self._part_of(self._space, fixed), 0, fixed.where).apply(values)
         return by_cell(values) ** 2 / self._diagonal
 
-    def _new_diagonal(self) -> np.ndarray:
-        """Of K. Where K has none, as for a pressure or a flux, that of the space's own norm."""
-        comm, mesh = self._cells.comm, self._cells.mesh
+    def _operator_diagonal(self) -> np.ndarray | None:
+        """Of K's integrals over cells, or None if it is zero."""
         jacobian = derivative(self._equations.F, self._equations.solution.state)
         assert jacobian is not None
         form = self._in_richer_space(ufl.Form(jacobian.integrals_by_type("cell")))
-        diagonal = np.zeros(1)
-        if form is not None and not is_flux(self._space):
-            diagonal = np.abs(by_cell(fd.assemble(form, diagonal=True)))
-        if not (highest := largest(comm, diagonal)) > 0:
-            trial, test = fd.TrialFunction(self._space), fd.TestFunction(self._space)
-            square = fd.inner(trial, test)
-            if is_flux(self._space):
-                slope = fd.div if self._space.ufl_element() in ufl.HDiv else fd.curl
-                square += fd.Constant(self._cells.extent**2) * fd.inner(slope(trial), slope(test))
-            return by_cell(fd.assemble(square * fd.dx(mesh), diagonal=True))
-        typical = np.median(diagonal, axis=1, keepdims=True)
+        if form is None:
+            return None
+        diagonal = np.abs(by_cell(fd.assemble(form, diagonal=True)))
+        if not (highest := largest(self._cells.comm, diagonal)) > 0:
+            return None
+        typical = diagonal.mean(axis=1, keepdims=True)
         return np.maximum(diagonal, np.maximum(_LEAST_DIAGONAL * typical, 1e-30 * highest))
+
+    def _norm_diagonal(self) -> np.ndarray:
+        """Of the space's own inner product, for a flux or a multiplier."""
+        trial, test = fd.TrialFunction(self._space), fd.TestFunction(self._space)
+        square = fd.inner(trial, test)
+        if is_flux(self._space):
+            slope = fd.div if self._space.ufl_element() in ufl.HDiv else fd.curl
+            square += fd.Constant(self._cells.extent**2) * fd.inner(slope(trial), slope(test))
+        return by_cell(fd.assemble(square * fd.dx(self._cells.mesh), diagonal=True))
 
     def _in_richer_space(self, form: ufl.Form) -> ufl.Form | None:
         """With arguments that vanish in the other parts."""
@@ -135,7 +142,8 @@ class PartResiduals:
         for fixed in self._fixed:
             path, space = self._path_within(fixed), self._part_of(self._space, fixed)
             own = components_of(state)[path[0]] if path else state
-            fd.DirichletBC(space, fixed.value - own, fixed.where).apply(mismatch)
+            miss = -own if _is_zero(fixed.value) else fixed.value - own
+            fd.DirichletBC(space, miss, fixed.where).apply(mismatch)
         return mismatch
 
     def _point_contacts(self) -> np.ndarray:
@@ -160,8 +168,8 @@ class PartResiduals:
         scale = cells.sum(self._diagonal.mean(axis=(1, 2)) * squares)
         if cells.sum(energies) <= self._noise**2 * scale:
             return None
-        corrections = energies / self._diagonal
-        return Errors(damping * energies.sum(axis=(1, 2)), corrections.mean(axis=(1, 2)))
+        local = None if self._is_multiplier else (energies / self._diagonal).mean(axis=(1, 2))
+        return Errors(damping * energies.sum(axis=(1, 2)), local)
 
     def _damping(self, points: np.ndarray, power: int) -> np.ndarray | float:
         """A point force or a jump has infinite energy on any mesh, but a finite L² error."""

@@ -52,6 +52,11 @@ class CellSizes:
         form = integrated(integrand * fd.TestFunction(self._space), measures)
         return self.values_of(fd.assemble(form))
 
+    def integrals_of_facets(self, integrand: Expression) -> np.ndarray:
+        """For each cell, half of that over its interior facets. The integrand has two sides."""
+        form = integrand * fd.avg(fd.TestFunction(self._space)) * fd.dS(self.mesh)
+        return self.values_of(fd.assemble(form))
+
     def values_of(self, piecewise_constant: fd.Function | fd.Cofunction) -> np.ndarray:
         return piecewise_constant.dat.data_ro[internals.cell_nodes(self._space)[:, 0]]
 

@@ -25,12 +25,16 @@ def has_richer_space(space: fd.FunctionSpace) -> bool:
     return is_flux(space) or (is_plain and element.family() not in PARTIAL_FAMILIES)
 
 
-def richer_space(space: fd.FunctionSpace) -> fd.FunctionSpace:
-    """Of one degree more. A discrete solution leaves a residual in it where it is wrong."""
+def richer_space(space: fd.FunctionSpace, has_facet_terms: bool) -> fd.FunctionSpace:
+    """Of one degree more. A discrete solution leaves a residual in it where it is wrong.
+
+    Unless facet terms are symmetric, the adjoint's residual vanishes only for continuous functions.
+    """
     mesh, element = space.mesh(), space.ufl_element()
     if is_flux(space):
         return fd.FunctionSpace(mesh, element.family(), element.degree() + 1)
-    family = "DG" if element.family() == "Discontinuous Lagrange" else "CG"
+    is_broken = element.family() == "Discontinuous Lagrange" and not has_facet_terms
+    family = "DG" if is_broken else "CG"
     return space_of_shape(mesh, family, element.embedded_subdegree + 1, space.value_shape)
 
 

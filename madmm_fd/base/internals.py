@@ -154,11 +154,14 @@ def reference_vertices(mesh: fd.MeshGeometry) -> np.ndarray:
     return np.array(ufc_cell(mesh.ufl_cell()).get_vertices())
 
 
+def is_periodic(mesh: fd.MeshGeometry) -> bool:
+    return bool(mesh.topology_dm.getCoordinatesLocalized())
+
+
 def plex_points(mesh: fd.MeshGeometry) -> np.ndarray | None:
     """The coordinates that the mesh was built with, or None if it now has another element."""
     plex, element = mesh.topology_dm, mesh.coordinates.ufl_element()
-    is_periodic = plex.getCoordinatesLocalized()
-    families = ("Discontinuous Lagrange", "DQ") if is_periodic else ("Lagrange", "Q")
+    families = ("Discontinuous Lagrange", "DQ") if is_periodic(mesh) else ("Lagrange", "Q")
     if (
         element.family() not in families
         or element.degree() != 1

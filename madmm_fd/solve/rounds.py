@@ -184,8 +184,9 @@ class Rounds:
             raise _RefinementError("DIVERGED_REFINEMENT", "the cells are as small as they can be")
         if self._count >= MOST_ROUNDS:
             raise _RefinementError("DIVERGED_REFINEMENT", f"{MOST_ROUNDS} rounds were not enough")
-        tolerance = self._tolerance(last)
-        excess = last.estimate.error / tolerance if last.estimate and tolerance else None
+        excess = None
+        if last.estimate and (tolerance := self._tolerance(last)):
+            excess = (last.estimate.expected or last.estimate.error) / tolerance
         reductions = self._pace.reductions(last.sources, self._estimator.last_falls(), excess)
 
         mesh, elements = last.hierarchy.mesh, last.result.state.ufl_element()
