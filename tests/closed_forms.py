@@ -1,7 +1,10 @@
 """Problems with a known continuous answer, each hard for a uniform mesh in its own way."""
 
+import math
+
 import firedrake as fd
 import ufl
+from common import MESHES
 
 from madmm_fd import ControlProblem, ControlSolver, VariationalControlProblem, meshes
 
@@ -29,8 +32,8 @@ def singular(mesh, power):
     return (x**2 + y**2) ** (power / 2) * fd.sin(power * angle) * (1 - x**2) * (1 - y**2)
 
 
-def corner():
-    mesh = meshes.lshape(0)[0]
+def corner(mesh=None):
+    mesh = meshes.lshape(0)[0] if mesh is None else mesh
     return mesh, manufactured(singular(mesh, 2 / 3))
 
 
@@ -67,6 +70,49 @@ def smooth(mesh=None):
     for x in fd.SpatialCoordinate(mesh):
         w *= fd.sin(fd.pi * x)
     return mesh, manufactured(w)
+
+
+def checkerboard(contrast=100.0):
+    """Kellogg's cross of two materials, whose answer grows from the centre like r^0.13."""
+    mesh = fd.RectangleMesh(4, 4, 1, 1, originX=-1, originY=-1)
+    x, y = fd.SpatialCoordinate(mesh)
+    power, angle = 4 / math.pi * math.atan(contrast**-0.5), fd.pi - fd.atan2(y, -x)
+
+    def quadrant(index):
+        wave = fd.sin if index % 2 else fd.cos
+        sign = -1 if index in (1, 2) else 1
+        return (
+            sign * wave(power * (angle - (index + 0.5) * math.pi / 2)) / wave(power * math.pi / 4)
+        )
+
+    upper, lower = (fd.conditional(x > 0, quadrant(i), quadrant(j)) for i, j in ((0, 1), (3, 2)))
+    w = (x**2 + y**2) ** (power / 2) * fd.conditional(y > 0, upper, lower) * (1 - x**2) * (1 - y**2)
+    k = fd.conditional(x * y > 0, contrast, 1.0)
+    return mesh, {**manufactured(w, k), "diffusion": k}
+
+
+def plate(levels):
+    """No closed form, but every argument of a ControlProblem but the state's bounds."""
+    curved = {"hole": meshes.circle((1.4, 0.5), 0.2)}
+    hierarchy = meshes.from_file(MESHES / "plate.msh", levels, curved=curved)
+    survey = fd.FunctionSpace(fd.RectangleMesh(4, 2, 2, 1), "CG", 1)
+    x, y = fd.SpatialCoordinate(survey.mesh())
+    return hierarchy, {
+        "desired_state": fd.Function(survey).interpolate(20 + 14 * x * (1.3 - 0.6 * y)),
+        "alpha": 2e-2,
+        "beta": 0.01,
+        "lower": 0,
+        "upper": lambda x: 110 + 50 * x[1],
+        "source": {"heater": 0, "plate": 1},
+        "diffusion": {"heater": 10, "plate": 1},
+        "reaction": 0.1,
+        "dirichlet": {"left": lambda x: 20 + x[1]},
+        "neumann": {"hole": fd.FacetNormal(hierarchy[-1])[0]},
+        "robin": {"walls": (0.3, 6)},
+        "control_region": "heater",
+        "observation_region": "plate",
+        "measurements": ([[1.8, 0.3]], [30], [0.1]),
+    }
 
 
 CASES = {case.__name__: case for case in (corner, junction, material, layer, smooth)}

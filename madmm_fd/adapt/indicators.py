@@ -75,7 +75,7 @@ def _of_equations(equations: Equations, cells: CellSizes, noise: float) -> dict[
 
 def _of_discontinuities(equations: Equations, cells: CellSizes, order: int) -> Iterator[Source]:
     """The jumps of a discontinuous Galerkin method, which continuous test functions miss."""
-    mesh, solution = cells.mesh, equations.solution
+    solution = equations.solution
     for name, function in (("state", solution.state), ("adjoint", solution.adjoint)):
         for index, part in enumerate(function.subfunctions):
             if equations.joins_cells(index):

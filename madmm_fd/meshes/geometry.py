@@ -102,6 +102,10 @@ def shape_of(mesh: fd.MeshGeometry) -> Shape:
     return Shape(curves, _sphere_radius(mesh, shape.radius))
 
 
+def _has_curves(mesh: fd.MeshGeometry) -> bool:
+    return mesh.topology in _shapes and bool(_shapes[mesh.topology][0].curves)
+
+
 def _fingerprint(mesh: fd.MeshGeometry) -> bytes:
     points = np.ascontiguousarray(mesh.coordinates.dat.data_ro)
     return hashlib.sha1(points.data, usedforsecurity=False).digest()
@@ -116,15 +120,24 @@ def _is_on(mesh: fd.MeshGeometry, curve: Curve) -> bool:
 
 
 def warn_if_coordinates_were_dropped(hierarchy: object) -> None:
-    """Warns of a MeshHierarchy that was made from a mesh with changed coordinates. Collective."""
+    """Warns if Firedrake refined a mesh with changed coordinates, or with curves. Collective."""
     if not isinstance(hierarchy, fd.HierarchyBase) or not hierarchy.nested:
         return
-    coarsest = hierarchy[0]
-    if not is_as_built(coarsest) and is_as_built(hierarchy[-1]):
+    coarsest, finest = hierarchy[0], hierarchy[-1]
+    if finest.extruded:
+        return
+    if not is_as_built(coarsest) and is_as_built(finest):
         warnings.warn(
             "hierarchy: the coarsest mesh's coordinates were changed, but the finest "
             "mesh, which is the one solved on, does not follow them. Use "
-            "madmm_fd.meshes.refine in place of MeshHierarchy",
+            "madmm_fd.meshes.refine in place of MeshHierarchy, or control_adapt_rtol in place of "
+            "your own local refinement",
+            stacklevel=5,
+        )
+    elif _has_curves(coarsest) and not _has_curves(finest) and is_as_built(finest):
+        warnings.warn(
+            "hierarchy: the finest mesh has lost the curves of the coarser ones, since Firedrake's "
+            "refinement knows nothing of them. Use control_adapt_rtol to refine locally",
             stacklevel=5,
         )
 

@@ -6,9 +6,11 @@ import firedrake as fd
 import ufl
 from firedrake.petsc import PETSc
 
+from madmm_fd.base import internals
 from madmm_fd.base.annotation import unannotated
 from madmm_fd.base.types import Expression, Unchecked
 from madmm_fd.engines.forms.engine import FormBackend
+from madmm_fd.meshes.geometry import warn_if_coordinates_were_dropped
 from madmm_fd.problems.problem import Problem, require_real_doubles
 from madmm_fd.statement import variational
 
@@ -80,6 +82,9 @@ class VariationalControlProblem(Problem):
     ) -> None:
         start, self._mesh = perf_counter(), variational.mesh_of(state)
         require_real_doubles()
+        hierarchy, _ = internals.place_in_hierarchy(self._mesh)
+        if hierarchy is not None and hierarchy[-1] is self._mesh:
+            warn_if_coordinates_were_dropped(hierarchy)
         self._statement = variational.checked_statement(
             F,
             J,

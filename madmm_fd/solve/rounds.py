@@ -138,7 +138,7 @@ class Rounds:
         problem, appctx = restated(self._statement, self._appctx, hierarchy.joined())
         engine = backend_of(problem).engine(self._options, appctx)
         engine.refresh()
-        before, first_level = last and last.walk, hierarchy.first_level
+        before, first_level = last.walk if last else None, hierarchy.first_level
         walk = Walk(engine.stages(), self._settings, self._monitor, before, first_level)
         steps = _steps_between(last, hierarchy)
         start = None if last or guess is None else engine.guess(guess)

@@ -94,3 +94,22 @@ def test_the_tabulated_basis_reproduces_the_reference_cell():
         np.testing.assert_allclose(internals.basis_values(space, points) @ corners, points)
         jacobians = (internals.basis_gradients(space, points) @ corners).swapaxes(0, 1)
         assert np.abs(jacobians - np.eye(corners.shape[1])).max() < 1e-13
+
+
+def test_a_twin_has_the_same_numbering_and_its_own_place():
+    mesh = unit(levels=1)[-1]
+    twin = internals.twin(mesh)
+    assert np.array_equal(twin.cell_closure, mesh.cell_closure)
+    assert np.array_equal(twin.coordinates.dat.data_ro, mesh.coordinates.dat.data_ro)
+    assert np.array_equal(twin.cell_subset(LEFT).indices, mesh.cell_subset(LEFT).indices)
+    fd.MeshHierarchy(twin, 0)
+    assert internals.place_in_hierarchy(mesh) == (unit(levels=1), 1)
+
+
+def test_the_sources_of_a_locally_refined_mesh():
+    mesh = fd.UnitSquareMesh(1, 1)
+    marks = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    marks.dat.data[0] = 1
+    fine = mesh.refine_marked_elements(marks)
+    parents = internals.source_points(fine)[internals.cell_points(fine)]
+    assert [(parents == point).sum() for point in internals.cell_points(mesh)] == [4, 2]
