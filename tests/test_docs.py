@@ -118,8 +118,24 @@ def front(n):
     return bottom < 0.5 < top
 
 
+def notch(n):
+    (vertices, error), *uniform = n["errors"].items()
+    assert error < n["result"].recovered_error_estimate < 2 * error and vertices < 12_000
+    assert [own for _, own in uniform] == pytest.approx([0.54, 0.25, 0.12, 0.053], rel=0.05)
+    return error < uniform[-1][1]
+
+
 # These compile many kernels.
-SLOW_PAGES = {"stokes", "conductivity", "navier-stokes", "from-adjoint", "time", "steel", "front"}
+SLOW_PAGES = {
+    "stokes",
+    "conductivity",
+    "navier-stokes",
+    "from-adjoint",
+    "time",
+    "steel",
+    "front",
+    "notch",
+}
 
 CLAIMS = {
     "tutorial": tutorial,
@@ -134,6 +150,11 @@ CLAIMS = {
     "steel": steel,
     "front": front,
     "river": river,
+    "meshes": lambda n: [record["level"] for record in n["result"].history][-1] == 4,
+    "notch": notch,
+    "adaptivity": lambda n: (
+        n["result"].recovered_error_estimate < 2e-3 * fd.norm(n["result"].recovered_control)
+    ),
     "wall": wall,
     "stokes": stokes,
     "tumour": tumour,
@@ -166,7 +187,8 @@ def code(page):
 def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MADMM_FD_RENEW_TABLES", "1")
-    shutil.copy(ROOT / "docs" / "demos" / "plate.msh", tmp_path)
+    for mesh in (ROOT / "docs" / "demos").glob("*.msh"):
+        shutil.copy(mesh, tmp_path)
     yield
     plt.close("all")
 

@@ -147,9 +147,17 @@ def _confirmed(before: _Comparison, latest: _Comparison, fall: float) -> Estimat
     error = latest.error((1 + share) / 2)
     if not latest.is_sound:
         return Estimate(error)
-    low, high = sorted([latest.error(share), predicted(share)])
-    is_confirmed = high <= _AGREEMENT * low
-    return Estimate(error, cautious=latest.error(share) if is_confirmed else _DOUBT * high)
+    return Estimate(error, _cautious(latest.error(share), predicted(share)))
+
+
+def _cautious(error: float, predicted: float) -> float:
+    """Grows with their disagreement, and sooner if the error has fallen less than predicted."""
+    if predicted <= _AGREEMENT * error and error <= _AGREEMENT * predicted:
+        return error
+    if predicted > error:
+        ratio = predicted / (_AGREEMENT * error) if error else np.inf
+        return predicted * min(ratio**2, _DOUBT)
+    return error * min(error / predicted if predicted else np.inf, _DOUBT)
 
 
 def _falls(earlier: _Round, later: _Round) -> dict[str, float]:

@@ -11,8 +11,6 @@ from madmm_fd.plotting.subjects import FieldSubject, NumbersSubject
 
 # A bound that is this many times the largest number would flatten the graph.
 OUT_OF_SIGHT = 20
-# A legend with more levels than this would hide the graph.
-_MOST_LABELS = 9
 
 
 def draw_curve(axes: Axes, subject: FieldSubject) -> None:
@@ -116,14 +114,13 @@ def draw_history(axes: Axes, history: list[Record]) -> None:
     history = [record for record in history if 0 < record["residual"] < np.inf]
     if not history:
         return
-    levels = dict.fromkeys(record["level"] for record in history)
-    for level in levels:
+    for level in dict.fromkeys(record["level"] for record in history):
         records = [record for record in history if record["level"] == level]
         axes.semilogy(
             [record["iteration"] for record in records],
             [record["residual"] for record in records],
             ".-",
-            label=f"level {level:g}" if len(levels) <= _MOST_LABELS else None,
+            label=None if "round" in records[0] else f"level {level:g}",
         )
     estimates = {record.get("round"): record for record in history}.values()
     if known := [record for record in estimates if record.get("recovered_error_estimate")]:
