@@ -26,6 +26,7 @@ def cases(mesh, everything):
         "bang-bang": steady.poisson(mesh, alpha=0),
         "heat": in_time.heat(mesh),
         "heaters": in_time.heaters(mesh, state_upper=0.45),
+        "powers": in_time.heaters(mesh),
         "reaction": in_time.front(mesh),
     }
     if not everything:

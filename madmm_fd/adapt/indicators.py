@@ -8,6 +8,7 @@ import ufl
 from ufl.algorithms.analysis import extract_type
 
 from madmm_fd.adapt.equations import Equations
+from madmm_fd.adapt.quadrature import of_cut_cells
 from madmm_fd.adapt.residuals import Errors, PartResiduals
 from madmm_fd.adapt.sources import CellSizes, Source, by_cell
 from madmm_fd.adapt.spaces import energy_order, is_flux
@@ -15,8 +16,8 @@ from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Expression, Marker, Measure
 from madmm_fd.meshes.geometry import Shape
 from madmm_fd.results.details import ControlDetails
-from madmm_fd.results.parts import broken_function, degree_of, is_real, space_of_shape
-from madmm_fd.statement.form_checks import depends_on, integrated, terminals_of
+from madmm_fd.results.parts import degree_of, is_real, space_of_shape
+from madmm_fd.statement.form_checks import integrated
 from madmm_fd.statement.markers import ON_BOUNDARY, Markers
 
 
@@ -52,7 +53,7 @@ def sources_of(
             if own.squares is not None
         ]
     sources += _of_shape(shape, cells)
-    sources += _of_jumps(equations, cells)
+    sources += of_cut_cells(equations, cells)
     present = [own for own in sources if cells.sum(own.indicators) > 0]
     return present or [Source("none", cells.widths**2 * cells.volumes, 2, 2)]
 
@@ -162,38 +163,3 @@ def _facet_measures(mesh: fd.MeshGeometry, markers: tuple[Marker, ...]) -> list[
                     measure("everywhere" if marker == ON_BOUNDARY else marker, domain=mesh)
                 )
     return measures
-
-
-def _of_jumps(equations: Equations, cells: CellSizes) -> Iterator[Source]:
-    """Quadrature is of first order in cells that a `conditional` cuts, whatever the residual."""
-    mesh, solution = cells.mesh, equations.solution
-    forms = [form for form in (equations.F, equations.J) if form is not None]
-    formulas = [own.integrand() for form in forms for own in form.integrals_by_type("cell")]
-    choices = [
-        node.ufl_operands[0]
-        for formula in (*formulas, *equations.bounds)
-        for node in ufl.corealg.traversal.unique_pre_traversal(formula)
-        if isinstance(node, ufl.classes.Conditional)
-    ]
-    unknowns = [solution.state, *solution.controls]
-    cuts = [own for own in dict.fromkeys(choices) if _varies(own) and not depends_on(own, unknowns)]
-    if not cuts:
-        return
-    # A little inside each cell, so that a jump along a facet cuts neither side.
-    x = fd.SpatialCoordinate(mesh)
-    inward = {x: x + 1e-4 * (broken_function(mesh, x, 0) - x)}
-    sides = fd.as_vector([fd.conditional(own, 1.0, 0.0) for own in cuts])
-    sampled = broken_function(mesh, ufl.replace(sides, inward), 2, "equispaced")
-    is_cut = np.ptp(by_cell(sampled), axis=1).any(axis=1)
-    # On a surface the errors of many cells partly cancel.
-    order = 4 / 3 if mesh.topological_dimension == 3 else 1
-    yield Source("jumps", cells.volumes * is_cut, 1, order)
-
-
-def _varies(condition: Expression) -> bool:
-    """Whether it can change within a cell."""
-    return any(
-        isinstance(own, ufl.classes.SpatialCoordinate)
-        or (isinstance(own, fd.Function) and degree_of(own) > 0)
-        for own in terminals_of(condition)
-    )

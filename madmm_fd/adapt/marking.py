@@ -13,7 +13,7 @@ from madmm_fd.adapt.sources import CellSizes, Source
 from madmm_fd.base.parallel import anywhere, largest, total
 
 # The most in one round, by dimension. Each is a pass over the whole mesh, and in 3D a slow one.
-_MOST_HALVINGS = {1: 3, 2: 3, 3: 2}
+_MOST_HALVINGS = {1: 5, 2: 3, 3: 2}
 # Next to the size of the coordinates, a narrower cell would lose its shape to rounding errors.
 _NARROWEST = 1e-10
 # If local refinement would make this share of the cells that uniform refinement does, and gain no
@@ -42,12 +42,15 @@ class Marking:
             for own in self._sources
         )
 
-    def is_even(self) -> bool:
-        """Whether halving every cell once is about the best way to gain what that gains."""
+    def even_halvings(self) -> np.ndarray | None:
+        """One for every cell, and more for local sources; or None if the error is not even."""
         full = 2 ** median(own.order for own in self._sources)
-        wanted = [self._for(own, min(full, 2**own.order)) for own in self._sources]
-        uniform = self._as_uniform(wanted)
-        return uniform is not None and not anywhere(self._cells.comm, uniform != 1)
+        wanted = [self._for(own, full) for own in self._sources]
+        spread = [0 * own if s.is_local else own for own, s in zip(wanted, self._sources)]
+        uniform = self._as_uniform(spread)
+        if uniform is None or anywhere(self._cells.comm, uniform != 1):
+            return None
+        return self._as_uniform(wanted)
 
     def halvings(self, reductions: dict[str, float], most_growth: float) -> np.ndarray:
         """For each owned cell, so that each source's error falls by its reduction.
@@ -79,12 +82,17 @@ class Marking:
 
     def _stands_out(self, source: Source) -> np.ndarray:
         indicators = source.indicators
+        if source.is_local:
+            return indicators > 0
         return indicators > _OUTSTANDING * self._cells.sum(indicators) / self._cells.sum(
             indicators > 0
         )
 
     def _for(self, source: Source, reduction: float) -> np.ndarray:
         comm, indicators = self._cells.comm, source.indicators
+        if source.is_local and self._dimension == 1:
+            # One cell's error is a matter of luck, and cells cost nothing: it is made negligible.
+            reduction = max(reduction, 4.0) ** 2
         kept = 2.0**-source.rate
         # A cell's next halving gains this much less for each new cell than its last one did.
         decline = self._split / kept

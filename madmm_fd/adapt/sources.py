@@ -26,6 +26,8 @@ class Source:
     indicators: np.ndarray
     rate: float
     order: float
+    #: Whether it lies in a few cells, which need their own halvings even if all others get one.
+    is_local: bool = False
 
 
 class CellSizes:

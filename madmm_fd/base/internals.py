@@ -253,6 +253,14 @@ def assembler(form: ufl.Form) -> Assembler:
     return get_assembler(form).assemble
 
 
+def entries_of_real_row(block: PETSc.Mat) -> np.ndarray:
+    """The owned entries of the Python matrix for a Real test function and a field's trial function.
+
+    Its product with the transpose is zero on all ranks but the first.
+    """
+    return block.getPythonContext().dat.data_ro.ravel().copy()
+
+
 def owned_size(space: fd.FunctionSpace) -> int:
     """How many entries of a function this rank owns."""
     return space.dof_dset.layout_vec.local_size

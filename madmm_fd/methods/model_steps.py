@@ -35,6 +35,8 @@ TIGHT, LOOSE = 0.01, 0.1
 MODEL_REDUCTION, EXACT_REDUCTION = 0.01, 1e-4
 # A model is poor if steps shrink by less than this twice in a row, or by less than VERY_POOR once.
 POOR, VERY_POOR = 0.25, 0.6
+# The least factor for the error of a model's solve, if the last steps get nowhere.
+MOST_CARE = 1e-4
 # Rounding errors in the control, relative to the largest one that data of this size could call for.
 ROUNDING = 1e-11
 MOST_TRIALS = 30
@@ -86,6 +88,8 @@ class ModelSteps(ReducedMethod):
         # The lengths of the steps that the present model has proposed.
         self._lengths: list[float] = []
         self._data_size = self._rounding = 0.0
+        # A factor for the error that a solve of the model may leave, and what it goes by.
+        self._care, self._last_unbalanced = 1.0, np.inf
 
     def step(self, iterate: Iterate, count: int) -> Distance:
         if self._gradient is None:
@@ -137,7 +141,8 @@ class ModelSteps(ReducedMethod):
             self._lengths = []
         self._hessian = problem.model(iterate)
         tolerance = problem.settings.rtol * controls.least_size(iterate.z) / 10
-        model = Model(controls, self._hessian, iterate.z, gradient.values, tolerance)
+        self._adjust_care(iterate.z, gradient, tolerance)
+        model = Model(controls, self._hessian, iterate.z, gradient.values, self._care * tolerance)
         if not problem.has_cost:
             model.tolerance = 0.0
             found = from_the_interior(model, iterate.z, 0.0)
@@ -146,7 +151,7 @@ class ModelSteps(ReducedMethod):
             reduction = EXACT_REDUCTION if is_sharp else MODEL_REDUCTION
             if not problem.is_quadratic:
                 model = _on_face(model)
-            found = minimise(model, iterate.multiplier, problem.settings, reduction)
+            found = minimise(model, iterate.multiplier, problem.settings, self._care * reduction)
         self._model_iterations += found.iterations
         if found.needs_finer_model:
             problem.improve_model()
@@ -154,6 +159,15 @@ class ModelSteps(ReducedMethod):
             return self._propose(iterate, gradient)
         self._lengths.append(controls.norm(found.control - iterate.z))
         return Proposal(found, controls.largest_change(found.control - iterate.z, iterate.z))
+
+    def _adjust_care(self, z: Vector, gradient: Gradient, tolerance: float) -> None:
+        """An error in z shows up to ‖S‖²/α times as large in the gradient. So steps that are
+        already within the tolerance may still be too rough for the stopping rule to see it."""
+        unbalanced = self._unbalanced(z, gradient)
+        is_near = bool(self._lengths) and self._lengths[-1] < 100 * tolerance
+        if is_near and unbalanced > POOR * self._last_unbalanced:
+            self._care = max(self._care / 10, MOST_CARE)
+        self._last_unbalanced = unbalanced
 
     def _contractions(self) -> list[float]:
         """How much each step was shorter than the one before."""

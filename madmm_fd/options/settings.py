@@ -43,6 +43,8 @@ class Settings:
     converged_reason: Destination | None
     view: Destination | None
     check_gradient: Destination | None
+    #: Under adaptive refinement this is `control_atol`, and `atol` is a small share of it.
+    adapt_atol: float | None = None
 
 
 def is_for_petsc(name: str) -> bool:
@@ -90,7 +92,8 @@ def _fitted_to_refinement(settings: Settings) -> Settings:
         )
     negligible = _SOLVER_SHARE * settings.adapt_rtol
     rtol = negligible if settings.stop == "mesh" else min(settings.rtol, negligible)
-    return replace(settings, rtol=rtol, stop="residual")
+    atol = settings.atol and _SOLVER_SHARE * settings.atol
+    return replace(settings, rtol=rtol, atol=atol, adapt_atol=settings.atol, stop="residual")
 
 
 def _refuse_unknown(chosen: Parameters) -> None:

@@ -13,6 +13,7 @@ from madmm_fd.adapt.estimate import Estimate, Estimator
 from madmm_fd.adapt.indicators import sources_of
 from madmm_fd.adapt.marking import Marking
 from madmm_fd.adapt.pace import Pace
+from madmm_fd.adapt.quadrature import of_rough_data
 from madmm_fd.adapt.restating import restated
 from madmm_fd.adapt.sources import CellSizes, Source
 from madmm_fd.base.parallel import anywhere
@@ -72,7 +73,7 @@ class Rounds:
         self._options, self._settings, self._monitor = options, options.settings, monitor
         self._most_dofs = self._settings.adapt_max_dofs or memory.most_adaptive_dofs(problem.mesh)
         self._estimator, self._pace, self._count = Estimator(), Pace(), 0
-        self._is_regular = True
+        self._is_regular, self._last_with_rough_data = True, -1
         #: What failed, if the result's reason does not say it all.
         self.cause = ""
 
@@ -98,7 +99,8 @@ class Rounds:
                 on_round(last)
                 last = self._round(hierarchy, last, None)
         except _RefinementError as error:
-            last.result.converged_reason, self.cause = error.args
+            last.result.converged_reason, cause = error.args
+            self.cause = cause + self._standing(last)
         on_round(last)
         last.walk.finish(last.result.converged_reason)
         return last.result
@@ -161,19 +163,33 @@ class Rounds:
         # What the solver's own tolerance leaves is no reason to refine.
         made.cells, noise = CellSizes(result.mesh), np.clip(self._settings.rtol / 10, 1e-13, 1e-7)
         made.sources = sources_of(equations, recovered, made.hierarchy.shape, made.cells, noise)
+        # Data that two meshes have integrated well are integrated well by all finer ones.
+        if self._count <= self._last_with_rough_data + 2:
+            rough = list(of_rough_data(equations, made.cells))
+            self._last_with_rough_data = self._count if rough else self._last_with_rough_data
+            made.sources += rough
         made.estimate = self._estimator.estimate(result, made.sources, made.cells, distance)
         zeros = [fd.Constant(np.zeros(own.ufl_shape)) for own in recovered]
         made.size = distance(result.recovered_control, solution.as_given(zeros))
 
     def _tolerance(self, made: Round) -> float:
         assert self._settings.adapt_rtol is not None
-        return max(self._settings.adapt_rtol * made.size, self._settings.atol or 0.0)
+        return max(self._settings.adapt_rtol * made.size, self._settings.adapt_atol or 0.0)
+
+    def _standing(self, made: Round) -> str:
+        """How the estimate compares with the tolerance, to follow the cause of a failure."""
+        if made.estimate is None or not made.size:
+            return ""
+        is_below = made.estimate.error <= self._tolerance(made)
+        doubt = ", which would do, but no further round could confirm it" * is_below
+        return f"; the relative estimate is {made.estimate.error / made.size:.1e}{doubt}"
 
     def _is_accurate(self, made: Round) -> bool:
         if made.estimate is None or made.estimate.cautious == np.inf:
             return False
         # An answer that is zero but for rounding errors has no relative error.
         is_zero = made.result.converged_reason == "CONVERGED_ATOL" and made.result.residual > 0.1
+        is_zero &= self._settings.adapt_atol is None
         return is_zero or made.estimate.cautious <= self._tolerance(made)
 
     @PETSc.Log.EventDecorator("ControlRefine")
@@ -199,9 +215,12 @@ class Rounds:
         small = [dofs_on(own) <= _COARSEST_DOFS for own in last.hierarchy.meshes]
         kept = last.hierarchy.without_coarsest(max(sum(small) - 1, 0))
         # Errors partly cancel on a regular mesh, which the first local step would spoil.
-        self._is_regular = self._is_regular and marking.is_even()
-        if self._is_regular and room >= 2**mesh.topological_dimension:
-            return kept.refined(np.ones(len(last.cells.volumes), dtype=int)).balanced()
+        even = marking.even_halvings() if self._is_regular else None
+        self._is_regular = even is not None
+        if even is not None and room >= marking.growth(even):
+            hierarchy = kept.refined(even)
+            if dofs_on(hierarchy.mesh) <= self._most_dofs:
+                return hierarchy.balanced()
         # Cells that keep the mesh conforming come on top, so a first try may be too large.
         while room > 1.2 and growth > 1.02:
             halvings = marking.halvings(reductions, growth)

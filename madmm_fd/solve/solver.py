@@ -177,8 +177,10 @@ def failure(result: ControlResult, cause: str = "") -> str:
     """Why and where a solve ended without convergence."""
     reason = result.converged_reason + (f" ({cause})" if cause else "")
     if result.converged_reason not in REFINEMENT_FAILURES:
+        last = result.history[-1] if result.history else {}
+        where = f"in round {last['round']}" if "round" in last else "on the finest mesh"
         return (
-            f"{reason} after {result.fine_iterations} iterations on the finest mesh, "
+            f"{reason} after {result.fine_iterations} iterations {where}, "
             f"with residual {result.residual:.1e}"
         )
     estimate = result.recovered_error_estimate

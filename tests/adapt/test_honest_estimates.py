@@ -95,6 +95,22 @@ def test_a_measurement():
     check(ControlProblem(hierarchy, measurements=sensor, alpha=alpha, exact_control=exact), 2e-3)
 
 
+@slow
+@pytest.mark.parametrize("kind", ["singular", "step", "wave"])
+def test_data_that_quadrature_cannot_follow(kind):
+    """The source f = −w″ is rough. With the target w − p″ the answer stays u = p/α = sin πx."""
+    mesh, alpha = fd.UnitIntervalMesh(4), 1e-2
+    (x,) = fd.SpatialCoordinate(mesh)
+    w, source = {
+        "singular": (x - x**1.5, 0.75 / fd.sqrt(x)),
+        "step": (0.63**2 * x - fd.max_value(x - 0.37, 0) ** 2, fd.conditional(x > 0.37, 2, 0)),
+        "wave": (fd.sin(32 * fd.pi * x) / 100, (3.2 * fd.pi) ** 2 * fd.sin(32 * fd.pi * x)),
+    }[kind]
+    control = fd.sin(fd.pi * x)
+    data = {"desired_state": w + alpha * fd.pi**2 * control, "source": source - control}
+    check(ControlProblem(mesh, **data, alpha=alpha, exact_control=control), 1e-4)
+
+
 def test_the_error_falls_like_one_over_the_vertices():
     options = {"control_adapt_rtol": 1e-3}
     rows = table(lambda levels: by_keywords(*junction()), 0, solver_parameters=options).rows

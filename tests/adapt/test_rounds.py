@@ -7,7 +7,7 @@ import form_problems
 import numpy as np
 import pytest
 from closed_forms import adapt, by_keywords, corner, plate, rounds, smooth, true_error
-from common import command_line, solve
+from common import command, solve
 from form_problems import cases_of
 from time_problems import heat
 
@@ -216,17 +216,12 @@ def test_a_table_beside_uniform_refinement():
     assert rows.plot().axes[0].get_xlabel() == "vertices"
 
 
-def test_the_command(tmp_path, capfd):
-    from madmm_fd.cli import commands
-    from madmm_fd.cli.arguments import new_parser
-
+def test_the_command(tmp_path):
     (tmp_path / "mine.py").write_text(
         "from closed_forms import *\ndef problem(levels):\n    return by_keywords(*corner())\n"
     )
-    arguments = new_parser().parse_args(["solve", str(tmp_path / "mine.py")])
-    with command_line({"control_adapt_rtol": "3e-3"}):
-        assert commands.run(arguments, []) == 0
-    shown = dict(re.findall(r"^(.{15}) (\S+)", capfd.readouterr().out, re.MULTILINE))
+    done = command("solve", "mine.py", "-control_adapt_rtol", 3e-3, cwd=tmp_path)
+    shown = dict(re.findall(r"^(.{15}) (\S+)", done.stdout, re.MULTILINE))
     estimate, error = (float(shown[name]) for name in ("estimated error", "recovered error"))
     assert error / 2 < estimate < 2 * error < 1e-2
 

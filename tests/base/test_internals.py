@@ -113,3 +113,11 @@ def test_the_sources_of_a_locally_refined_mesh():
     fine = mesh.refine_marked_elements(marks)
     parents = internals.source_points(fine)[internals.cell_points(fine)]
     assert [(parents == point).sum() for point in internals.cell_points(mesh)] == [4, 2]
+
+
+def test_the_row_of_a_real_test_function():
+    mesh = fd.UnitSquareMesh(2, 2)
+    space, reals = fd.FunctionSpace(mesh, "CG", 1), fd.FunctionSpace(mesh, "R", 0)
+    row = fd.assemble(fd.TrialFunction(space) * fd.TestFunction(reals) * fd.dx, mat_type="nest")
+    integrals = fd.assemble(fd.TestFunction(space) * fd.dx).dat.data_ro
+    assert internals.entries_of_real_row(row.petscmat) == pytest.approx(integrals)

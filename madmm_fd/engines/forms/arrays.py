@@ -60,11 +60,10 @@ def _explicit(block: PETSc.Mat, is_column: bool) -> PETSc.Mat:
     """Firedrake keeps the row or column of a Real number as a Python matrix."""
     if block.getType() != PETSc.Mat.Type.PYTHON:
         return _plain(block)
-    comm, operator = block.comm.tompi4py(), Operator(block)
-    one = np.ones(int(comm.rank == 0))
+    comm = block.comm.tompi4py()
     if is_column:
-        return matrices.from_columns(comm, [operator(one)])
-    return matrices.transpose(matrices.from_columns(comm, [operator.transposed(one)]))
+        return matrices.from_columns(comm, [Operator(block)(np.ones(int(comm.rank == 0)))])
+    return matrices.transpose(matrices.from_columns(comm, [internals.entries_of_real_row(block)]))
 
 
 def interpolation_matrix(expression: ufl.classes.Expr, space: fd.FunctionSpace) -> PETSc.Mat:

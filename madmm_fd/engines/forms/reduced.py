@@ -20,6 +20,7 @@ from madmm_fd.engines.forms.linear.direct import Factors
 from madmm_fd.engines.forms.linear.operators import Solved, StateOperators, can_factorise
 from madmm_fd.engines.forms.models import CoarseModel, ExactModel
 from madmm_fd.linear.matrices import Operator
+from madmm_fd.options import database
 from madmm_fd.options.chosen import Options
 
 # The first model mesh is the finest with at most this many unknowns, or this share of all.
@@ -265,9 +266,9 @@ class FormProblem:
         solving.finite(level, level.equations_of(level.residual()), "F")
         solving.finite(level, level.equation_by_state(), "the derivative of F")
         if level.is_finest or not choice.is_complete:
-            solving.solve_as_the_user_would(
-                level, y, choice.solver_arguments(level, is_linear=False)
-            )
+            arguments = choice.solver_arguments(level, is_linear=False)
+            with database.changed({}, []):
+                solving.solve_as_the_user_would(level, y, arguments)
 
     def objective(self, iterate: Iterate) -> float:
         level, controls, z = self._level, self._own, iterate.z

@@ -7,7 +7,7 @@ import form_problems as problems
 import numpy as np
 import pytest
 from firedrake import *
-from form_problems import mesh_of, solve_and_check, solve_forms
+from form_problems import mesh_of, scalar, solve_and_check, solve_forms
 from form_reference import FormReference, flat
 
 from madmm_fd.engines.forms import reduced
@@ -183,3 +183,14 @@ def test_rates_the_error_estimate_and_stopping_at_it():
         assert common.distance(early.control, exact) == pytest.approx(errors[-1][0], rel=0.1)
     assert (np.log2(np.divide(*errors)) / 2 > [1.35, 1.85]).all()
     assert iterations[1] <= iterations[0] and early.converged_reason == "CONVERGED_MESH"
+
+
+def test_steps_within_the_tolerance_are_sharpened_until_the_gradient_shows_it():
+    """Here ‖S‖²/α is about 1000, and ADMM's usual accuracy leaves the residual at 2e-6."""
+    mesh = mesh_of(levels=1)
+    V, y, u, v = scalar(mesh)
+    F = (0.1 * inner(grad(y), grad(v)) + y.dx(0) * v) * dx - u * v * ds(4)
+    bcs = DirichletBC(V, 0.1 * SpatialCoordinate(mesh)[1], 1)
+    arguments = {"F": F, "J": (y - 1) ** 2 / 2 * dx, "state": y, "control": u, "bcs": bcs}
+    others = {"alpha": 1e-3, "lower": 0, "upper": 2, "control_measure": ds(4)}
+    assert solve_and_check({**arguments, **others}).fine_iterations < 10

@@ -62,7 +62,9 @@ class NoTranspose(PCBase):
     ],
 )
 def test_the_users_own_solver(make, parameters):
+    before = PETSc.Options().getAll()
     solve_and_check(make(mesh_of()), {"state": parameters})
+    assert PETSc.Options().getAll() == before
 
 
 def test_a_preconditioner_without_a_transpose_reads_the_appctx():

@@ -65,7 +65,10 @@ class Configuration:
             assembled = self._is_assembled("mg_levels_mat_type", assembled)
         self.smoothers_assembled = self._is_assembled("pmat_type", assembled)
         self.coarse_assembled = self.multigrid and self._is_assembled("mg_coarse_mat_type", True)
-        self.is_default = all(name.startswith("control_") or is_report(name) for name in chosen)
+        # `state_` options are for the program's problems in forms.
+        self.is_default = all(
+            name.startswith(("control_", "state_")) or is_report(name) for name in chosen
+        )
         #: Whether the user has configured the check, which then runs under any solver.
         self.has_own_check = bool(options.under("control_check_"))
         self.mesh_count = self._mesh_count() if self.multigrid else None

@@ -16,6 +16,7 @@ from madmm_fd.defaults import STATE_MULTIGRID
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.level import Level
 from madmm_fd.engines.forms.linear.operators import Solved, StateOperators
+from madmm_fd.options import database
 from madmm_fd.options.chosen import Options
 
 PREFIX = "state_"
@@ -103,7 +104,9 @@ class _OneWay:
         arrays.write(self._rhs, rhs)
         arrays.write(self._solution, 0.0)
         try:
-            self.solver.solve()
+            # Some of Firedrake's preconditioners leave options of their own in the database.
+            with database.changed({}, []):
+                self.solver.solve()
         except fd.ConvergenceError as error:
             reason = self.solver.snes.getKSP().getConvergedReason()
             if reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
