@@ -9,6 +9,7 @@ two differ by a factor of 1.3, and we take their geometric mean.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import sqrt
+from statistics import median
 
 import firedrake as fd
 import numpy as np
@@ -35,6 +36,8 @@ _ENOUGH_REFINEMENT = 1.4
 _AGREEMENT, _DOUBT = 1.6, 4.0
 # If d falls more slowly than the indicators predict, their order is lowered, by half at most.
 _SHARES_OF_ORDER = np.linspace(1, 0.5, 11)
+# The estimate is at least this share of what the slowest source gives.
+_LEAST_LIKELY = 0.65
 _MOST_KEPT = 12
 
 
@@ -130,7 +133,16 @@ class Estimator:
         if before.comparison is None:
             return Estimate(latest.comparison.error(1.0))
         found = _confirmed(before.comparison, latest.comparison, _least_fall(before, latest))
-        return Estimate(found.error, steepness * found.cautious, steepness * found.error)
+        # Over more than two halvings of every cell, a flaw in ρ grows too large.
+        is_far = fall > 4 ** median(own.order for own in sources)
+        # The slowest source decides when to stop. The likeliest error is nearer the typical one's.
+        typical = median(_falls(earlier, latest).values() or [fall])
+        likely = sqrt(_changes_per_error(fall) / _changes_per_error(typical))
+        return Estimate(
+            error=max(likely, _LEAST_LIKELY) * found.error,
+            cautious=steepness * max(found.cautious, is_far * _DOUBT * found.error),
+            expected=steepness * found.error,
+        )
 
 
 def _confirmed(before: _Comparison, latest: _Comparison, fall: float) -> Estimate:
