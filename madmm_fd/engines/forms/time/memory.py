@@ -10,11 +10,11 @@ from madmm_fd.meshes.memory import available
 from madmm_fd.statement.variational import VariationalStatement
 
 #: Peak bytes in each step, for each unknown of the state and each of a control.
-BYTES_PER_STATE, BYTES_PER_CONTROL = 80, 200
+BYTES_PER_STATE, BYTES_PER_CONTROL = 140, 420
 # For each entry of a series, and of the state if its bounds call for a factorisation of all steps.
 _BYTES_PER_DATUM, _BYTES_PER_BOUNDED_STATE = 24, 2000
 # For each unknown of the mesh that supplies the model, which is assembled for all steps.
-_BYTES_PER_MODEL_UNKNOWN = 1000
+_BYTES_PER_MODEL_UNKNOWN = 1500
 # The Python objects of one step of a result.
 _BYTES_PER_STEP = 30_000
 
