@@ -10,13 +10,13 @@ from common import TESTS, python
 STUCK = """
 import firedrake as fd
 from common import solve
-from madmm_fd import files
+from madmm_fd.results import paths
 
 def fail(*arguments, **options):
     raise OSError("the disk is gone")
 
 result = solve(fd.UnitSquareMesh(8, 8), desired_state=1, alpha=1e-3)
-files._PATIENCE_SECONDS = 1
+paths._PATIENCE_SECONDS = 1
 if fd.COMM_WORLD.rank == 1:
     fd.CheckpointFile.save_function = fail
 result.save("a.h5")
