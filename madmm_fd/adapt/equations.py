@@ -9,7 +9,7 @@ import ufl
 from madmm_fd.base import internals
 from madmm_fd.base.types import Expression, Unchecked
 from madmm_fd.problems.problem import Statement
-from madmm_fd.results.parts import is_real
+from madmm_fd.results.parts import as_constant, is_real
 from madmm_fd.results.solution import Solution
 from madmm_fd.statement.elliptic import EllipticStatement
 from madmm_fd.statement.fields import Field
@@ -112,10 +112,6 @@ def _variational(
         for bc in statement.bcs
     ]
     return at_answer(statement.F), None if statement.J is None else at_answer(statement.J), fixed
-
-
-def as_constant(real: fd.Function) -> fd.Constant:
-    return fd.Constant(real.dat.data_ro.reshape(real.ufl_shape))
 
 
 def _more_exact(integral: ufl.Integral) -> ufl.Integral:

@@ -15,12 +15,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from madmm_fd.adapt.equations import as_constant
 from madmm_fd.adapt.restating import with_geometry_of
-from madmm_fd.adapt.sources import CellSizes, Source
+from madmm_fd.adapt.sources import CellSizes, Source, uniform_fall
 from madmm_fd.base.types import Expression
 from madmm_fd.meshes.local import LocalHierarchy
-from madmm_fd.results.parts import broken_function, components_of, degree_of, is_real
+from madmm_fd.results.parts import as_constant, broken_function, components_of, degree_of, is_real
 from madmm_fd.results.result import ControlResult, listed, solutions_of
 from madmm_fd.statement.form_checks import terminals_of
 from madmm_fd.statement.markers import cell_function
@@ -134,7 +133,7 @@ class Estimator:
             return Estimate(latest.comparison.error(1.0))
         found = _confirmed(before.comparison, latest.comparison, _least_fall(before, latest))
         # Over more than two halvings of every cell, a flaw in ρ grows too large.
-        is_far = fall > 4 ** median(own.order for own in sources)
+        is_far = fall > uniform_fall(sources) ** 2
         # The slowest source decides when to stop. The likeliest error is nearer the typical one's.
         typical = median(_falls(earlier, latest).values() or [fall])
         likely = sqrt(_changes_per_error(fall) / _changes_per_error(typical))

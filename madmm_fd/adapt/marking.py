@@ -5,11 +5,9 @@ fixed fraction. For each source of error we take the cheapest halvings that shou
 the factor asked for: those after which its indicators are all about equal.
 """
 
-from statistics import median
-
 import numpy as np
 
-from madmm_fd.adapt.sources import CellSizes, Source
+from madmm_fd.adapt.sources import CellSizes, Source, uniform_fall
 from madmm_fd.base.parallel import anywhere, largest, total
 
 # The most in one round, by dimension. Each is a pass over the whole mesh, and in 3D a slow one.
@@ -44,7 +42,7 @@ class Marking:
 
     def even_halvings(self) -> np.ndarray | None:
         """One for every cell, and more for local sources; or None if the error is not even."""
-        full = 2 ** median(own.order for own in self._sources)
+        full = uniform_fall(self._sources)
         wanted = [self._for(own, full) for own in self._sources]
         spread = [0 * own if s.is_local else own for own, s in zip(wanted, self._sources)]
         uniform = self._as_uniform(spread)

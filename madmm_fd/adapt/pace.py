@@ -1,8 +1,6 @@
 """By what factor each source of error should fall in the next round."""
 
-from statistics import median
-
-from madmm_fd.adapt.sources import Source
+from madmm_fd.adapt.sources import Source, uniform_fall
 
 # A round aims this far below the tolerance, since one that just misses it costs another.
 _MARGIN = 1.15
@@ -25,7 +23,7 @@ class Pace:
         slowest = min(leads.values(), default=1.0)
         self._leads = {name: min(lead / slowest, _MOST_LEAD) for name, lead in leads.items()}
         # A full round gains what halving every cell would.
-        fall = _fall(excess, full=2 ** median(own.order for own in sources))
+        fall = _fall(excess, full=uniform_fall(sources))
         held_back = {own.name: self._leads.get(own.name, 1.0) / _FREE_LEAD for own in sources}
         return {name: max(fall / max(lead, 1.0), 1.3) for name, lead in held_back.items()}
 

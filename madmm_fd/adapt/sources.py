@@ -6,6 +6,7 @@ never added: each is made to fall by the factor by which the error should.
 
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import median
 
 import firedrake as fd
 import numpy as np
@@ -28,6 +29,11 @@ class Source:
     order: float
     #: Whether it lies in a few cells, which need their own halvings even if all others get one.
     is_local: bool = False
+
+
+def uniform_fall(sources: list[Source]) -> float:
+    """The factor by which a typical source's error falls if every cell is halved."""
+    return 2 ** median(own.order for own in sources)
 
 
 class CellSizes:

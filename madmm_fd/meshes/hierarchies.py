@@ -198,7 +198,7 @@ def refine(
     memory.require_room(mesh, levels)
     hierarchy = geometry.refined(mesh, int(levels), curves)
     for refined in hierarchy:
-        markers.group_names[refined.topology] = markers.group_names.get(mesh.topology, {})
+        markers.hand_on_names(mesh, refined)
     return hierarchy
 
 

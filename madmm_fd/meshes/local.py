@@ -44,7 +44,7 @@ class LocalHierarchy:
             sources.insert(0, step.parent_points)
         local = cls([_twin(own) for own in meshes], sources, geometry.shape_of(mesh), index)
         for own in local.meshes:
-            _hand_on_names(mesh, own)
+            markers.hand_on_names(mesh, own)
         return local
 
     @property
@@ -108,7 +108,7 @@ class LocalHierarchy:
         kept = self.without_coarsest(first)
         migrations = [balance.Migration(*pair) for pair in zip(kept.meshes, ranks)]
         for migration in migrations:
-            _hand_on_names(self.mesh, migration.new)
+            markers.hand_on_names(self.mesh, migration.new)
         steps = zip(migrations[1:], kept.sources, migrations)
         return replace(
             kept,
@@ -127,7 +127,7 @@ class LocalHierarchy:
             pair = fd.MeshHierarchy(mesh, 1)
             fine, points = pair[1], pair.fine_to_coarse_points[Fraction(1)]
         fine = geometry.with_element(fine, mesh.coordinates.ufl_element())
-        _hand_on_names(mesh, fine)
+        markers.hand_on_names(mesh, fine)
         parentage = Parentage(_joined([mesh, fine], [points]), 1)
         if self.shape.is_curved or not geometry.is_as_built(mesh):
             self.shape.place_nodes(parentage)
@@ -162,7 +162,3 @@ def _twin(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
     made = geometry.with_element(internals.twin(mesh), mesh.coordinates.ufl_element())
     made.coordinates.dat.data[...] = mesh.coordinates.dat.data_ro
     return made
-
-
-def _hand_on_names(source: fd.MeshGeometry, mesh: fd.MeshGeometry) -> None:
-    markers.group_names[mesh.topology] = markers.group_names.get(source.topology, {})

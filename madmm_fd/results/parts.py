@@ -15,6 +15,10 @@ def is_real(function: fd.Function) -> bool:
     return function.ufl_element().family() == "Real"
 
 
+def as_constant(real: fd.Function) -> fd.Constant:
+    return fd.Constant(real.dat.data_ro.reshape(real.ufl_shape))
+
+
 def degree_of(function: fd.Function) -> int:
     """The highest in any part and direction."""
     degrees = [part.ufl_element().embedded_superdegree for part in function.subfunctions]

@@ -84,8 +84,9 @@ class Rounds:
         starts_on_coarsest: bool,
     ) -> ControlResult:
         given = LocalHierarchy.below(self._statement.mesh)
+        coarser: list[LocalHierarchy]
         if starts_on_coarsest:
-            *coarser, start = given.ancestry(len(given.meshes))[:1]
+            coarser, start = [], given.ancestry(len(given.meshes))[0]
         else:
             *coarser, start = given.ancestry(_COARSER_ROUNDS)
         last = None

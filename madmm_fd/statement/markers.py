@@ -19,6 +19,10 @@ GroupNames = Mapping[str, Mapping[str, Sequence[Marker]]]
 group_names: WeakKeyDictionary[fd.MeshTopology, GroupNames] = WeakKeyDictionary()
 
 
+def hand_on_names(source: fd.MeshGeometry, mesh: fd.MeshGeometry) -> None:
+    group_names[mesh.topology] = group_names.get(source.topology, {})
+
+
 class Markers:
     """The cell or facet markers of one mesh."""
 

@@ -28,7 +28,7 @@ from madmm_fd.methods.taylor import taylor_test
 from madmm_fd.options.chosen import Options
 from madmm_fd.options.settings import Settings
 from madmm_fd.results.over_time import solutions_of
-from madmm_fd.results.parts import degree_of, uniform_values
+from madmm_fd.results.parts import as_constant, degree_of, uniform_values
 from madmm_fd.results.result import ControlResult, Outcome, listed
 from madmm_fd.results.solution import Solution
 from madmm_fd.statement.fields import Field
@@ -225,7 +225,7 @@ def _refuse_what_cannot_apply(settings: Settings) -> None:
 
 def _on_mesh(name: str, function: Expression, mesh: fd.MeshGeometry) -> Expression:
     if isinstance(function, fd.Function) and arrays.is_real(function.function_space()):
-        return fd.Constant(function.dat.data_ro.reshape(function.ufl_shape))
+        return as_constant(function)
     return Field(name, function, mesh, shapes=[function.ufl_shape]).present()
 
 
