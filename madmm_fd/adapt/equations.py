@@ -108,8 +108,8 @@ def _variational(
         return ufl.replace(ufl.Form([_more_exact(own) for own in form.integrals()]), answer)
 
     fixed = [
-        Fixed(bc.function_space(), bc.sub_domain, ufl.replace(internals.boundary_value(bc), answer))
-        for bc in statement.bcs
+        Fixed(own.bc.function_space(), own.bc.sub_domain, ufl.replace(own.formula, answer))
+        for own in statement.boundary_values()
     ]
     return at_answer(statement.F), None if statement.J is None else at_answer(statement.J), fixed
 

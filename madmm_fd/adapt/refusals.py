@@ -51,7 +51,7 @@ def _require_forms_to_move(statement: VariationalStatement) -> None:
     places += [measure for control in statement.controls for measure in control.measures]
     if any(place.subdomain_data() is not None for place in places):
         raise refusal("to a measure with subdomain_data; use a marker or a conditional")
-    things = [*forms, *map(internals.boundary_value, statement.bcs)]
+    things = [*forms, *(own.formula for own in statement.boundary_values())]
     for thing in things:
         require_no_operators(thing)
     for terminal in terminals_of(*things):

@@ -11,13 +11,13 @@ import numpy as np
 import ufl
 
 from madmm_fd.adapt.refusals import require_no_operators
-from madmm_fd.base import internals
 from madmm_fd.base.parallel import largest
 from madmm_fd.base.types import Expression, Parameters, Unchecked
 from madmm_fd.problems.elliptic import ControlProblem
 from madmm_fd.problems.problem import Problem, Statement
 from madmm_fd.problems.variational import VariationalControlProblem
 from madmm_fd.results.parts import is_real
+from madmm_fd.statement.dirichlet import BoundaryValue
 from madmm_fd.statement.elliptic import EllipticStatement
 from madmm_fd.statement.fields import Field, is_continuous
 from madmm_fd.statement.form_checks import terminals_of
@@ -103,7 +103,7 @@ def _variational(statement: VariationalStatement, mover: "_FormMover") -> Proble
         mover.anything(statement.J),
         mover.state,
         each([mover.anything(control.function) for control in controls]),
-        bcs=[mover.condition(bc) for bc in statement.bcs],
+        bcs=[mover.condition(own) for own in statement.boundary_values()],
         alpha=each([control.alpha for control in controls]),
         beta=each([control.beta for control in controls]),
         lower=each([_field(control.lower, mesh) for control in controls]),
@@ -139,12 +139,8 @@ class _FormMover:
         replacements = {terminal: self._terminal(terminal) for terminal in terminals_of(thing)}
         return ufl.replace(thing, {old: new for old, new in replacements.items() if new is not old})
 
-    def condition(self, bc: fd.DirichletBC) -> fd.DirichletBC:
-        space = internals.part_like(self.state.function_space(), bc.function_space())
-        value = self.anything(internals.boundary_value(bc))
-        if isinstance(value, fd.Function) and value.function_space() != space:
-            value = fd.Constant(1.0) * value  # DirichletBC interpolates only formulas.
-        return fd.DirichletBC(space, value, bc.sub_domain)
+    def condition(self, given: BoundaryValue) -> fd.DirichletBC:
+        return given.on(self.state.function_space(), self.anything(given.formula))
 
     def nullspace(self, functions: list[fd.Function]) -> Unchecked:
         if not functions:

@@ -4,9 +4,10 @@ tests/base/test_internals.py pins each one.
 """
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -15,6 +16,7 @@ import ufl
 from FIAT import create_quadrature, ufc_cell
 from finat.point_set import PointSet
 from firedrake.assemble import get_assembler
+from firedrake.formmanipulation import split_form
 from firedrake.mesh import (
     DISTRIBUTION_PARAMETERS_NOOP,
     MeshTopology,
@@ -279,11 +281,43 @@ def parent_cells(mesh: fd.MeshGeometry) -> np.ndarray:
 
 
 def boundary_value(bc: fd.DirichletBC) -> ufl.classes.Expr:
-    """The formula that the user gave, where `function_arg` has its interpolant."""
-    value = bc._original_arg
-    if isinstance(bc._function_arg, ufl.classes.Zero) or not isinstance(value, ufl.classes.Expr):
+    """The formula that the condition follows now, where `function_arg` has its interpolant."""
+    update = getattr(bc, "_function_arg_update", None)
+    if update is None:
         return bc._function_arg
-    return value
+    # A bound method of an interpolator, or of a projector.
+    return update.func.__self__.operand if isinstance(update, partial) else update.__self__.source
+
+
+def is_assigned_a_number(bc: fd.DirichletBC) -> bool:
+    """A plain number is not interpolated, but given to every unknown."""
+    is_number = isinstance(bc._function_arg, ufl.classes.ScalarValue | ufl.classes.Zero)
+    return is_number and not hasattr(bc, "_function_arg_update")
+
+
+def storage_of(function: fd.Function) -> list[Hashable]:
+    """For each component, a key that all Functions share which hold the same values."""
+    places: list[Hashable] = []
+    for part in function.subfunctions:
+        dat = part.dat
+        if isinstance(dat, op2.DatView):
+            places.append((id(dat._parent), int(np.ravel_multi_index(dat.index, dat._parent.dim))))
+        else:
+            places += [(id(dat), index) for index in range(part.function_space().value_size)]
+    return places
+
+
+def blocks_of(form: ufl.Form) -> list[tuple[int | None, ufl.Form]]:
+    """What Firedrake compiles for each part of the test function. None stands for a functional."""
+    blocks = [(indices[0] if indices else None, block) for indices, block in split_form(form)]
+    return [(i, block) for i, block in blocks if isinstance(block, ufl.Form) and not block.empty()]
+
+
+def has_point_values(space: fd.FunctionSpace) -> bool:
+    """Whether each unknown of a Lagrange or discontinuous space is its value at a point."""
+    element = getattr(space.finat_element, "base_element", space.finat_element)
+    functionals = [list(own.pt_dict.values()) for own in element.fiat_equivalent.dual_basis()]
+    return all(len(own) == 1 and np.isclose(own[0][0][0], 1) for own in functionals)
 
 
 #: A function space or a Function.

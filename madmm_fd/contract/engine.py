@@ -125,7 +125,7 @@ class Engine(Protocol):
         """A start on the finest mesh from another solve's result, if it is of any use."""
 
     def result(self, iterate: Iterate, outcome: Outcome) -> ControlResult:
-        """Ends a solve."""
+        """Ends a solve. Raises ValueError for a converged answer that fails a last check."""
 
     def discard(self) -> None:
         """Drops the set-up, which an error may have left half made."""

@@ -126,10 +126,11 @@ class ControlSolver:
         guess = None if initial_guess is None else self._engine.guess(initial_guess)
         with self._running():
             walk = self._walk(version, guess)
+            answer = walk.answers[walk.finest]
+            outcome = walk.outcome(self._options.in_force(self._engine.defaults))
+            result = self._engine.result(answer.iterate, outcome)
             walk.finish()
-        answer = walk.answers[walk.finest]
-        outcome = walk.outcome(self._options.in_force(self._engine.defaults))
-        return self._engine.result(answer.iterate, outcome), answer.cause
+        return result, answer.cause
 
     @contextmanager
     def _running(self) -> Iterator[None]:

@@ -156,8 +156,9 @@ class Walk:
         self.answers[index] = answer
         try:
             answer.reason = self._until_stopped(stage, answer, most)
-        except FloatingPointError:
+        except FloatingPointError as error:
             answer.reason = "DIVERGED_NAN"
+            answer.cause = f"{error} is not finite" if str(error) else ""
         except LinearSolveError as error:
             answer.reason, answer.cause = "DIVERGED_LINEAR_SOLVE", str(error)
         if not answer.converged:

@@ -11,6 +11,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 from madmm_fd.base import internals
 from madmm_fd.base.types import Expression, Measure, Unchecked
 from madmm_fd.statement.markers import Markers
+from madmm_fd.statement.quadrature import with_lowest_exact_rules
 
 # Boundaries that have no marker.
 _NAMED_BOUNDARIES = ("on_boundary", "top", "bottom", "everywhere", "otherwise")
@@ -37,7 +38,7 @@ def derivative(form: ufl.Form | None, function: fd.Function) -> ufl.Form | None:
     if form is None or not depends_on(form, [function]):
         return None
     result = expand_derivatives(fd.derivative(form, function))
-    return None if result.empty() else result
+    return None if result.empty() else with_lowest_exact_rules(result)
 
 
 def split_loads(F: Unchecked) -> tuple[ufl.Form, list[tuple[Expression, fd.Cofunction]]]:

@@ -44,11 +44,12 @@ def checked_bounds(
     at_nodes: Callable[[Field, int], Vector],
     acts: np.ndarray,
     comm: MPI.Comm,
+    place: Callable[[Vector], str] | None = None,
 ) -> Bounds:
     """The bounds where the control `acts`, and 0 elsewhere. Collective.
 
     `at_nodes(field, sign)` gives a field's values, with sign 1 for a lower bound and −1 for an
-    upper.
+    upper. `place(values)` says where they are largest.
     """
 
     def values_of(field: Field | None, sign: int) -> Vector:
@@ -68,15 +69,30 @@ def checked_bounds(
         size = min(max(usual), 1e6 * min(usual) or np.inf)
         if anywhere(comm, low - high > 1e-14 * np.maximum(size, np.abs(high))):
             excess = largest(comm, low - high)
+            where = "" if place is None else " " + place(low - high)
             raise ValueError(
-                f"{lower.name} exceeds {upper.name} at some nodes, by up to {excess:.3g}"
+                f"{lower.name} exceeds {upper.name} at some nodes, by up to {excess:.3g}{where}"
             )
     return Bounds(np.minimum(low, high), high)
 
 
-def is_nodal(space: fd.FunctionSpace) -> bool:
-    """Whether its unknowns are values: Lagrange or discontinuous, of any shape, or Real."""
+def is_lagrange(space: fd.FunctionSpace) -> bool:
+    """Continuous or not, of any shape and variant; or Real."""
     element = space.ufl_element()
     scalar = element.sub_elements[0] if space.value_shape and element.sub_elements else element
     factors = getattr(scalar, "factor_elements", None) or [scalar]
     return all(factor.family() in _NODAL_FAMILIES for factor in factors)
+
+
+def is_nodal(space: fd.FunctionSpace) -> bool:
+    """Whether its unknowns are values at points. Those of variant="integral" are moments."""
+    is_real = space.ufl_element().family() == "Real"
+    return is_real or (is_lagrange(space) and internals.has_point_values(space))
+
+
+def require_nodal(name: str, space: fd.FunctionSpace) -> None:
+    if not is_nodal(space):
+        family = space.ufl_element().family()
+        cure = "; use its default variant" if is_lagrange(space) else ""
+        which = f"this variant of the {family} element" if cure else f"a {family} element"
+        raise ValueError(f"{name} needs values at nodes, and {which} has none{cure}")

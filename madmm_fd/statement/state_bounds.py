@@ -8,7 +8,7 @@ import numpy as np
 from madmm_fd.base.parallel import anywhere, largest
 from madmm_fd.base.types import Unchecked, Vector
 from madmm_fd.statement.fields import Field
-from madmm_fd.statement.nodes import Bounds, is_nodal
+from madmm_fd.statement.nodes import Bounds, is_nodal, require_nodal
 
 # A fixed value may be outside its bounds by this share of the values' size, for rounding.
 _ROUNDING = 1e-12
@@ -50,9 +50,8 @@ def _fields(
     fields: list[Field | None] = []
     for index, (value, part) in enumerate(zip(values, space)):
         label = f"{name}[{index}]" if len(space) > 1 else name
-        if value is not None and not is_nodal(part):
-            family = part.ufl_element().family()
-            raise ValueError(f"{label} needs values at nodes, and a {family} element has none")
+        if value is not None:
+            require_nodal(label, part)
         if isinstance(value, list | tuple):
             value = [absent if component is None else component for component in value]
         shapes, mesh = dict.fromkeys([(), part.value_shape]), part.mesh()

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
 from numbers import Integral
 
 import firedrake as fd
@@ -12,6 +13,7 @@ import ufl
 from madmm_fd.base.parallel import anywhere, shared_errors
 from madmm_fd.base.types import Unchecked
 from madmm_fd.statement import form_checks
+from madmm_fd.statement.unknowns import Unknowns
 from madmm_fd.statement.watch import Live
 from madmm_fd.statement.weights import weight
 
@@ -32,6 +34,17 @@ def fill(datum: Live, values: Values) -> None:
         part.dat.data_wo[...] = own
 
 
+@contextmanager
+def restored(data: list[Live]) -> Iterator[None]:
+    """Gives the user's Functions and Constants their values back after the block."""
+    kept = [values_of(datum) for datum in data]
+    try:
+        yield
+    finally:
+        for datum, values in zip(data, kept):
+            fill(datum, values)
+
+
 @dataclass
 class Stepping:
     mesh: fd.MeshGeometry
@@ -42,6 +55,7 @@ class Stepping:
     final: ufl.Form | None
     #: For each Function or Constant, what the user gave for its value in each step.
     series: dict[Live, Unchecked]
+    unknowns: Unknowns
 
     def step_length(self) -> float:
         """The present Δt. Collective."""
@@ -60,40 +74,70 @@ class Stepping:
         return start + self.step_length() * np.arange(1, self.steps + 1)
 
     def read_series(self) -> dict[Live, list[Values]]:
-        """The present values in each step. Collective."""
+        """The present values in each step, where formulas see that step's time. Collective."""
         found: dict[Live, list[Values]] = {}
+        for key in self._in_order():
+            with self.borrowed(found) as move_to:
+                in_steps = []
+                for index, item in enumerate(self.series[key]):
+                    move_to(index)
+                    in_steps.append(_read(key, item, index + 1, self.mesh))
+            found[key] = in_steps
+        return found
+
+    def _in_order(self) -> list[Live]:
+        """The keys of the series, each after those that its formulas contain."""
+        needs: dict[Live, list[Live]] = {}
         for key, items in self.series.items():
             _require_length(key, items, self.steps)
-            found[key] = [_read(key, item, step, self.mesh) for step, item in enumerate(items, 1)]
-        return found
+            name = f"series: a value of {_name(key)}"
+            formulas = [item for item in items if isinstance(item, ufl.classes.Expr)]
+            for formula in formulas:
+                self.unknowns.require_data(name, formula, "; or write the formula in the forms")
+            inside = form_checks.terminals_of(*(self.unknowns.resolved(name, f) for f in formulas))
+            needs[key] = [own for own in inside if own in self.series and own is not key]
+        try:
+            return list(TopologicalSorter(needs).static_order())
+        except CycleError:
+            raise ValueError("series has keys whose formulas contain each other") from None
+
+    def require_constant(
+        self, name: str, value: Unchecked, series: dict[Live, list[Values]], cure: str
+    ) -> None:
+        """For a number that all steps share. Collective."""
+        if not self.unknowns.follows(value, [self.time, *series]):
+            return
+        present = weight(name, value, self.mesh)
+        with self.borrowed(series) as move_to:
+            for index in range(self.steps):
+                move_to(index)
+                if weight(name, value, self.mesh) != present:
+                    raise ValueError(
+                        f"{name} cannot change in time, but series or time gives it another value "
+                        f"in step {index + 1}. {cure}"
+                    )
 
     @contextmanager
     def borrowed(self, series: dict[Live, list[Values]]) -> Iterator[Callable[[int], None]]:
         """Gives a function that sets the user's own time and series to a step, for the block."""
-        times, kept = self.times(), {key: values_of(key) for key in (self.time, *series)}
+        times = self.times()
 
         def move_to(step: int) -> None:
             fill(self.time, [times[step]])
             for key, values in series.items():
                 fill(key, values[step])
 
-        try:
+        with restored([self.time, *series]):
             yield move_to
-        finally:
-            for key, values in kept.items():
-                fill(key, values)
 
 
 def checked_stepping(
-    F: ufl.Form, state: fd.Function, controls: list[fd.Function], given: dict[str, Unchecked]
+    solved: dict[fd.Function, str], mesh: fd.MeshGeometry, given: dict[str, Unchecked]
 ) -> Stepping:
-    """`given` has the arguments previous, time, time_step, steps, final and series."""
-    mesh, previous, steps = (
-        state.function_space().mesh().unique(),
-        given["previous"],
-        given["steps"],
-    )
-    _require_previous(previous, F, state, controls)
+    """`solved` names the state and then the controls. `given` has the arguments previous, time,
+    time_step, steps, final and series."""
+    (state, *controls), previous, steps = solved, given["previous"], given["steps"]
+    _require_previous(previous, state, controls)
     if isinstance(steps, bool) or not isinstance(steps, Integral):
         raise TypeError(f"steps must be a whole number, not {type(steps).__name__}")
     if int(steps) < 1:
@@ -104,30 +148,29 @@ def checked_stepping(
         raise TypeError("time must be a scalar Constant or a Real Function")
     if any(time is other for other in (*controls, given["time_step"])):
         raise ValueError("time is the same object as time_step or a control")
+    series = _checked_series(given["series"], [state, previous, time, *controls], mesh, int(steps))
+    clocked = {time: "time", **{key: f"{_name(key)} in series" for key in series}}
+    unknowns = Unknowns({**solved, previous: "previous"}, clocked)
+    unknowns.require_data("time_step", given["time_step"])
     if final is not None:
-        final = form_checks.checked_form("final", final, 0, mesh)
+        final = unknowns.resolved("final", form_checks.checked_form("final", final, 0, mesh))
         if form_checks.depends_on(final, [previous, *controls]):
             raise ValueError(
                 "final is a functional of the last state: not of previous or a control"
             )
-    series = _checked_series(given["series"], [state, previous, time, *controls], mesh, int(steps))
-    stepping = Stepping(mesh, previous, time, given["time_step"], int(steps), final, series)
+    time_step = given["time_step"]
+    stepping = Stepping(mesh, previous, time, time_step, int(steps), final, series, unknowns)
     stepping.step_length()
     return stepping
 
 
-def _require_previous(
-    previous: Unchecked, F: ufl.Form, state: fd.Function, controls: list[fd.Function]
-) -> None:
+def _require_previous(previous: Unchecked, state: fd.Function, controls: list[fd.Function]) -> None:
     if not isinstance(previous, fd.Function):
         raise TypeError(f"previous must be a Function, not {type(previous).__name__}")
     if previous.function_space() != state.function_space():
         raise ValueError("previous is in another space than the state's")
     if any(previous is other for other in (state, *controls)):
         raise ValueError("previous is the same Function as the state or a control")
-    if not form_checks.depends_on(F, [previous]):
-        hint = "; for a mixed state use split(previous)" * (len(state.function_space()) > 1)
-        raise ValueError(f"previous is missing from F, so no step follows from the last{hint}")
 
 
 def _checked_series(

@@ -7,15 +7,16 @@ import numpy as np
 import ufl
 
 from madmm_fd.base import internals
-from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Expression, Measure, Unchecked
 from madmm_fd.statement import form_checks
+from madmm_fd.statement.dirichlet import BoundaryValue, boundary_value_of, checked_bcs
 from madmm_fd.statement.fields import Field
 from madmm_fd.statement.markers import Region
 from madmm_fd.statement.measurements import Measurements
-from madmm_fd.statement.nodes import is_nodal
+from madmm_fd.statement.nodes import is_lagrange, require_nodal
 from madmm_fd.statement.state_bounds import StateBounds, checked_state_bounds
 from madmm_fd.statement.stepping import Stepping, checked_stepping
+from madmm_fd.statement.unknowns import Unknowns
 from madmm_fd.statement.weights import weight
 
 
@@ -40,7 +41,18 @@ class ControlStatement:
 
 
 @dataclass
+class Untouched:
+    """The forms as the user passed them, for the last check."""
+
+    F: ufl.BaseForm
+    J: ufl.Form | None
+    final: ufl.Form | None
+
+
+@dataclass
 class VariationalStatement:
+    """In its forms, each of the `unknowns` has only its own name."""
+
     mesh: fd.MeshGeometry
     F: ufl.Form
     #: Cofunctions that are added to F, with their weights.
@@ -56,8 +68,17 @@ class VariationalStatement:
     #: Functions that span the state operator's null space.
     nullspace: list[fd.Function]
     nullspace_as_given: Unchecked
+    unknowns: Unknowns
+    untouched: Untouched
     #: For a problem over time, of which all else describes one step.
     stepping: Stepping | None = None
+
+    def boundary_values(self) -> list[BoundaryValue]:
+        """The present ones, since a condition may be given another at any time."""
+        states = {"the state": self.state}
+        if self.stepping is not None:
+            states["previous"] = self.stepping.previous
+        return [boundary_value_of(bc, self.unknowns, states) for bc in self.bcs]
 
 
 def checked_statement(
@@ -65,21 +86,23 @@ def checked_statement(
 ) -> VariationalStatement:
     """`given` has the keyword arguments of either class of problem in forms."""
     mesh = mesh_of(state)
-    equation, loads = checked_equation(F, state, mesh)
+    equation, loads = form_checks.split_loads(F)
+    equation = form_checks.checked_form("F", equation, 1, mesh)
     names = ("alpha", "beta", "lower", "upper", "control_measure", "exact_control")
     controls = checked_controls(control, state, {name: given[name] for name in names})
-    stepping = measurements = None
-    if "steps" in given:
-        stepping = checked_stepping(equation, state, [own.function for own in controls], given)
+    solved = {state: "the state", **{own.function: f"control{own.suffix}" for own in controls}}
+    stepping = checked_stepping(solved, mesh, given) if "steps" in given else None
+    unknowns = Unknowns(solved, {}) if stepping is None else stepping.unknowns
+    measurements = None
     if given["measurements"] is not None:
         shape, steps = state.subfunctions[0].ufl_shape, stepping.steps if stepping else None
         measurements = Measurements(given["measurements"], mesh, shape, steps)
     space = state.function_space()
     statement = VariationalStatement(
         mesh=mesh,
-        F=equation,
+        F=unknowns.resolved("F", equation),
         loads=loads,
-        J=None if J is None else form_checks.checked_form("J", J, 0, mesh),
+        J=None if J is None else unknowns.resolved("J", form_checks.checked_form("J", J, 0, mesh)),
         state=state,
         controls=controls,
         has_list=isinstance(control, list | tuple),
@@ -88,15 +111,41 @@ def checked_statement(
         measurements=measurements,
         nullspace=checked_nullspace(given["nullspace"], state),
         nullspace_as_given=given["nullspace"],
+        unknowns=unknowns,
+        untouched=Untouched(F, J, given.get("final")),
         stepping=stepping,
     )
-    values = [internals.boundary_value(bc) for bc in statement.bcs]
-    if stepping and any(form_checks.depends_on(value, [stepping.previous]) for value in values):
-        raise ValueError("bcs has a value that depends on previous; put that condition in F")
-    for own in controls:
-        if not any(form_checks.depends_on(place, [own.function]) for place in (equation, *values)):
-            raise ValueError(f"control{own.suffix} is in neither F nor bcs, so it has no effect")
+    _require_unknowns_in_forms(statement)
+    _require_no_unknowns_in_data(statement)
     return statement
+
+
+def _require_unknowns_in_forms(statement: VariationalStatement) -> None:
+    F, stepping = statement.F, statement.stepping
+    if F.arguments()[0].function_space() != statement.state.function_space():
+        raise ValueError("F must have its test function in the state's space")
+    if not form_checks.depends_on(F, [statement.state]):
+        raise ValueError("F does not contain the state, so the state operator is singular")
+    if stepping is not None and not form_checks.depends_on(F, [stepping.previous]):
+        raise ValueError("previous is missing from F, so no step follows from the last")
+    places = [F, *(value.formula for value in statement.boundary_values())]
+    for own in statement.controls:
+        if not any(form_checks.depends_on(place, [own.function]) for place in places):
+            raise ValueError(f"control{own.suffix} is in neither F nor bcs, so it has no effect")
+
+
+def _require_no_unknowns_in_data(statement: VariationalStatement) -> None:
+    require_data = statement.unknowns.require_data
+    bounds = [] if statement.state_bounds is None else statement.state_bounds.fields
+    for own in statement.controls:
+        bounds += [field for field in (own.lower, own.upper) if field is not None]
+        for name in ("alpha", "beta"):
+            require_data(name + own.suffix, getattr(own, name), "; a cost may also go in J")
+    for field in bounds:
+        cure = ". To bound a formula of the unknowns, make it one more part of a mixed state"
+        require_data(field.name, field.expression, cure)
+    for weight_of_load, _ in statement.loads:
+        require_data("the factor of a Cofunction in F", weight_of_load, "; or write it as a form")
 
 
 def mesh_of(state: Unchecked) -> fd.MeshGeometry:
@@ -106,44 +155,6 @@ def mesh_of(state: Unchecked) -> fd.MeshGeometry:
         return state.function_space().mesh().unique()
     except (ValueError, RuntimeError) as error:
         raise ValueError("state must have all of its parts on one mesh") from error
-
-
-def checked_equation(
-    F: Unchecked, state: fd.Function, mesh: fd.MeshGeometry
-) -> tuple[ufl.Form, list[tuple[Expression, fd.Cofunction]]]:
-    form, loads = form_checks.split_loads(F)
-    form = form_checks.checked_form("F", form, 1, mesh)
-    if form.arguments()[0].function_space() != state.function_space():
-        raise ValueError("F must have its test function in the state's space")
-    if not form_checks.depends_on(form, [state]):
-        raise ValueError("F does not contain the state, so the state operator is singular")
-    return form, loads
-
-
-def checked_bcs(bcs: Unchecked, state: fd.Function, mesh: fd.MeshGeometry) -> list[fd.DirichletBC]:
-    listed = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
-    for bc in listed:
-        if not isinstance(bc, fd.DirichletBC):
-            raise TypeError(f"bcs must be a DirichletBC or a list of them, not {type(bc).__name__}")
-        if internals.whole_space(bc.function_space()) != state.function_space():
-            raise ValueError("bcs has a condition on another space or mesh than the state's")
-        form_checks.require_markers("bcs", mesh, False, bc.sub_domain)
-        if _has_own_nodes(bc):
-            raise ValueError(
-                "bcs has a condition whose nodes were chosen by hand, which other meshes lack; "
-                "use a marker, or pass a nullspace in place of a pinned value"
-            )
-        value = internals.boundary_value(bc)
-        form_checks.require_on_mesh("bcs", value, mesh)
-        if form_checks.depends_on(value, [state]):
-            raise ValueError("bcs has a value that depends on the state; put that condition in F")
-    return listed
-
-
-def _has_own_nodes(bc: fd.DirichletBC) -> bool:
-    space = bc.function_space()
-    marked = fd.DirichletBC(space, 0, bc.sub_domain).nodes
-    return anywhere(space.comm, not np.array_equal(np.unique(bc.nodes), np.unique(marked)))
 
 
 def checked_nullspace(nullspace: Unchecked, state: fd.Function) -> list[fd.Function]:
@@ -200,7 +211,7 @@ def _require_control(name: str, function: Unchecked, mesh: fd.MeshGeometry) -> N
         raise ValueError(f"{name} is in a mixed space; pass a list of separate Functions")
     if function.function_space().mesh() is not mesh:
         raise ValueError(f"{name} is on another mesh than the state's")
-    if not is_nodal(function.function_space()):
+    if not is_lagrange(function.function_space()):
         element = function.ufl_element()
         raise ValueError(f"{name} must be Lagrange, discontinuous or Real, not {element.family()}")
 
@@ -219,6 +230,8 @@ def _one_control(
         value = own[name]
         if value is None:
             return None
+        if absent is not None:
+            require_nodal(name + suffix, function.function_space())
         if absent is not None and isinstance(value, list | tuple):
             value = [absent if component is None else component for component in value]
         shapes = dict.fromkeys([(), function.ufl_shape] if absent else [function.ufl_shape])

@@ -1,5 +1,7 @@
 """Data that act at the nodes of the finest mesh: bounds and Dirichlet values."""
 
+from functools import partial
+
 import numpy as np
 
 from madmm_fd.base import internals
@@ -88,13 +90,8 @@ def state_bounds(statement: EllipticStatement, level: Level, boundary_values: Ve
     def at_nodes(field: Field, sign: int) -> Vector:
         return sign * _highest(field, sign, level.cells, None)
 
-    try:
-        bounds = checked_bounds(lower, upper, at_nodes, everywhere, level.comm)
-    except ValueError as crossed:
-        # A fault of one bound alone is raised again here.
-        low = checked_bounds(lower, None, at_nodes, everywhere, level.comm).lower
-        high = checked_bounds(None, upper, at_nodes, everywhere, level.comm).upper
-        raise ValueError(f"{crossed} {place_of_largest(low - high, level.cells.space)}") from None
+    place = partial(place_of_largest, space=level.cells.space)
+    bounds = checked_bounds(lower, upper, at_nodes, everywhere, level.comm, place)
     state = np.zeros(level.size)
     state[level.fixed] = boundary_values
     require_fixed_values_within(bounds, state, level.fixed, level.cells.space)

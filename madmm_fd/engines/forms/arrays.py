@@ -25,6 +25,30 @@ def write(function: fd.Function | fd.Cofunction, values: Vector | float) -> fd.F
     return function
 
 
+def unrestricted(space: fd.FunctionSpace) -> fd.FunctionSpace:
+    """The space with the nodes that a RestrictedFunctionSpace hides from PETSc."""
+    if not any(part.boundary_set for part in space):
+        return space
+    parts = [fd.FunctionSpace(own.mesh(), own.ufl_element(), name=own.name) for own in space]
+    return fd.MixedFunctionSpace(parts) if len(parts) > 1 else parts[0]
+
+
+def read_state(function: fd.Function | fd.Cofunction) -> Vector:
+    """From the user's space, which may be restricted, or its dual."""
+    if not any(part.boundary_set for part in function.function_space()):
+        return read(function)
+    if isinstance(function, fd.Cofunction):
+        function = function.riesz_representation("l2")
+    return read(fd.Function(unrestricted(function.function_space())).assign(function))
+
+
+def write_state(function: fd.Function, values: Vector) -> fd.Function:
+    space = function.function_space()
+    if (whole := unrestricted(space)) is space:
+        return write(function, values)
+    return function.assign(write(fd.Function(whole), values))
+
+
 def size_of(space: fd.FunctionSpace) -> int:
     return internals.owned_size(space)
 

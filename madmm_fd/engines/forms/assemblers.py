@@ -7,7 +7,6 @@ import ufl
 from madmm_fd.base import internals
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms.arrays import read, size_of
-from madmm_fd.statement.fields import is_polynomial
 from madmm_fd.statement.form_checks import depends_on, derivative, has_jumps
 
 
@@ -36,7 +35,7 @@ class SplitAssembler:
         self._whole = VectorAssembler(form, space)
         self._linear: VectorAssembler | None = None
         self._constant: Vector | None = None
-        if slope is not None and not depends_on(form, others) and _is_exact(slope, state):
+        if slope is not None and not depends_on(form, others) and not depends_on(slope, [state]):
             if not has_jumps(form, [state]):
                 self._linear = VectorAssembler(
                     ufl.replace(slope, {slope.arguments()[1]: state}), space
@@ -53,16 +52,3 @@ class SplitAssembler:
         whole = self._whole()
         self._constant = whole - self._linear()
         return whole
-
-
-def _is_exact(slope: ufl.Form, state: fd.Function) -> bool:
-    """Whether it is constant, and has the same value by itself as with the data's quadrature."""
-    if depends_on(slope, [state]):
-        return False
-    is_flat = state.function_space().mesh().unique().is_piecewise_linear_simplex_domain()
-    ones = {a: ufl.Coefficient(a.ufl_function_space()) for a in slope.arguments()}
-    return all(
-        "quadrature_degree" in integral.metadata()
-        or (is_flat and is_polynomial(ufl.replace(integral.integrand(), ones)))
-        for integral in slope.integrals()
-    )

@@ -1,5 +1,7 @@
 """The state's bounds on one mesh: `madmm_fd.contract.reduced.StateConstraint`."""
 
+from functools import partial
+
 import numpy as np
 
 from madmm_fd.base.parallel import largest, total
@@ -9,7 +11,7 @@ from madmm_fd.engines.forms.bounds import at_nodes
 from madmm_fd.engines.forms.level import Level
 from madmm_fd.statement.fields import Field
 from madmm_fd.statement.nodes import Bounds, checked_bounds
-from madmm_fd.statement.state_bounds import StateBounds, require_fixed_values_within
+from madmm_fd.statement.state_bounds import StateBounds, place_of_largest, require_fixed_values_within
 
 
 def state_bounds_on(level: Level, given: StateBounds) -> Bounds:
@@ -21,7 +23,8 @@ def state_bounds_on(level: Level, given: StateBounds) -> Bounds:
         def values(field: Field, sign: int) -> Vector:
             return at_nodes(field, sign, space, None)[:size]  # noqa: B023
 
-        parts.append(checked_bounds(lower, upper, values, np.ones(size, dtype=bool), level.comm))
+        everywhere, place = np.ones(size, dtype=bool), partial(place_of_largest, space=space)
+        parts.append(checked_bounds(lower, upper, values, everywhere, level.comm, place))
     return Bounds(np.hstack([own.lower for own in parts]), np.hstack([own.upper for own in parts]))
 
 

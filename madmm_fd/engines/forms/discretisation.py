@@ -19,9 +19,9 @@ from madmm_fd.engines.forms.level import Level
 from madmm_fd.engines.forms.rewriting import Rewritten
 from madmm_fd.engines.forms.structure import Structure, structure_of
 from madmm_fd.engines.forms.transfer import Transfer, nested_meshes
-from madmm_fd.statement.fields import Field
+from madmm_fd.statement.fields import PARTIAL_FAMILIES, Field
 from madmm_fd.statement.form_checks import terminals_of
-from madmm_fd.statement.nodes import Bounds, checked_bounds
+from madmm_fd.statement.nodes import Bounds, checked_bounds, require_nodal
 from madmm_fd.statement.state_bounds import StateBounds
 from madmm_fd.statement.variational import ControlStatement, VariationalStatement
 from madmm_fd.statement.watch import Live, Watch
@@ -64,6 +64,9 @@ class Discretisation:
         statement, controls = self.statement, self.statement.controls
         self.alphas = [weight(f"alpha{c.suffix}", c.alpha, statement.mesh) for c in controls]
         self.betas = [weight(f"beta{c.suffix}", c.beta, statement.mesh) for c in controls]
+        for control, beta in zip(controls, self.betas):
+            if beta:
+                require_nodal(f"beta{control.suffix}", control.function.function_space())
         # set_value gives a condition another formula. The list keeps the old ones' ids taken.
         values = [internals.boundary_value(bc) for bc in statement.bcs]
         shape: Hashable = (self._coordinates.version(), *map(id, values), self._time_step())
@@ -152,6 +155,7 @@ class Discretisation:
         statement = self.statement
         meshes = nested_meshes(statement.mesh)
         finest = Level(statement, Rewritten(statement, statement.mesh, None))
+        finest.dirichlet.require_single_values()
         self.levels, self.structure = [finest], structure_of(finest)
         if _can_coarsen(statement, finest.forms):
             for _, mesh in reversed(meshes[:-1]):
@@ -196,7 +200,10 @@ class Discretisation:
             bounds = _bounds_of(control, acts)
             for functions, values in ((lower, bounds.lower), (upper, bounds.upper)):
                 functions.append(fd.Function(acts.function_space()))
-                functions[-1].dat.data[...] = values.reshape(acts.dat.data_ro.shape)
+                if control.is_real:
+                    functions[-1].dat.data[...] = values.reshape(acts.dat.data_ro.shape)
+                else:
+                    arrays.write(functions[-1], values)
         return Bounds(self.gathered(lower), self.gathered(upper))
 
     def _refresh_state_bounds(self, shape: Hashable) -> None:
@@ -242,7 +249,7 @@ def _bounds_of(control: ControlStatement, acts: fd.Function) -> Bounds:
     def values(field: Field, sign: int) -> Vector:
         return at_nodes(field, sign, space, control.region)
 
-    where = acts.dat.data_ro.ravel() > 0
+    where = (acts.dat.data_ro.ravel() if control.is_real else arrays.read(acts)) > 0
     return checked_bounds(control.lower, control.upper, values, where, space.comm)
 
 
@@ -251,13 +258,12 @@ def _can_coarsen(statement: VariationalStatement, finest: Rewritten) -> bool:
     forms = [form for form in (finest.F, finest.J, finest.final) if form is not None]
     integrals = [integral for form in forms for integral in form.integrals()]
     measures = [measure for control in statement.controls for measure in control.measures]
-    data = [d for d in (*finest.data, *finest.clocked) if not isinstance(d, fd.Constant)]
-    families = {part.ufl_element().family() for datum in data for part in datum.subfunctions}
+    data = [*finest.data, *finest.clocked, *finest.variables]
+    spaces = [V for datum in data if not isinstance(datum, fd.Constant) for V in datum.function_space()]
     return not (
         any(thing.subdomain_data() is not None for thing in (*integrals, *measures))
         or any(form.base_form_operators() for form in forms)
-        or families & {"Quadrature", "Boundary Quadrature", "HDiv Trace"}
-        or any(part.boundary_set for part in finest.space)
+        or any(V.ufl_element().family() in PARTIAL_FAMILIES or V.boundary_set for V in spaces)
     )
 
 

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Hashable
+from contextlib import suppress
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
 from madmm_fd.base.cache import Cached
-from madmm_fd.base.parallel import anywhere, length
+from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Expression, Parameters, Vector
 from madmm_fd.contract.engine import ERROR_DEGREE
-from madmm_fd.contract.iterate import Iterate
+from madmm_fd.contract.iterate import Iterate, LinearSolveError
+from madmm_fd.contract.reduced import StateEquationError
 from madmm_fd.defaults import STATE_MULTIGRID
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.discretisation import Discretisation
+from madmm_fd.engines.forms.last_check import Claim, LastCheck, UnsolvedStateError
 from madmm_fd.engines.forms.linear.choosing import StateSolvers
 from madmm_fd.engines.forms.linear.configured import PREFIX, read_choice
 from madmm_fd.engines.forms.linear.operators import can_factorise
@@ -22,7 +25,6 @@ from madmm_fd.engines.forms.models import ExactModel
 from madmm_fd.engines.forms.reduced import Family
 from madmm_fd.engines.forms.solutions import Answer, SolutionMaker
 from madmm_fd.engines.forms.stage import FormStage
-from madmm_fd.linear.matrices import Operator, with_entries
 from madmm_fd.methods.interior import tangent_drop
 from madmm_fd.methods.taylor import taylor_test
 from madmm_fd.options.chosen import Options
@@ -34,6 +36,9 @@ from madmm_fd.results.solution import Solution
 from madmm_fd.statement.fields import Field
 from madmm_fd.statement.form_checks import integrated
 from madmm_fd.statement.variational import VariationalStatement
+
+# The share of its terms that the state equation may leave at an answer.
+_UNSOLVED = 1e-5
 
 
 class FormBackend:
@@ -135,10 +140,43 @@ class FormEngine:
             )
         pairs = zip(solution.controls, statement.controls)
         z = self._discretisation.gathered([_like(own.function, given) for given, own in pairs])
-        y, p = (arrays.read(_like(statement.state, f)) for f in (solution.state, solution.adjoint))
+        y, p = (
+            arrays.read_state(_like(statement.state, f)) for f in (solution.state, solution.adjoint)
+        )
         return z, y, p
 
     def result(self, iterate: Iterate, outcome: Outcome) -> ControlResult:
+        try:
+            if outcome.converged_reason.startswith("CONVERGED"):
+                self._verify(iterate, max(_UNSOLVED, 10 * min(outcome.residual, 1.0)))
+            return self._result_at(iterate, outcome)
+        finally:
+            del self._finest
+
+    @PETSc.Log.EventDecorator("ControlLastCheck")
+    def _verify(self, iterate: Iterate, tolerance: float) -> None:
+        discretisation = self._discretisation
+        null_vectors = discretisation.step_levels[-1].null_vectors
+        check = LastCheck(discretisation.statement, null_vectors, tolerance)
+        try:
+            self._verify_claims(check, iterate)
+        except UnsolvedStateError:
+            # The control may be accurate before a part of the state is that hardly affects it.
+            with suppress(LinearSolveError, StateEquationError, FloatingPointError):
+                self._finest.problem.evaluate(iterate, _UNSOLVED / 100)
+            self._verify_claims(check, iterate)
+
+    def _verify_claims(self, check: LastCheck, iterate: Iterate) -> None:
+        level = self._discretisation.levels[-1]
+        level.move_to(iterate)
+        controls = self._discretisation.scattered(iterate.z, "control")
+        check.verify(Claim(self._state(iterate.y), controls, level.residual(), level.functional()))
+
+    def _state(self, values: Vector) -> fd.Function:
+        space = self._discretisation.statement.state.function_space()
+        return arrays.write_state(fd.Function(space), values)
+
+    def _result_at(self, iterate: Iterate, outcome: Outcome) -> ControlResult:
         discretisation, problem = self._discretisation, self._finest.problem
         controls = discretisation.controls[-1]
         objective, z = problem.objective(iterate), iterate.z
@@ -152,7 +190,6 @@ class FormEngine:
         prices = None if problem.state_bounds is None else problem.state_bounds.multiplier
         if problem.state_bounds is not None and outcome.optimality_gap is not None:
             outcome.optimality_gap += problem.state_bounds.slackness(iterate.y)
-        del self._finest
         active = (z >= controls.upper) * 1.0 - (z <= controls.lower)
         answer = Answer(z, multiplier, active, iterate.y, iterate.p, prices)
         return self._result(outcome, objective, answer)
@@ -185,6 +222,7 @@ class FormEngine:
         solvers.first = next((i for i, level in enumerate(levels) if level.dofs), len(levels) - 1)
         if not discretisation.structure.has_constant_jacobian:
             return solvers
+        solvers.operators[-1].require_null_space()
         for index in range(solvers.first, len(levels)):
             solvers.first = index
             if not can_factorise(levels[index]):
@@ -192,7 +230,6 @@ class FormEngine:
             matrix = solvers.operators[index].assembled
             if not np.isfinite(matrix.norm()):
                 raise ValueError("F has NaN or infinite values")
-            _require_null_space(matrix, levels[index].null_vectors)
             if not solvers.direct(index).factors.is_singular():
                 break
             if not solvers.is_small(index) or levels[index].is_finest:
@@ -201,14 +238,6 @@ class FormEngine:
                     "Add a boundary condition, or pass the nullspace"
                 )
         return solvers
-
-
-def _require_null_space(matrix: PETSc.Mat, vectors: list[Vector]) -> None:
-    comm = matrix.comm.tompi4py()
-    for vector in vectors:
-        scale = length(comm, Operator(with_entries(matrix, np.abs))(np.abs(vector)))
-        if length(comm, Operator(matrix)(vector)) > 1e-6 * scale:
-            raise ValueError("nullspace has a vector that the state operator does not take to zero")
 
 
 def _refuse_what_cannot_apply(settings: Settings) -> None:

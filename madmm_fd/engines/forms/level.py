@@ -6,6 +6,7 @@ where K = F_y, and the gradient is J_u + F_uᵀ p, plus what Dirichlet values ad
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import firedrake as fd
 import numpy as np
@@ -15,6 +16,7 @@ from firedrake.petsc import PETSc
 from madmm_fd.base import internals
 from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Vector
+from madmm_fd.contract.iterate import Iterate
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.assemblers import SplitAssembler, VectorAssembler
 from madmm_fd.engines.forms.dirichlet import Dirichlet
@@ -23,7 +25,7 @@ from madmm_fd.engines.forms.observation import Observation
 from madmm_fd.engines.forms.rewriting import Rewritten
 from madmm_fd.linear import matrices
 from madmm_fd.linear.matrices import Operator
-from madmm_fd.statement.form_checks import depends_on, derivative
+from madmm_fd.statement.form_checks import derivative
 from madmm_fd.statement.variational import VariationalStatement
 
 
@@ -69,11 +71,6 @@ class Level:
         self._state = np.zeros(self.size)
         self._boundary_values: Vector | None = None
         self._lifting: Operator | None = None
-        self._has_constant_lifting = not any(
-            depends_on(slope, self._controls)
-            for control in self._controls
-            for slope in self.dirichlet.slopes(control)
-        )
 
     def boundary_changed(self) -> None:
         self._boundary_values = self._lifting = None
@@ -85,13 +82,13 @@ class Level:
 
     def start(self) -> Vector:
         """The user's state, from which a nonlinear solve starts."""
-        return arrays.read(self.forms.start)
+        return arrays.read_state(self.forms.start)
 
     def set_control(self, control: Vector) -> None:
         self.layout.write(control)
         if self.dirichlet.is_controlled:
             self._boundary_values = None
-            if not self._has_constant_lifting:
+            if self.dirichlet.is_curved:
                 self._lifting = None
 
     def set_state(self, state: Vector) -> None:
@@ -100,6 +97,11 @@ class Level:
 
     def set_adjoint(self, adjoint: Vector) -> None:
         arrays.write(self.forms.adjoint, adjoint)
+
+    def move_to(self, iterate: Iterate) -> None:
+        self.set_control(iterate.z)
+        self.set_state(iterate.y)
+        self.set_adjoint(iterate.p)
 
     def impose_boundary_values(self, state: Vector) -> None:
         if self._boundary_values is None:
@@ -111,7 +113,7 @@ class Level:
         """An orthonormal basis of the state operator's null space."""
         basis: list[Vector] = []
         for function in self.forms.nullspace:
-            vector = arrays.read(function) * self.dirichlet.is_free
+            vector = arrays.read_state(function) * self.dirichlet.is_free
             for other in basis:
                 vector -= total(self.comm, other @ vector) * other
             basis.append(vector / (np.sqrt(total(self.comm, vector @ vector)) or 1.0))
@@ -134,7 +136,7 @@ class Level:
         """F, also at the fixed entries."""
         values = self._residual()
         for weight, load in self.forms.loads:
-            values += float(weight) * arrays.read(load)
+            values += float(weight) * arrays.read_state(load)
         return values
 
     def objective_by_state(self) -> Vector:
@@ -153,10 +155,13 @@ class Level:
             gradient += lifting.transposed(objective_by_state + self.equation_by_state())
         return gradient
 
+    def functional(self) -> float:
+        """J, in one step."""
+        return 0.0 if self.forms.J is None else float(self._assemble_objective())
+
     def objective(self) -> float:
         """J and the measurements' term."""
-        value = 0.0 if self.forms.J is None else float(self._assemble_objective())
-        return value + (self.observation.value(self._state) if self.observation else 0.0)
+        return self.functional() + (self.observation.value(self._state) if self.observation else 0.0)
 
     @cached_property
     def _assemble_objective(self) -> internals.Assembler:
@@ -199,9 +204,16 @@ class Level:
         measured = None if self.observation is None else self.observation.hessian()
         return self._curvature(self.forms.J) + SecondDerivatives(measured, None, None)
 
-    def equation_curvature(self) -> SecondDerivatives:
-        by_controls = SecondDerivatives(None, None, self._by_controls_twice(self.tested))
-        return self._curvature(self.tested) + by_controls
+    def equation_curvature(self, by_state: Vector) -> SecondDerivatives:
+        """Of F and the Dirichlet values. `by_state` is the source of the adjoint equation."""
+        twice = self._by_controls_twice(self.tested)
+        if self.dirichlet.is_curved:
+            twice = matrices.added(twice, self.boundary_curvature(by_state + self.equation_by_state()))
+        return self._curvature(self.tested) + SecondDerivatives(None, None, twice)
+
+    def boundary_curvature(self, force: Vector) -> PETSc.Mat | None:
+        pairs = product(self._controls, repeat=2)
+        return self.layout.in_rows([self.dirichlet.curvature(*pair, force) for pair in pairs])
 
     def control_curvature(self) -> PETSc.Mat | None:
         """J_uu."""

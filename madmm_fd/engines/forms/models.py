@@ -53,7 +53,7 @@ class ExactModel:
         self._face: tuple[Vector, bool] | None = None
         self._penalised: dict[float, Map] = {}
         of_objective = level.objective_curvature()
-        whole = of_objective if is_affine else of_objective + level.equation_curvature()
+        whole = of_objective if is_affine else of_objective + level.equation_curvature(level.objective_by_state())
         self._use(StatePart(level, whole, solve))
         #: The lowest eigenvalue of the true Hessian, as far as it is below α.
         self.lowest, self._true_part = self._lowest, self._part

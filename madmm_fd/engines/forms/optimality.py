@@ -7,6 +7,7 @@ from firedrake.petsc import PETSc
 
 from madmm_fd.base.parallel import anywhere, total
 from madmm_fd.base.types import Vector
+from madmm_fd.contract.iterate import LinearSolveError
 from madmm_fd.engines.forms.hessian import StatePart
 from madmm_fd.engines.forms.linear.operators import bordered, fixed_diagonal
 from madmm_fd.linear import matrices
@@ -59,6 +60,7 @@ class OptimalitySystem:
                 return self._solver.response(force)
             before = self._solver.iterations
             found = self._solver.solve(nothing, nothing, force)
+            self._require_numbers(found.u)
             self._is_exact = found.trusted and self._solver.iterations == before + 1
             return found.u
 
@@ -78,9 +80,14 @@ class OptimalitySystem:
             if self._yu is not None:
                 force = force + self._yu.transposed(gap)
             found = self._solver.solve(self._K(gap), on_state, force)
+            self._require_numbers(found.u)
             return found.u, found.y[: self._size]
 
         return solve
+
+    def _require_numbers(self, values: Vector) -> None:
+        if anywhere(self._comm, ~np.isfinite(values)):
+            raise LinearSolveError("the control_direct_ solver failed on the optimality system")
 
     def _padded(self, values: Vector) -> Vector:
         return np.append(values, self._border)

@@ -71,10 +71,7 @@ class Family:
         return index if self.can_factorise_model(index) else len(self.discretisation.levels) - 1
 
     def move_to(self, index: int, iterate: Iterate) -> None:
-        level = self.discretisation.levels[index]
-        level.set_control(iterate.z)
-        level.set_state(iterate.y)
-        level.set_adjoint(iterate.p)
+        self.discretisation.levels[index].move_to(iterate)
 
     def linearise_below(self, index: int, iterate: Iterate) -> None:
         """Gives coarser meshes that were not solved a point to linearise about."""
@@ -232,7 +229,10 @@ class FormProblem:
         try:
             if self.is_quadratic:
                 return self.evaluate(iterate, reduction)
-            return self._evaluate_from_any_start(iterate, reduction)
+            gradient = self._evaluate_from_any_start(iterate, reduction)
+            if self._level.is_finest:
+                self._family.solvers.operators[self._index].require_null_space()
+            return gradient
         except FloatingPointError as error:
             if not self._level.is_finest:
                 raise

@@ -6,9 +6,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from madmm_fd.base import internals
 from madmm_fd.base.types import Expression, Measure
+from madmm_fd.engines.forms import arrays
+from madmm_fd.statement.dirichlet import BoundaryValue
 from madmm_fd.statement.form_checks import terminals_of
+from madmm_fd.statement.quadrature import with_rules_fixed
 from madmm_fd.statement.variational import VariationalStatement
 from madmm_fd.statement.watch import Live
 
@@ -46,7 +48,7 @@ class Rewritten:
     ) -> None:
         self.mesh, self._finer, stepping = mesh, finer, statement.stepping
         self._is_finest = mesh is statement.mesh
-        self.space = space_on(mesh, statement.state.function_space())
+        self.space = space_on(mesh, arrays.unrestricted(statement.state.function_space()))
         self.state, self.adjoint = fd.Function(self.space), fd.Function(self.space)
         self.blocks: list[Block] = []
         self._unknowns: dict[Expression, Expression] = {statement.state: self.state}
@@ -64,15 +66,19 @@ class Rewritten:
             self._unknowns.update(self.clocked)
         #: The Function or Cofunction here for each of the user's.
         self.data: dict[fd.Function | fd.Cofunction, fd.Function | fd.Cofunction] = {}
-        self.F: ufl.Form = self.form(statement.F)
-        self.J = self.form(statement.J)
-        self.final = None if stepping is None else self.form(stepping.final)
+        given = (statement.F, statement.J, None if stepping is None else stepping.final)
+        #: The user's F, J and final, with the quadrature rules that all derived forms keep.
+        self.stated: list[ufl.Form | None] = (
+            list(map(with_rules_fixed, given)) if finer is None else finer.stated
+        )
+        self.F: ufl.Form
+        self.F, self.J, self.final = map(self.form, self.stated)
         self.initial = None if stepping is None else self.datum(stepping.previous)
         self.loads = [
             (self.expression(ufl.as_ufl(weight)), self.datum(load))
             for weight, load in statement.loads
         ]
-        self.conditions = [self._condition(bc) for bc in statement.bcs]
+        self.conditions = [self._condition(own) for own in statement.boundary_values()]
         self.nullspace = [self.datum(function) for function in statement.nullspace]
         #: The state from which a nonlinear solve starts.
         self.start = self.datum(statement.state)
@@ -117,7 +123,7 @@ class Rewritten:
         if isinstance(datum, fd.Constant):
             return fd.Constant(datum.values().reshape(datum.ufl_shape))
         if isinstance(datum, fd.Cofunction):
-            return fd.Cofunction(self.space.dual())
+            return fd.Cofunction(space_on(self.mesh, datum.function_space().dual()).dual())
         return fd.Function(space_on(self.mesh, datum.function_space()))
 
     def _add_blocks(self, control: fd.Function, owner: int, measures: list[Measure]) -> Expression:
@@ -138,20 +144,15 @@ class Rewritten:
             return self._unknowns[terminal]
         if isinstance(terminal, fd.Function):
             return self.datum(terminal)
-        if self._is_finest:
-            return terminal
         if isinstance(terminal, ufl.classes.Argument):
             return fd.TestFunction(self.space)
-        if isinstance(terminal, ufl.classes.GeometricQuantity):
+        if isinstance(terminal, ufl.classes.GeometricQuantity) and not self._is_finest:
             return type(terminal)(self.mesh)
         return terminal
 
-    def _condition(self, bc: fd.DirichletBC) -> Condition:
-        space = internals.part_like(self.space, bc.function_space())
-        value = self.expression(internals.boundary_value(bc))
-        if isinstance(value, fd.Function) and value.function_space() != space:
-            value = fd.Constant(1.0) * value  # DirichletBC interpolates only formulas.
-        return Condition(fd.DirichletBC(space, value, bc.sub_domain), value)
+    def _condition(self, given: BoundaryValue) -> Condition:
+        value = self.expression(given.formula)
+        return Condition(given.on(self.space, value), value)
 
 
 def coarsen(source: Live, copy: Live, transfer: fd.TransferManager) -> None:

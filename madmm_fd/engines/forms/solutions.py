@@ -56,11 +56,11 @@ class SolutionMaker:
         return [[None if field is None else field.snapshot() for field in pair] for pair in pairs]
 
     def solution(self, answer: Answer, bounds: BoundsAsUfl) -> Solution:
-        space, state_multiplier = self._level.space, None
+        space, state_multiplier = self._statement.state.function_space(), None
         if answer.state_multiplier is not None:
-            state_multiplier = fd.Cofunction(space.dual(), name="state_multiplier")
+            state_multiplier = fd.Cofunction(self._level.space.dual(), name="state_multiplier")
             arrays.write(state_multiplier, answer.state_multiplier)
-        state = arrays.write(fd.Function(space, name="state"), answer.state)
+        state = arrays.write_state(fd.Function(space, name="state"), answer.state)
         if len(space) > 1:
             for part, given in zip(state.subfunctions, self._statement.state.subfunctions):
                 # Unless the user named it, Firedrake names a part after the whole.
@@ -72,7 +72,7 @@ class SolutionMaker:
             details=self._details(answer, bounds),
             has_list=self._statement.has_list,
             state=state,
-            adjoint=arrays.write(fd.Function(space, name="adjoint"), answer.adjoint),
+            adjoint=arrays.write_state(fd.Function(space, name="adjoint"), answer.adjoint),
             state_multiplier=state_multiplier,
         )
 

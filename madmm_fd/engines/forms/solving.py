@@ -87,7 +87,9 @@ def solve_as_the_user_would(level: Level, y: Vector, arguments: Parameters) -> N
     forms = level.forms
     residual = forms.F
     for weight, load in forms.loads:
-        residual = residual + weight * load
+        residual = residual + weight * arrays.write(
+            fd.Cofunction(level.space.dual()), arrays.read_state(load)
+        )
     bcs = [condition.bc for condition in forms.conditions]
     level.set_state(y)
     try:

@@ -16,6 +16,7 @@ from madmm_fd.defaults import STATE_MULTIGRID
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.level import Level
 from madmm_fd.engines.forms.linear.operators import Solved, StateOperators
+from madmm_fd.linear.callbacks import explain_failure
 from madmm_fd.options import database
 from madmm_fd.options.chosen import Options
 
@@ -48,7 +49,7 @@ class Choice:
             parameters = {
                 n: v for n, v in parameters.items() if not n.startswith(("snes_", "npc_"))
             }
-        nullspace = self.nullspace if level.is_finest else _basis_on(level)
+        nullspace = self.nullspace if level.forms.start.function_space() == level.space and level.is_finest else _basis_on(level)
         return {
             "solver_parameters": parameters,
             "options_prefix": self.prefix,
@@ -109,6 +110,7 @@ class _OneWay:
                 self.solver.solve()
         except fd.ConvergenceError as error:
             reason = self.solver.snes.getKSP().getConvergedReason()
+            explain_failure(self.solver.snes.getKSP())
             if reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
                 cause = " ".join(str(error).split("Reason:")[-1].split())
                 raise LinearSolveError(f"the state_ solver failed: {cause}") from error

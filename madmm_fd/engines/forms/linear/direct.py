@@ -16,6 +16,8 @@ ROUNDING = 1e-7
 _SINGULAR_FROM = 1e13
 # Old factors are renewed once they leave more than this of a residual.
 _STALE = 0.1
+# Rounding errors may keep a residual from falling further than this.
+_ATTAINABLE = 1e-9
 # Beyond this many unknowns, MUMPS factorises too much faster than PETSc.
 _UNPIVOTED = 100_000
 
@@ -93,18 +95,22 @@ class DirectSolver:
             self._factors.solver.ksp.view(viewer)
 
     def _with_old_factors(self, rhs: Vector, reduction: float, transposed: bool) -> Solved | None:
+        """The true residual judges them. Their own corrections can be small for a large error."""
         level, operator = self._operators.level, self._operators.matrix_free
         apply = operator.transposed if transposed else operator
-        values = self.factors.solve(rhs, transposed=transposed)
-        size = before = length(level.comm, values)
-        while before > 0:
+        values, residual = np.zeros(level.size), rhs
+        first = size = length(level.comm, rhs)
+        while size > max(reduction, _ATTAINABLE) * first:
             self.iterations += 1
-            residual = level.equations_of(rhs - apply(values))
             change = self.factors.solve(residual, transposed=transposed)
-            values, now = values + change, length(level.comm, change)
-            if not now <= _STALE * before:
+            values += change
+            residual, before = level.equations_of(rhs - apply(values)), size
+            size = length(level.comm, residual)
+            if not size <= _STALE * before:
                 return None
-            if now**2 / before <= reduction * size:
-                return Solved(values, max(now**2 / before / size, ROUNDING))
-            before = now
-        return Solved(values, ROUNDING) if size == 0 else None
+        if not first:
+            return Solved(values, ROUNDING)
+        # The residual is at hand, and one more substitution is cheap.
+        change = self.factors.solve(residual, transposed=transposed)
+        left = _STALE * length(level.comm, change) / length(level.comm, values)
+        return Solved(values + change, max(left, size / first, ROUNDING))

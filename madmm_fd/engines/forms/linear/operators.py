@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from madmm_fd.base.parallel import largest
+from madmm_fd.base.parallel import largest, length
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms.level import Level
 from madmm_fd.linear import matrices
@@ -66,6 +66,16 @@ class StateOperators:
         is_plain = self.has_matrix_free_diagonal and len(self.level.space) == 1
         matrix = self.matrix_free.matrix if is_plain else self.level.state_matrix()
         return matrices.diagonal_of(matrix) * self.level.dirichlet.is_free
+
+    def require_null_space(self) -> None:
+        """At the present state and data. A coarser mesh has only approximations of the vectors."""
+        for vector in self.level.null_vectors:
+            comm, apply = self.level.comm, self.matrix_free
+            signs = np.random.default_rng(comm.rank).choice([-1.0, 1.0], vector.size)
+            if length(comm, apply(vector)) > 1e-6 * length(comm, apply(signs * vector)):
+                raise ValueError(
+                    "nullspace has a vector that the state operator does not take to zero"
+                )
 
     def forget(self) -> None:
         vars(self).pop("assembled", None)

@@ -1,6 +1,7 @@
 """A statement over time on every mesh. All meshes take the same steps."""
 
 from collections.abc import Callable, Hashable
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from madmm_fd.engines.forms.rewriting import coarsen
 from madmm_fd.engines.forms.time.level import TimeLevel
 from madmm_fd.engines.forms.time.trajectory import Trajectory
 from madmm_fd.statement.fields import Field
-from madmm_fd.statement.form_checks import depends_on
 from madmm_fd.statement.nodes import Bounds
 from madmm_fd.statement.state_bounds import StateBounds
 from madmm_fd.statement.stepping import Values, fill, values_of
@@ -32,8 +32,8 @@ class TimeDiscretisation(Discretisation):
 
     def moves(self, fields: list[Field | None]) -> bool:
         """Whether any of them depends on the time or a series."""
-        clocked = [self.stepping.time, *self.stepping.series]
-        return any(depends_on(field.expression, clocked) for field in fields if field is not None)
+        clocked, follows = [self.stepping.time, *self.stepping.series], self.stepping.unknowns.follows
+        return any(follows(field.expression, clocked) for field in fields if field is not None)
 
     @property
     def has_moving_bounds(self) -> bool:
@@ -53,6 +53,7 @@ class TimeDiscretisation(Discretisation):
 
     def _follow_clock(self) -> Hashable:
         times, series = self.stepping.times(), self.stepping.read_series()
+        self._require_constant_weights(series)
         is_same = np.array_equal(times, self._times) and all(
             np.array_equal(new, old)
             for key in series
@@ -64,6 +65,13 @@ class TimeDiscretisation(Discretisation):
             self._times, self.series = times, series
             self._clock_version += 1
         return self._clock_version
+
+    def _require_constant_weights(self, series: dict[Live, list[Values]]) -> None:
+        require = partial(self.stepping.require_constant, series=series)
+        require("time_step", self.stepping.time_step, cure="The steps must be of equal length")
+        for own in self.statement.controls:
+            require(f"alpha{own.suffix}", own.alpha, cure="Put the part that changes in J")
+            require(f"beta{own.suffix}", own.beta, cure="Scale the control in F instead")
 
     def _spread(self, times: np.ndarray, series: dict[Live, list[Values]]) -> None:
         """Gives each mesh the times, and its copies of the series."""

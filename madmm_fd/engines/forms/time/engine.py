@@ -2,9 +2,13 @@
 
 import math
 
+import numpy as np
+
+from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Expression, Parameters
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.engines.forms.engine import FormBackend, FormEngine
+from madmm_fd.engines.forms.last_check import Claim, LastCheck
 from madmm_fd.engines.forms.solutions import Answer, SolutionMaker
 from madmm_fd.engines.forms.time.discretisation import TimeDiscretisation
 from madmm_fd.engines.forms.time.reduced import TimeFamily
@@ -38,6 +42,32 @@ class TimeEngine(FormEngine):
         if iterate is not None:
             iterate.p *= self._discretisation.time_levels[-1].time_step
         return iterate
+
+    def _verify_claims(self, check: LastCheck, iterate: Iterate) -> None:
+        """In the first step, the middle one and the last; with a null space, also in the step
+        that is furthest from its balance."""
+        discretisation = self._discretisation
+        level, stepping = discretisation.time_levels[-1], discretisation.stepping
+        trajectory, last = level.trajectory, level.steps - 1
+        level.move_to(iterate)
+        indices = {0, last // 2, last}
+        for vector in level.step.null_vectors:
+            imbalances = total(level.comm, trajectory.rows(level.residual()) @ vector)
+            indices.add(int(np.abs(imbalances).argmax()))
+        initial = stepping.previous.copy(deepcopy=True)
+        with stepping.borrowed(discretisation.series) as move_to:
+            for index in sorted(indices):
+                move_to(index)
+                claim = Claim(
+                    state=self._state(trajectory.states[index]),
+                    controls=discretisation.scattered(trajectory.controls[index], "control"),
+                    residual=level.residual_in(index),
+                    objective=level.functional(),
+                    previous=self._state(trajectory.states[index - 1]) if index else initial,
+                    final=level.final() if index == last else None,
+                    when=", " + trajectory.when(index),
+                )
+                check.verify(claim)
 
     def _result(self, outcome: Outcome, objective: float, answer: Answer) -> ControlResult:
         discretisation, solutions = self._discretisation, []

@@ -22,7 +22,7 @@ from madmm_fd.engines.forms.level import Level, SecondDerivatives, by_pairs, qua
 from madmm_fd.engines.forms.time.trajectory import SteppedVector, Trajectory
 from madmm_fd.linear import matrices
 from madmm_fd.linear.matrices import Operator, added, block_diagonal, product, scaled, transpose
-from madmm_fd.statement.form_checks import depends_on, derivative
+from madmm_fd.statement.form_checks import derivative
 
 # The objective's size, which need not be exact, is taken from this many steps.
 _SAMPLES = 4
@@ -77,6 +77,7 @@ class TimeLevel(Level):
 
         self.equations = SteppedVector(forms.F, self.space, trajectory, forms.loads)
         self._of_J, self._of_F = slopes(forms.J), slopes(step.tested)
+        self.tested = step.tested
         self._final_y = self._slope(forms.final, forms.state)
         self._carried = self._slope(step.tested, forms.previous)
         self._by_previous = derivative(forms.F, forms.previous)
@@ -85,7 +86,7 @@ class TimeLevel(Level):
     def data_changed(self) -> None:
         self.step.data_changed()
         self.boundary_changed()
-        self.trajectory.initial = arrays.read(self.forms.initial)
+        self.trajectory.initial = arrays.read_state(self.forms.initial)
         vars(self).pop("constant_coupling", None)
         for vector in (self.equations, *self._of_J, *self._of_F):
             vector.data_changed()
@@ -97,7 +98,7 @@ class TimeLevel(Level):
         self.trajectory.controls = self.trajectory.rows(control)
         if self.dirichlet.is_controlled:
             self._boundary_values = None
-            if any(depends_on(slope, self._controls) for slope in self._boundary_slopes):
+            if self.dirichlet.is_curved:
                 self._lifting = None
 
     def set_state(self, state: Vector) -> None:
@@ -132,6 +133,12 @@ class TimeLevel(Level):
 
     def residual(self) -> Vector:
         return self.equations().ravel()
+
+    def residual_in(self, index: int) -> Vector:
+        """One step of `residual`. The trajectory then stands there."""
+        values = self.equations()[index] if self.equations.is_affine else None
+        self.trajectory.move_to(index)
+        return self.step.residual() if values is None else values
 
     def objective_by_state(self) -> Vector:
         rows = self._by_states(self._of_J)
@@ -216,9 +223,10 @@ class TimeLevel(Level):
         measured = None if self.observation is None else self.observation.hessian()
         return SecondDerivatives(added(yy, measured), yu, None)
 
-    def equation_curvature(self) -> SecondDerivatives:
-        by_controls = SecondDerivatives(None, None, self._by_controls_twice(self.step.tested))
-        return self._curvature(self.step.tested) + by_controls
+    def boundary_curvature(self, force: Vector) -> PETSc.Mat | None:
+        rows, steps = self.trajectory.rows(force), self.trajectory.each_step()
+        blocks = [self.step.boundary_curvature(rows[index]) for index in steps]
+        return None if blocks[0] is None else block_diagonal(blocks)
 
     def control_curvature(self) -> PETSc.Mat | None:
         return scaled(self._by_controls_twice(self.forms.J), self.time_step)
@@ -252,11 +260,13 @@ class TimeLevel(Level):
             rows[:-1] += slopes[1]()[1:]
         return rows
 
+    def final(self) -> float:
+        self.trajectory.move_to(self.steps - 1)
+        return 0.0 if self.forms.final is None else float(fd.assemble(self.forms.final))
+
     def _other_terms(self) -> float:
         """`final` and the measurements' term."""
-        self.trajectory.move_to(self.steps - 1)
-        value = 0.0 if self.forms.final is None else float(fd.assemble(self.forms.final))
-        return value + (self.observation.value(self._state) if self.observation else 0.0)
+        return self.final() + (self.observation.value(self._state) if self.observation else 0.0)
 
     @cached_property
     def _squares(self) -> list[internals.Assembler | None]:

@@ -142,7 +142,7 @@ class SteppedVector:
     def _present(self) -> Vector:
         values = self._assemble()
         for weight, load in self._loads:
-            values += float(weight) * arrays.read(load)
+            values += float(weight) * arrays.read_state(load)
         return values
 
     def _at_zero(self) -> np.ndarray:
