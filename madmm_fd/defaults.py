@@ -24,6 +24,8 @@ MULTIGRID
     The smoothers and the coarse solver, used while `pc_type` is `mg`.
 STATE_MULTIGRID
     For a problem in forms, the default solver of an elliptic state equation.
+STATE_ALGEBRAIC
+    The same on a large mesh that has no coarser ones.
 DIRECT
     An assembled direct solve, to pass as `solver_parameters`.
 """
@@ -97,4 +99,11 @@ STATE_MULTIGRID: Parameters = {
     "mg_coarse_ksp_type": "preonly",
     "mg_coarse_pc_type": "lu",
     "mg_coarse_pc_factor_mat_solver_type": "mumps",
+}
+
+STATE_ALGEBRAIC: Parameters = {
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": 100,
+    "pc_type": "gamg",
+    "pc_gamg_coarse_eq_limit": 500,
 }

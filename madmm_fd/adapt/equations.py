@@ -6,7 +6,6 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from madmm_fd.base import internals
 from madmm_fd.base.types import Expression, Unchecked
 from madmm_fd.problems.problem import Statement
 from madmm_fd.results.parts import as_constant, is_real

@@ -113,6 +113,8 @@ def _variational(statement: VariationalStatement, mover: "_FormMover") -> Proble
         state_upper=None if state_bounds is None else by_part(state_bounds.upper),
         measurements=None if measurements is None else measurements.as_given(shape),
         nullspace=mover.nullspace(statement.nullspace),
+        transpose_nullspace=mover.nullspace(statement.transpose_nullspace),
+        near_nullspace=mover.nullspace(statement.near_nullspace),
         exact_control=each([_field(control.exact, mesh) for control in controls]),
     )
 

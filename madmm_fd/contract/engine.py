@@ -85,6 +85,12 @@ class Stage(Protocol):
     def zero(self) -> Iterate:
         """The start on the first mesh."""
 
+    def start_alone(self) -> Iterate | None:
+        """After a failure, a start that owes nothing to coarser meshes, which are then left out.
+
+        None if the start cannot be to blame.
+        """
+
     def prolonged(self, coarse: Iterate) -> Iterate:
         """An iterate of the stage before, on this mesh. It is linear in `coarse`."""
 

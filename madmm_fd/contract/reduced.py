@@ -29,6 +29,14 @@ class StateBoundsError(Exception):
         self.conflict = conflict
 
 
+def not_convex(eigenvalue: float) -> ValueError:
+    """For a quadratic objective."""
+    return ValueError(
+        "the objective is not convex: with the state eliminated, its Hessian has an "
+        f"eigenvalue of about {eigenvalue:.2g}. Check the signs in J, or raise alpha"
+    )
+
+
 class ReducedControls(Controls, Protocol):
     """Several controls in one vector. M weighs each by its share of the largest α."""
 
@@ -37,6 +45,9 @@ class ReducedControls(Controls, Protocol):
 
     def riesz(self, force: Vector, start: Vector, reduction: float) -> Vector:
         """M⁻¹ force, by shrinking the error of a start."""
+
+    def distance_to_balance(self, force: Vector, z: Vector) -> float:
+        """A bound on the distance from a dual vector to ∂g(z), in the norm of M⁻¹."""
 
     def least_size(self, z: Vector) -> float:
         """The norm of the smallest control, so that a tolerance holds for each."""
@@ -61,6 +72,8 @@ class Hessian(Protocol):
     is_factorised: bool
     #: Whether it is α M plus a part that smooths, and whether `penalised` may be called.
     suits_admm: bool
+    #: Whether `shifted` stays cheap however small α is.
+    suits_newton: bool
     #: The largest eigenvalue of what the state adds, which is ‖S‖² for tracking.
     highest: float
     #: A lower bound on the eigenvalues of j″ itself, or 0 if none is known.
@@ -70,6 +83,9 @@ class Hessian(Protocol):
 
     def shifted(self, diagonal: Vector, reduction: float) -> Callable[[Vector], Vector]:
         """(H + diagonal)⁻¹, to that accuracy. Where the diagonal is infinite, it gives 0."""
+
+    def preconditioner(self, diagonal: Vector) -> Callable[[Vector], Vector]:
+        """The same for a cheap part of H."""
 
     def penalised(self, sigma: float) -> Callable[[Vector], Vector]:
         """(H + σ M)⁻¹ M."""
@@ -103,13 +119,20 @@ class ReducedProblem(Protocol):
     def data_size(self, iterate: Iterate) -> float:
         """The size of the state and its misfit, in the objective's norm."""
 
-    def model(self, iterate: Iterate) -> Hessian: ...
+    def model(self, iterate: Iterate, gradient: Gradient) -> Hessian:
+        """The same object as before, for as long as it serves."""
 
-    def improve_model(self) -> None:
-        """Takes later models from a finer mesh. The present one must not be exact."""
+    def improve_model(self, spent: float) -> bool:
+        """Takes later models from a finer mesh, if that costs less than so many iterations.
 
-    def way_down(self, iterate: Iterate, is_free: Vector) -> Vector | None:
-        """A change of the free entries along which j curves downward, if one can be found."""
+        Returns whether it does. The present model must not be exact.
+        """
+
+    def way_down(self, iterate: Iterate, is_free: Vector, *, at_any_cost: bool) -> Vector | None:
+        """A change of the free entries along which j curves downward, if one can be found.
+
+        That takes the exact Hessian. Unless `at_any_cost`, it is used only where it is at hand.
+        """
 
     def view(self, viewer: PETSc.Viewer) -> None: ...
 

@@ -1,6 +1,7 @@
 """A sparse LU factorisation that solves for NumPy arrays."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -43,9 +44,20 @@ class ArraySolver:
         self.ksp.setOptionsPrefix(options.prefix + prefix)
         self.ksp.setOperators(matrix)
 
+    def options_lent(self) -> AbstractContextManager[None]:
+        return self._options.lent(self._defaults)
+
     def set_up(self) -> None:
-        with self._options.lent(self._defaults):
+        with self.options_lent():
             self.ksp.setFromOptions()
+
+    def precondition(self, rhs: Vector) -> Vector:
+        """One application of the preconditioner, after `set_up`."""
+        self._rhs.array_w[:] = rhs
+        with self.options_lent():
+            self.ksp.setUp()
+            self.ksp.getPC().apply(self._rhs, self._solution)
+        return self._solution.array_r.copy()
 
     def solve(self, rhs: Vector, *, transposed: bool = False) -> Vector:
         self._rhs.array_w[:] = rhs
@@ -63,8 +75,9 @@ class ArraySolver:
             run(self.ksp, self._rhs, self._solution, self._comm, transposed=transposed)
         else:
             # Inner solvers read their options during the first solve.
-            self.set_up()
-            with self._options.lent(self._defaults):
+            if self.ksp.getType() is None:
+                self.set_up()
+            with self.options_lent():
                 run(self.ksp, self._rhs, self._solution, self._comm, transposed=transposed)
             self._is_set_up = True
         if self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:

@@ -12,6 +12,7 @@ from madmm_fd.base.types import Vector
 Map = Callable[[Vector], Vector]
 
 _REDUCTION, _MOST_STEPS, _MOST_DIRECTIONS = 1e-3, 200, 30
+_MOST_RESTRICTED_STEPS = 2000
 
 
 @dataclass
@@ -74,6 +75,31 @@ def conjugate_gradients(
         previous, square = square, total(comm, residual @ preconditioned)
         direction = preconditioned + square / previous * direction
     return solution
+
+
+def restricted_inverse(
+    comm: MPI.Comm, apply: Map, precondition: Map, diagonal: Vector, reduction: float
+) -> Map:
+    """(A + diagonal)⁻¹ by conjugate gradients. Where the diagonal is infinite, it gives 0."""
+    is_free = np.isfinite(diagonal)
+    diagonal = np.where(is_free, diagonal, 0.0)
+
+    def shifted(change: Vector) -> Vector:
+        return is_free * (apply(change) + diagonal * change)
+
+    return lambda force: conjugate_gradients(
+        comm, shifted, precondition, is_free * force, reduction, _MOST_RESTRICTED_STEPS
+    )
+
+
+def dense_operator(comm: MPI.Comm, size: int, apply: Map) -> Map:
+    """A symmetric operator on a few numbers, of which this rank has `size`, written out."""
+    first = comm.exscan(size) or 0
+    own = slice(first, first + size)
+    columns = [apply(unit[own]) for unit in np.eye(comm.allreduce(size))]
+    matrix = np.vstack(comm.allgather(np.column_stack(columns)))
+    rows = (matrix + matrix.T)[own] / 2
+    return lambda values: rows @ np.concatenate(comm.allgather(values))
 
 
 class SolverWithMemory:

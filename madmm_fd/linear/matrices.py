@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from madmm_fd.base.parallel import length, total
 from madmm_fd.base.types import Vector
 
 #: A PETSc matrix, or None if it was made from None.
@@ -181,3 +182,23 @@ def equilibration(matrix: PETSc.Mat) -> tuple[Vector, Vector]:
         rows = rows / np.where(row_norms > 0, row_norms, 1) ** 0.25
         columns = columns / np.where(column_norms > 0, column_norms, 1) ** 0.25
     return rows, columns
+
+
+def orthonormal(comm: MPI.Comm, vectors: list[Vector]) -> list[Vector]:
+    """A basis of their span, by Gram and Schmidt."""
+    basis: list[Vector] = []
+    for vector in vectors:
+        size = length(comm, vector)
+        for other in 2 * basis:
+            vector = vector - total(comm, other @ vector) * other
+        if (left := length(comm, vector)) > 1e-10 * size:
+            basis.append(vector / left)
+    return basis
+
+
+def null_space(matrix: PETSc.Mat, vectors: list[Vector]) -> PETSc.NullSpace:
+    basis = []
+    for vector in orthonormal(matrix.comm.tompi4py(), vectors):
+        basis.append(matrix.createVecRight())
+        basis[-1].array_w[:] = vector
+    return PETSc.NullSpace().create(vectors=basis, comm=matrix.comm)

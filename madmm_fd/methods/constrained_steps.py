@@ -12,7 +12,9 @@ from madmm_fd.contract.reduced import (
     StateEquationError,
 )
 from madmm_fd.methods.constrained_model import ConstrainedMinimiser, ConstrainedModel
-from madmm_fd.methods.model_steps import MOST_TRIALS, ReducedMethod
+from madmm_fd.methods.line_search import MOST_TRIALS
+from madmm_fd.methods.model_steps import ReducedMethod
+from madmm_fd.methods.saddles import leave_saddle
 from madmm_fd.statement.state_bounds import violation
 
 # A step this short beside the control is taken whole. Near the answer a good step can raise the
@@ -47,12 +49,14 @@ class ConstrainedSteps(ReducedMethod):
         size = controls.least_size(iterate.z)
         outside = violation(self._constraint.bounds, iterate.y) / self._constraint.sizes(iterate.y)
         distance = Distance(size * largest(controls.comm, outside), 0.0, 0.0, size, 0.0)
-        distance.rounding = self._rounding_error(problem.data_size(iterate), problem.model(iterate))
+        model = self._constrained.constrained_model(iterate)
+        distance.rounding = self._rounding_error(problem.data_size(iterate), model)
         if problem.is_quadratic and distance.primal + found.error <= problem.settings.rtol * size:
             # The model was the problem itself. The true gradient confirms its answer.
             distance.dual = found.error
             if controls.alpha:
-                distance.linear = self._unbalanced(iterate.z, gradient) / controls.alpha
+                unbalanced = controls.distance_to_balance(-gradient.values, iterate.z)
+                distance.linear = unbalanced / controls.alpha
             if distance.bound <= problem.settings.rtol * size:
                 return distance
         self._next = self._minimiser(iterate, gradient)
@@ -60,7 +64,23 @@ class ConstrainedSteps(ReducedMethod):
         contraction = 0.0 if problem.is_quadratic else min(length / (self._last_length or 1), 0.9)
         distance.dual, distance.linear = length / (1 - contraction), self._next.error
         self._last_length = length
+        is_near = distance.bound <= max(1e-3 * size, distance.rounding)
+        if is_near and not problem.is_quadratic and self._has_left_saddle(iterate, gradient):
+            distance.dual = distance.size = controls.least_size(iterate.z)
         return distance
+
+    def _has_left_saddle(self, iterate: Iterate, gradient: Gradient) -> bool:
+        excess = self._violation(iterate)
+
+        def is_allowed(trial: Iterate) -> bool:
+            return self._violation(trial) <= excess
+
+        trial = leave_saddle(self._problem, iterate, gradient, iterate.z, is_allowed)
+        if trial is None:
+            return False
+        iterate.z[:], iterate.y[:], iterate.p[:], iterate.u[:] = trial.z, trial.y, trial.p, trial.z
+        self._next = self._minimiser(iterate, self._problem.evaluate(iterate, _EXACT))
+        return True
 
     def _minimiser(self, iterate: Iterate, gradient: Gradient) -> ConstrainedMinimiser:
         problem = self._constrained

@@ -52,15 +52,15 @@ def minimise(model: Model, multiplier: Vector, settings: Settings, reduction: fl
     `reduction` is the error allowed, relative to the step. `multiplier` is λ, updated in place.
     """
     hessian, start, iterations = model.hessian, model.z, 0
-    is_hard = hessian.is_exact and model.controls.alpha < HARD * hessian.highest
+    is_hard = hessian.suits_newton and model.controls.alpha < HARD * hessian.highest
     wants_admm = settings.newton == "never" or (settings.newton == "auto" and not is_hard)
     if hessian.suits_admm and wants_admm:
         found, is_done = _by_admm(model, multiplier, settings, reduction)
         if is_done or settings.newton == "never":
             return found
         start, iterations = found.control, found.iterations
-    is_coarse = hessian.suits_admm and not hessian.is_exact
-    if is_coarse and model.controls.alpha < VERY_HARD * hessian.highest:
+    is_coarse = hessian.suits_admm and not hessian.suits_newton
+    if is_coarse and iterations and model.controls.alpha < VERY_HARD * hessian.highest:
         return Minimiser(start, "admm", iterations, needs_finer_model=True)
     found, is_done = _by_active_sets(model, start, reduction)
     if not is_done:

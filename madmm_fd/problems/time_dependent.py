@@ -47,8 +47,10 @@ class TimeDependentControlProblem(Problem):
     series
         {function: [its value in each step]}, for data that are no formula in time. A key is a
         Function or a Constant, and a value is a Function, a formula or a number.
-    bcs, alpha, beta, lower, upper, control_measure, state_lower, state_upper, nullspace
+    bcs, alpha, beta, lower, upper, control_measure, state_lower, state_upper
         As for VariationalControlProblem, in each step.
+    nullspace, transpose_nullspace, near_nullspace
+        As there, for the operator of one step.
     measurements
         As there, with a row of values for each step.
     exact_control
@@ -82,6 +84,8 @@ class TimeDependentControlProblem(Problem):
         state_upper: Unchecked = None,
         measurements: Unchecked = None,
         nullspace: Unchecked = None,
+        transpose_nullspace: Unchecked = None,
+        near_nullspace: Unchecked = None,
         exact_control: Unchecked = None,
     ) -> None:
         start, self._mesh = perf_counter(), variational.mesh_of(state)
@@ -107,6 +111,8 @@ class TimeDependentControlProblem(Problem):
             state_upper=state_upper,
             measurements=measurements,
             nullspace=nullspace,
+            transpose_nullspace=transpose_nullspace,
+            near_nullspace=near_nullspace,
             exact_control=exact_control,
         )
         require_room(self._statement)

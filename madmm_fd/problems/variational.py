@@ -51,8 +51,11 @@ class VariationalControlProblem(Problem):
     measurements
         (points, values) or (points, values, weights), as arrays that every rank has whole. For a
         mixed state they measure its first part.
-    nullspace
-        The state operator's null space, as in Firedrake.
+    nullspace, transpose_nullspace
+        The null spaces of the state operator and its transpose, as in Firedrake. By default the
+        second is the first.
+    near_nullspace
+        For algebraic multigrid, as in Firedrake. By default, rigid-body modes where they help.
     exact_control
         A field, used only to report errors.
     """
@@ -78,6 +81,8 @@ class VariationalControlProblem(Problem):
         state_upper: Unchecked = None,
         measurements: Unchecked = None,
         nullspace: Unchecked = None,
+        transpose_nullspace: Unchecked = None,
+        near_nullspace: Unchecked = None,
         exact_control: Unchecked = None,
     ) -> None:
         start, self._mesh = perf_counter(), variational.mesh_of(state)
@@ -100,6 +105,8 @@ class VariationalControlProblem(Problem):
             state_upper=state_upper,
             measurements=measurements,
             nullspace=nullspace,
+            transpose_nullspace=transpose_nullspace,
+            near_nullspace=near_nullspace,
             exact_control=exact_control,
         )
         self._backend = FormBackend(self._statement)

@@ -39,6 +39,10 @@ class Answer:
         return self.reason.startswith("CONVERGED")
 
     @property
+    def has_failed(self) -> bool:
+        return self.reason in ("DIVERGED_NAN", "DIVERGED_LINEAR_SOLVE")
+
+    @property
     def error_estimate(self) -> float | None:
         if self.mesh_error is None or not self.converged:
             return None
@@ -96,12 +100,16 @@ class Walk:
         for index in range(first, self.finest + 1):
             if index > first:
                 answer = self._refined(index, manner is CoarseMeshes.SOLVE, earlier)
+            most = self._settings.max_it
             if index < self.finest:
-                self._iterate(index, answer, min(self._settings.max_it, coarse_max_it))
-        if guess is not None:
-            self._stages[-1].fit(guess)
-            answer.iterate = guess
-        self._iterate(self.finest, answer, self._settings.max_it)
+                most = min(most, coarse_max_it)
+            elif guess is not None:
+                self._stages[-1].fit(guess)
+                answer.iterate = guess
+            self._iterate(index, answer, most)
+            # A coarser mesh may have led to an answer that this mesh does not have.
+            if answer.has_failed and (start := self._stages[index].start_alone()) is not None:
+                self._iterate(index, Answer(start), most)
 
     def resume(self, guess: Iterate) -> None:
         """Solves on the finest mesh alone."""
@@ -128,6 +136,8 @@ class Walk:
     def _refined(self, index: int, was_solved: bool, earlier: dict[int, Answer]) -> Answer:
         """The start on a mesh, from the answer on the one before."""
         stage, coarse = self._stages[index], self.answers[index - 1]
+        if coarse.has_failed and (start := stage.start_alone()) is not None:
+            return Answer(start)
         answer = Answer(stage.prolonged(coarse.iterate))
         # The paper's η says nothing of the error, so it cannot vouch for an estimate of the mesh's.
         if was_solved and coarse.converged and stage.halvings and self._settings.stop != "paper":

@@ -27,7 +27,9 @@ class Unknowns:
         for function, name in self._names.items():
             if not isinstance(function, fd.Function):
                 continue
-            coordinates = internals.storage_of(function.function_space().mesh().unique().coordinates)
+            coordinates = internals.storage_of(
+                function.function_space().mesh().unique().coordinates
+            )
             for place, component in zip(internals.storage_of(function), _components(function)):
                 owner, _ = self._owners.setdefault(place, (function, component))
                 if owner is not function or place in coordinates:
@@ -57,7 +59,9 @@ class Unknowns:
     def found_in(self, *formulas: Expression) -> str | None:
         """The words for a Function that is solved for, if any formula has its values."""
         for terminal in terminals_of(*formulas):
-            for place in internals.storage_of(terminal) if isinstance(terminal, fd.Function) else ():
+            for place in (
+                internals.storage_of(terminal) if isinstance(terminal, fd.Function) else ()
+            ):
                 if place in self._owners and self._owners[place][0] in self._solved:
                     return self._solved[self._owners[place][0]]
         return None

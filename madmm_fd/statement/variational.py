@@ -67,7 +67,11 @@ class VariationalStatement:
     measurements: Measurements | None
     #: Functions that span the state operator's null space.
     nullspace: list[fd.Function]
-    nullspace_as_given: Unchecked
+    #: The same for its transpose, and for algebraic multigrid, if the user gave them.
+    transpose_nullspace: list[fd.Function]
+    near_nullspace: list[fd.Function]
+    #: Those three arguments, by name.
+    bases_as_given: dict[str, Unchecked]
     unknowns: Unknowns
     untouched: Untouched
     #: For a problem over time, of which all else describes one step.
@@ -97,7 +101,7 @@ def checked_statement(
     if given["measurements"] is not None:
         shape, steps = state.subfunctions[0].ufl_shape, stepping.steps if stepping else None
         measurements = Measurements(given["measurements"], mesh, shape, steps)
-    space = state.function_space()
+    space, bases = state.function_space(), _checked_bases(given, state)
     statement = VariationalStatement(
         mesh=mesh,
         F=unknowns.resolved("F", equation),
@@ -109,8 +113,10 @@ def checked_statement(
         state_bounds=checked_state_bounds(given["state_lower"], given["state_upper"], space),
         bcs=checked_bcs(given["bcs"], state, mesh),
         measurements=measurements,
-        nullspace=checked_nullspace(given["nullspace"], state),
-        nullspace_as_given=given["nullspace"],
+        nullspace=bases["nullspace"],
+        transpose_nullspace=bases["transpose_nullspace"],
+        near_nullspace=bases["near_nullspace"],
+        bases_as_given={name: given[name] for name in bases},
         unknowns=unknowns,
         untouched=Untouched(F, J, given.get("final")),
         stepping=stepping,
@@ -157,18 +163,28 @@ def mesh_of(state: Unchecked) -> fd.MeshGeometry:
         raise ValueError("state must have all of its parts on one mesh") from error
 
 
-def checked_nullspace(nullspace: Unchecked, state: fd.Function) -> list[fd.Function]:
+def _checked_bases(given: dict[str, Unchecked], state: fd.Function) -> dict[str, list[fd.Function]]:
+    names = ("nullspace", "transpose_nullspace", "near_nullspace")
+    bases = {name: _checked_basis(name, given[name], state) for name in names}
+    left, right = len(bases["transpose_nullspace"]), len(bases["nullspace"])
+    if left and left != right:
+        raise ValueError(
+            f"transpose_nullspace has {left} vectors and nullspace has {right}, but the null "
+            "spaces of an operator and its transpose have the same dimension"
+        )
+    return bases
+
+
+def _checked_basis(name: str, nullspace: Unchecked, state: fd.Function) -> list[fd.Function]:
     if nullspace is None:
         return []
     if not isinstance(nullspace, fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis):
         kind = type(nullspace).__name__
-        raise TypeError(
-            f"nullspace must be a VectorSpaceBasis or a MixedVectorSpaceBasis, not {kind}"
-        )
+        raise TypeError(f"{name} must be a VectorSpaceBasis or a MixedVectorSpaceBasis, not {kind}")
     try:
         return internals.basis_functions(nullspace, state.function_space())
     except ValueError as error:
-        raise ValueError("nullspace is in another space than the state's") from error
+        raise ValueError(f"{name} is in another space than the state's") from error
 
 
 def checked_controls(

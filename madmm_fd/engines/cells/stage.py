@@ -92,6 +92,9 @@ class CellStage:
             iterate.state_multiplier = np.zeros(self._level.size)
         return iterate
 
+    def start_alone(self) -> None:
+        """The problem is convex, so any start will do."""
+
     def prolonged(self, coarse: Iterate) -> Iterate:
         assert self._transfer is not None and self._coarser is not None
         prolong = self._transfer.prolong

@@ -3,6 +3,8 @@
 An array holds this rank's entries of each part in turn. A Real number belongs to rank 0.
 """
 
+from itertools import pairwise
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -38,7 +40,7 @@ def read_state(function: fd.Function | fd.Cofunction) -> Vector:
     if not any(part.boundary_set for part in function.function_space()):
         return read(function)
     if isinstance(function, fd.Cofunction):
-        function = function.riesz_representation("l2")
+        function = fd.Function(function.function_space().dual(), val=function.dat)
     return read(fd.Function(unrestricted(function.function_space())).assign(function))
 
 
@@ -51,6 +53,12 @@ def write_state(function: fd.Function, values: Vector) -> fd.Function:
 
 def size_of(space: fd.FunctionSpace) -> int:
     return internals.owned_size(space)
+
+
+def parts_of(space: fd.FunctionSpace) -> list[slice]:
+    """Where each part of a mixed space lies in an array."""
+    ends = np.cumsum([0, *map(size_of, space)]).tolist()
+    return [slice(start, end) for start, end in pairwise(ends)]
 
 
 def is_real(space: fd.FunctionSpace) -> bool:

@@ -11,7 +11,11 @@ from madmm_fd.engines.forms.bounds import at_nodes
 from madmm_fd.engines.forms.level import Level
 from madmm_fd.statement.fields import Field
 from madmm_fd.statement.nodes import Bounds, checked_bounds
-from madmm_fd.statement.state_bounds import StateBounds, place_of_largest, require_fixed_values_within
+from madmm_fd.statement.state_bounds import (
+    StateBounds,
+    place_of_largest,
+    require_fixed_values_within,
+)
 
 
 def state_bounds_on(level: Level, given: StateBounds) -> Bounds:

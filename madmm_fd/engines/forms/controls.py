@@ -12,6 +12,8 @@ from madmm_fd.statement.nodes import Bounds
 
 # A control that is this small beside the others is held to their tolerance, not to its own.
 _NEGLIGIBLE = 1e-3
+# The relative error of the solve with M that a norm takes.
+_NORM_ERROR = 0.1
 
 
 class FormControls:
@@ -21,21 +23,33 @@ class FormControls:
         self, layout: Layout, bounds: Bounds, alphas: list[float], betas: list[float]
     ) -> None:
         self.comm, self.lower, self.upper = layout.comm, bounds.lower, bounds.upper
-        self._mass, self._owners, self._count = layout.mass, layout.owners, len(alphas)
+        self._layout, self._mass = layout, layout.mass
+        self._own_alphas = np.array(alphas)[layout.owners] if len(alphas) > 1 else alphas[0]
         self.alpha = max(alphas) if all(alphas) else 0.0
-        shares = np.array([alpha / max(alphas) if alpha else 1.0 for alpha in alphas])
-        #: The factor of each row of M, and the α that goes with that row.
-        self.shares = shares[self._owners] if self._count > 1 else 1.0
-        self.alphas = (np.array(alphas) / shares)[self._owners] if self._count > 1 else alphas[0]
-        self.lumped = self.shares * layout.lumped
-        self.inverse_lumped = 1 / self.lumped
         self.lowest_mass_eigenvalue = layout.lowest_eigenvalue
-        self.costs = np.array(betas)[self._owners] * layout.l1_weights
+        self.costs = np.array(betas)[layout.owners] * layout.l1_weights
         self._has_l1 = any(betas)
+        # The tolerance holds for each group. Without α, each number may have a unit of its own.
+        self._groups = layout.owners if self.alpha else layout.in_block
+        self.count = len(alphas) if self.alpha else len(layout.blocks)
+        self.weigh(alphas if self.alpha else [1.0] * self.count)
+
+    def weigh(self, curvatures: list[float]) -> None:
+        """Weighs each group in M by its curvature, so that no norm depends on its unit."""
+        shares = np.array(curvatures) / max(curvatures)
+        #: The factor of each row of M, and the α that goes with that row.
+        self.shares = shares[self._groups] if self.count > 1 else 1.0
+        self.alphas = self._own_alphas / self.shares
+        self.lumped = self.shares * self._layout.lumped
+        self.inverse_lumped = 1 / self.lumped
+
+    def indicators(self) -> list[Vector]:
+        """For each group, 1 at its entries."""
+        return [1.0 * (self._groups == group) for group in range(self.count)]
 
     def mass(self, values: Vector) -> Vector:
         product = self._mass(values)
-        return product if self._count == 1 else self.shares * product
+        return product if self.count == 1 else self.shares * product
 
     def norm(self, values: Vector) -> float:
         return float(np.sqrt(max(total(self.comm, values @ self.mass(values)), 0)))
@@ -61,12 +75,20 @@ class FormControls:
         return z
 
     def unbalanced(self, force: Vector, z: Vector) -> float:
+        left = self._beyond_balance(force, z)
+        return float((left * self.inverse_lumped) @ left)
+
+    def distance_to_balance(self, force: Vector, z: Vector) -> float:
+        left = self._beyond_balance(force, z)
+        square = total(self.comm, left @ self.riesz(left, 0 * left, _NORM_ERROR))
+        return float(np.sqrt(max(square, 0) / (1 - _NORM_ERROR)))
+
+    def _beyond_balance(self, force: Vector, z: Vector) -> Vector:
         if self._has_l1:
             balanced = np.clip(force, -self.costs, self.costs)
             force = force - np.where(z == 0, balanced, self.costs * np.sign(z))
         is_held = ((z <= self.lower) & (force < 0)) | ((z >= self.upper) & (force > 0))
-        left = np.where(is_held, 0.0, force)
-        return float((left * self.inverse_lumped) @ left)
+        return np.where(is_held, 0.0, force)
 
     def riesz(self, force: Vector, start: Vector, reduction: float) -> Vector:
         def residual(values: Vector) -> Vector:
@@ -86,9 +108,9 @@ class FormControls:
         return not anywhere(self.comm, np.isinf([self.lower, self.upper]))
 
     def _norms(self, values: Vector) -> np.ndarray:
-        if self._count == 1:
+        if self.count == 1:
             return np.array([self.norm(values)])
-        squares = np.bincount(self._owners, values * self.mass(values), minlength=self._count)
+        squares = np.bincount(self._groups, values * self.mass(values), minlength=self.count)
         return np.sqrt(np.maximum(total(self.comm, squares), 0))
 
     def _sizes(self, z: Vector) -> np.ndarray:

@@ -259,7 +259,9 @@ def _can_coarsen(statement: VariationalStatement, finest: Rewritten) -> bool:
     integrals = [integral for form in forms for integral in form.integrals()]
     measures = [measure for control in statement.controls for measure in control.measures]
     data = [*finest.data, *finest.clocked, *finest.variables]
-    spaces = [V for datum in data if not isinstance(datum, fd.Constant) for V in datum.function_space()]
+    spaces = [
+        V for datum in data if not isinstance(datum, fd.Constant) for V in datum.function_space()
+    ]
     return not (
         any(thing.subdomain_data() is not None for thing in (*integrals, *measures))
         or any(form.base_form_operators() for form in forms)

@@ -20,7 +20,6 @@ from madmm_fd.engines.forms.discretisation import Discretisation
 from madmm_fd.engines.forms.last_check import Claim, LastCheck, UnsolvedStateError
 from madmm_fd.engines.forms.linear.choosing import StateSolvers
 from madmm_fd.engines.forms.linear.configured import PREFIX, read_choice
-from madmm_fd.engines.forms.linear.operators import can_factorise
 from madmm_fd.engines.forms.models import ExactModel
 from madmm_fd.engines.forms.reduced import Family
 from madmm_fd.engines.forms.solutions import Answer, SolutionMaker
@@ -86,7 +85,7 @@ class FormEngine:
     ) -> None:
         _refuse_what_cannot_apply(options.settings)
         self._discretisation, self._options = discretisation, options
-        self._choice = read_choice(options, appctx, discretisation.statement.nullspace_as_given)
+        self._choice = read_choice(options, appctx, discretisation.statement.bases_as_given)
         own = {} if self._choice.is_complete else STATE_MULTIGRID
         self.defaults = {PREFIX + name: value for name, value in own.items()}
         self.discard()
@@ -113,7 +112,9 @@ class FormEngine:
         version = discretisation.operator_version
         if not discretisation.structure.is_quadratic:
             self.discard()
-        solvers = self._solvers.get(version, self._new_solvers)
+        solvers = self._solvers.get(
+            version, lambda: StateSolvers(discretisation, self._options, self._choice)
+        )
         models = self._models.get((version, *discretisation.alphas), dict)
         family = self.family(discretisation, solvers, self._options, self._choice, models)
         stages = [FormStage(family, index) for index in range(len(discretisation.levels))]
@@ -156,7 +157,7 @@ class FormEngine:
     @PETSc.Log.EventDecorator("ControlLastCheck")
     def _verify(self, iterate: Iterate, tolerance: float) -> None:
         discretisation = self._discretisation
-        null_vectors = discretisation.step_levels[-1].null_vectors
+        null_vectors = discretisation.step_levels[-1].transpose_null_vectors
         check = LastCheck(discretisation.statement, null_vectors, tolerance)
         try:
             self._verify_claims(check, iterate)
@@ -213,31 +214,6 @@ class FormEngine:
     def discard(self) -> None:
         self._solvers: Cached[StateSolvers] = Cached()
         self._models: Cached[dict[int, ExactModel]] = Cached()
-
-    def _new_solvers(self) -> StateSolvers:
-        """With the coarsest mesh on which K is regular for their first."""
-        discretisation = self._discretisation
-        solvers = StateSolvers(discretisation, self._options, self._choice)
-        levels = discretisation.step_levels
-        solvers.first = next((i for i, level in enumerate(levels) if level.dofs), len(levels) - 1)
-        if not discretisation.structure.has_constant_jacobian:
-            return solvers
-        solvers.operators[-1].require_null_space()
-        for index in range(solvers.first, len(levels)):
-            solvers.first = index
-            if not can_factorise(levels[index]):
-                break
-            matrix = solvers.operators[index].assembled
-            if not np.isfinite(matrix.norm()):
-                raise ValueError("F has NaN or infinite values")
-            if not solvers.direct(index).factors.is_singular():
-                break
-            if not solvers.is_small(index) or levels[index].is_finest:
-                raise ValueError(
-                    "the state operator is singular: F and bcs do not determine the state. "
-                    "Add a boundary condition, or pass the nullspace"
-                )
-        return solvers
 
 
 def _refuse_what_cannot_apply(settings: Settings) -> None:

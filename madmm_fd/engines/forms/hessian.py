@@ -11,26 +11,29 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 
-from madmm_fd.base.parallel import anywhere
+from madmm_fd.base.parallel import anywhere, total
 from madmm_fd.base.types import Vector
+from madmm_fd.defaults import STATE_ALGEBRAIC
 from madmm_fd.engines.forms.controls import FormControls
 from madmm_fd.engines.forms.level import Level, SecondDerivatives
 from madmm_fd.linear import matrices
-from madmm_fd.linear.factorised import ArraySolver
-from madmm_fd.linear.krylov_arrays import Map, Spectrum, conjugate_gradients, spectrum
+from madmm_fd.linear.factorised import LU, ArraySolver
+from madmm_fd.linear.krylov_arrays import Map, Spectrum, dense_operator, spectrum
 from madmm_fd.linear.matrices import Operator, added, product, scaled
 from madmm_fd.options.chosen import Options
 
-_MOST_CG_STEPS = 2000
+# Up to this many unknowns a cost in J is factorised, by dimension. Beyond, it gets multigrid.
+_FACTORISED = {1: 20_000_000, 2: 3_000, 3: 1_500}
 
 
 class OwnPart:
-    """R on one mesh, and conjugate gradients that it preconditions."""
+    """R on one mesh, and a preconditioner from it."""
 
     def __init__(self, level: Level, controls: FormControls, options: Options) -> None:
         self._level, self._controls, self._options = level, controls, options
         self.in_objective = level.control_curvature()
         self._in_objective = None if self.in_objective is None else Operator(self.in_objective)
+        self._last: tuple[Vector, Map] | None = None
 
     @cached_property
     def mass(self) -> PETSc.Mat:
@@ -40,35 +43,39 @@ class OwnPart:
     def matrix(self) -> PETSc.Mat:
         return added(scaled(self.mass, self._controls.alphas), self.in_objective)
 
+    @property
+    def may_be_concave(self) -> bool:
+        return self.in_objective is not None and self.in_objective.getDiagonal().min()[1] < 0
+
     def apply(self, change: Vector) -> Vector:
         image = self._controls.alphas * self._controls.mass(change)
         return image if self._in_objective is None else image + self._in_objective(change)
 
-    def by_conjugate_gradients(
-        self, hessian: Map, typical: float, diagonal: Vector, reduction: float
-    ) -> Map:
-        """(hessian + diagonal)⁻¹. `typical` is an eigenvalue of G, for where R has none."""
+    def preconditioner(self, diagonal: Vector, floor: Vector | float) -> Map:
+        """About (R + diagonal)⁻¹. `floor` is a diagonal for where R has no curvature."""
         controls, is_free = self._controls, np.isfinite(diagonal)
-        diagonal = np.where(is_free, diagonal, 0.0)
-        floor = 0.0 if controls.alpha else 1e-3 * typical * controls.lumped
-        precondition = self._inverse(is_free, diagonal + floor)
-
-        def apply(change: Vector) -> Vector:
-            return is_free * (hessian(change) + diagonal * change)
-
-        return lambda force: conjugate_gradients(
-            controls.comm, apply, precondition, is_free * force, reduction, _MOST_CG_STEPS
-        )
+        finite = np.where(is_free, diagonal, 0.0) + floor
+        if self.in_objective is None:
+            factors = is_free / (controls.alphas * controls.lumped + finite)
+            return lambda force: factors * force
+        if self._last is None or anywhere(controls.comm, diagonal != self._last[0]):
+            self._last = diagonal, self._inverse(is_free, finite)
+        return self._last[1]
 
     def _inverse(self, is_free: np.ndarray, diagonal: Vector) -> Map:
-        if self.in_objective is None:
-            factors = is_free / (self._controls.alphas * self._controls.lumped + diagonal)
-            return lambda force: factors * force
+        comm = self._controls.comm
         whole = np.abs(matrices.diagonal_of(self.matrix) + diagonal)
-        scale = is_free / np.sqrt(np.where(whole > 0, whole, 1.0))
-        addition = matrices.diagonal_matrix(self._controls.comm, diagonal * scale**2 + ~is_free)
+        roots = np.sqrt(np.where(whole > 0, whole, 1.0))
+        scale = is_free / roots
+        addition = matrices.diagonal_matrix(comm, diagonal * scale**2 + ~is_free)
         matrix = added(scaled(self.matrix, scale, scale), addition)
-        solver = ArraySolver(matrix, self._options, "control_coarse_")
+        defaults = LU
+        if total(comm, is_free.sum()) > _FACTORISED[self._level.dimension]:
+            defaults = {**STATE_ALGEBRAIC, "ksp_type": "preonly"}
+            matrix.setOption(PETSc.Mat.Option.SPD, True)
+            matrix.setNearNullSpace(matrices.null_space(matrix, [roots]))
+        prefix = "control_coarse_" if defaults is LU else "control_coarse_cost_"
+        solver = ArraySolver(matrix, self._options, prefix, defaults)
         return lambda force: scale * solver.solve(scale * force)
 
 
@@ -80,6 +87,7 @@ class StatePart:
     ) -> None:
         self.level, self.second, self._solve = level, second, solve
         self._lifting = level.lifting()
+        self._written: Map | None = None
         self.control_matrix = level.control_matrix()
         through_boundary = (
             None if self._lifting is None else product(self.state_matrix, self._lifting.matrix)
@@ -114,7 +122,13 @@ class StatePart:
             return image
         return image - self._B.transposed(self._solve(force * level.dirichlet.is_free, True))
 
+    def write_out(self) -> None:
+        """For a few controls, so that later products need no solves."""
+        self._written = dense_operator(self.level.comm, self.level.layout.size, self.apply)
+
     def apply(self, change: Vector) -> Vector:
+        if self._written is not None:
+            return self._written(change)
         state = self.state_change(change)
         image = np.zeros_like(change) if self._uu is None else self._uu(change)
         force = np.zeros_like(state) if self._yy is None else self._yy(state)

@@ -64,8 +64,7 @@ class LastCheck:
         for bc in statement.bcs:
             bc.set(marks, 1)
         self._is_free = arrays.read_state(marks) == 0
-        sizes = [arrays.size_of(part) for part in self._space]
-        self._parts = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes))]
+        self._parts = arrays.parts_of(self._space)
         # By step. A state that is zero but for errors keeps the scale of its first check.
         self._terms: dict[str, Vector] = {}
 

@@ -38,6 +38,8 @@ class Layout:
         self.size = int(ends[-1])
         #: For each entry, the index of the user's control.
         self.owners = np.repeat([block.owner for block in blocks], np.diff(ends))
+        #: And of the block.
+        self.in_block = np.repeat(range(len(blocks)), np.diff(ends))
         self._is_whole = len(blocks) == 1 and not anywhere(self.comm, self.size < self._sizes[0])
         self._selections = [
             matrices.selection(self.comm, (size, self.size), kept, np.arange(self.size)[own])

@@ -51,6 +51,7 @@ class Level:
     def __init__(self, statement: VariationalStatement, forms: Rewritten) -> None:
         self.forms, self.comm, self.space = forms, forms.mesh.comm, forms.space
         self.size = arrays.size_of(self.space)
+        self.parts = arrays.parts_of(self.space)
         self.dirichlet = Dirichlet(forms)
         self.dofs = round(total(self.comm, self.dirichlet.is_free.sum()))
         self.layout = Layout(forms.blocks, forms.mesh, [c.suffix for c in statement.controls])
@@ -78,7 +79,8 @@ class Level:
     def data_changed(self) -> None:
         self.boundary_changed()
         self._J_y.data_changed()
-        vars(self).pop("null_vectors", None)
+        for name in ("null_vectors", "transpose_null_vectors"):
+            vars(self).pop(name, None)
 
     def start(self) -> Vector:
         """The user's state, from which a nonlinear solve starts."""
@@ -108,29 +110,45 @@ class Level:
             self._boundary_values = self.dirichlet.values()
         state[self.dirichlet.fixed] = self._boundary_values
 
+    @property
+    def dimension(self) -> int:
+        return self.forms.mesh.topological_dimension
+
     @cached_property
     def null_vectors(self) -> list[Vector]:
         """An orthonormal basis of the state operator's null space."""
-        basis: list[Vector] = []
-        for function in self.forms.nullspace:
-            vector = arrays.read_state(function) * self.dirichlet.is_free
-            for other in basis:
-                vector -= total(self.comm, other @ vector) * other
-            basis.append(vector / (np.sqrt(total(self.comm, vector @ vector)) or 1.0))
-        return basis
+        return self._basis_of(self.forms.nullspace)
 
-    def null_basis(self) -> PETSc.Mat | None:
+    @cached_property
+    def transpose_null_vectors(self) -> list[Vector]:
+        return self._basis_of(self.forms.transpose_nullspace) or self.null_vectors
+
+    def _basis_of(self, functions: list[fd.Function]) -> list[Vector]:
+        vectors = [arrays.read_state(function) * self.dirichlet.is_free for function in functions]
+        return matrices.orthonormal(self.comm, vectors)
+
+    def null_vectors_of(self, transposed: bool) -> list[Vector]:
+        return self.transpose_null_vectors if transposed else self.null_vectors
+
+    def null_basis(self, transposed: bool = False) -> PETSc.Mat | None:
         """The same as the columns of a matrix."""
-        return matrices.from_columns(self.comm, self.null_vectors) if self.null_vectors else None
+        vectors = self.null_vectors_of(transposed)
+        return matrices.from_columns(self.comm, vectors) if vectors else None
 
-    def without_null_part(self, vector: Vector) -> Vector:
-        for basis in self.null_vectors:
+    def without_null_part(self, vector: Vector, transposed: bool = False) -> Vector:
+        """Of a state, or `transposed`, of an adjoint."""
+        for basis in self.null_vectors_of(transposed):
             vector = vector - total(self.comm, basis @ vector) * basis
         return vector
 
-    def equations_of(self, dual: Vector) -> Vector:
-        """The part of a residual that a solve is to remove."""
-        return self.without_null_part(np.where(self.dirichlet.is_free, dual, 0.0))
+    def equations_of(self, dual: Vector, transposed: bool = False) -> Vector:
+        """The part of a residual that a solve with K, or its transpose, is to remove."""
+        return self.without_null_part(np.where(self.dirichlet.is_free, dual, 0.0), not transposed)
+
+    @cached_property
+    def unconstrained(self) -> Operator:
+        """K without boundary conditions, matrix-free."""
+        return Operator(fd.assemble(self.jacobian, mat_type="matfree").petscmat)
 
     def residual(self) -> Vector:
         """F, also at the fixed entries."""
@@ -161,7 +179,9 @@ class Level:
 
     def objective(self) -> float:
         """J and the measurements' term."""
-        return self.functional() + (self.observation.value(self._state) if self.observation else 0.0)
+        return self.functional() + (
+            self.observation.value(self._state) if self.observation else 0.0
+        )
 
     @cached_property
     def _assemble_objective(self) -> internals.Assembler:
@@ -208,7 +228,9 @@ class Level:
         """Of F and the Dirichlet values. `by_state` is the source of the adjoint equation."""
         twice = self._by_controls_twice(self.tested)
         if self.dirichlet.is_curved:
-            twice = matrices.added(twice, self.boundary_curvature(by_state + self.equation_by_state()))
+            twice = matrices.added(
+                twice, self.boundary_curvature(by_state + self.equation_by_state())
+            )
         return self._curvature(self.tested) + SecondDerivatives(None, None, twice)
 
     def boundary_curvature(self, force: Vector) -> PETSc.Mat | None:

@@ -1,4 +1,4 @@
-"""The two kinds of `madmm_fd.contract.reduced.Hessian`: exact, or from a coarser mesh."""
+"""The kinds of `madmm_fd.contract.reduced.Hessian`: exact, from a coarser mesh, or from none."""
 
 from collections.abc import Callable
 from copy import copy
@@ -15,7 +15,13 @@ from madmm_fd.engines.forms.hessian import OwnPart, StatePart, spectrum_of
 from madmm_fd.engines.forms.level import Level
 from madmm_fd.engines.forms.optimality import OptimalitySystem
 from madmm_fd.linear.factorised import inverse_of_mass
-from madmm_fd.linear.krylov_arrays import Map, SolverWithMemory, Spectrum, spectrum
+from madmm_fd.linear.krylov_arrays import (
+    Map,
+    SolverWithMemory,
+    Spectrum,
+    restricted_inverse,
+    spectrum,
+)
 from madmm_fd.linear.matrices import Operator, added, product, scaled, transpose
 from madmm_fd.options.chosen import Options
 
@@ -23,7 +29,11 @@ from madmm_fd.options.chosen import Options
 _FEW_STEPS, _MANY_STEPS = 8, 60
 # An eigenvalue above −this × the largest is not negative.
 _BLUR = 1e-8
-_FLOOR = 1e-16
+# Without α, the least curvature as a share of the largest. With a cost in J it keeps rounding
+# errors from moving the control far in a direction that the objective leaves open.
+_FLOOR, _FLOOR_WITH_COST = 1e-16, 1e-13
+# Where R has no curvature, this share of a typical eigenvalue of G stands in for it.
+_STAND_IN = 1e-3
 
 
 class ExactModel:
@@ -41,19 +51,25 @@ class ExactModel:
         *,
         is_affine: bool,
         is_factorised: bool,
+        is_dense: bool = False,
     ) -> None:
-        self.controls, self._options, self.is_factorised = controls, options, is_factorised
+        self.controls, self._options, self._is_dense = controls, options, is_dense
+        self.is_factorised, self.suits_newton = is_factorised or is_dense, True
         self.own = OwnPart(level, controls, options)
         # Over time a sweep on a coarse mesh is cheap, and a factorisation of all steps is not.
         self._iterates = level.steps > 1
         self.suits_admm = controls.alpha > 0 and self.own.in_objective is None
-        self.suits_admm &= is_factorised or self._iterates
+        self.suits_admm &= (is_factorised and not is_dense) or self._iterates
         self._shift = 0.0
         # The free entries that were last tried, and whether the true Hessian is convex on them.
         self._face: tuple[Vector, bool] | None = None
         self._penalised: dict[float, Map] = {}
         of_objective = level.objective_curvature()
-        whole = of_objective if is_affine else of_objective + level.equation_curvature(level.objective_by_state())
+        whole = (
+            of_objective
+            if is_affine
+            else of_objective + level.equation_curvature(level.objective_by_state())
+        )
         self._use(StatePart(level, whole, solve))
         #: The lowest eigenvalue of the true Hessian, as far as it is below α.
         self.lowest, self._true_part = self._lowest, self._part
@@ -66,7 +82,9 @@ class ExactModel:
     def _use(self, part: StatePart) -> None:
         self._part, controls = part, self.controls
         own = self.own.in_objective
-        is_doubtful = part.may_be_concave or (own is not None and own.getDiagonal().min()[1] < 0)
+        is_doubtful = part.may_be_concave or self.own.may_be_concave
+        if self._is_dense:
+            part.write_out()
 
         def beyond_alpha(change: Vector) -> Vector:
             image = part.apply(change)
@@ -110,7 +128,8 @@ class ExactModel:
         if self.controls.alpha:
             return 0.0
         fallback = self.highest or abs(self.lowest) or 1.0
-        diagonal = _FLOOR * (self.highest or fallback / _FLOOR) * self.controls.lumped
+        share = _FLOOR if self.own.in_objective is None else _FLOOR_WITH_COST
+        diagonal = (share * self.highest or fallback) * self.controls.lumped
         for unit in self._part.level.layout.unit_vectors():
             curvature = total(self.controls.comm, unit @ self.apply(unit))
             diagonal[unit > 0] = 100 * _FLOOR * curvature if curvature > 0 else fallback
@@ -120,7 +139,11 @@ class ExactModel:
         diagonal = diagonal + self.floor
         if self.is_factorised:
             return self._factors.inverse(diagonal)
-        return self.own.by_conjugate_gradients(self.apply, self.typical, diagonal, reduction)
+        precondition = self.preconditioner(diagonal)
+        return restricted_inverse(self.controls.comm, self.apply, precondition, diagonal, reduction)
+
+    def preconditioner(self, diagonal: Vector) -> Map:
+        return self.own.preconditioner(diagonal, _stand_in(self.controls, self))
 
     def state_change(self, change: Vector) -> Vector:
         return self._part.state_change(change)
@@ -196,7 +219,7 @@ class ExactModel:
 
     @cached_property
     def _factors(self) -> OptimalitySystem | DenseSystem:
-        if self._iterates and has_few_controls(self._part.level):
+        if self._is_dense or (self._iterates and has_few_controls(self._part.level)):
             return DenseSystem(
                 self.controls.comm, self.controls.lumped.size, self.apply, self._part
             )
@@ -213,19 +236,18 @@ class CoarseModel:
     `prolongations` lead from that mesh's controls to this one's.
     """
 
-    is_exact = is_factorised = False
+    is_exact = is_factorised = suits_newton = False
 
     def __init__(
         self,
-        level: Level,
+        own: OwnPart,
         controls: FormControls,
         coarse: ExactModel,
         prolongations: list[Operator],
         options: Options,
     ) -> None:
         self._controls, self._coarse, self._options = controls, coarse, options
-        self._own = OwnPart(level, controls, options)
-        self._steps = prolongations
+        self._own, self._steps = own, prolongations
         self.suits_admm, self.highest, self.modulus = (
             coarse.suits_admm,
             coarse.highest,
@@ -243,9 +265,11 @@ class CoarseModel:
         return self._own.apply(change) + self._controls.mass(self._prolong(force))
 
     def shifted(self, diagonal: Vector, reduction: float) -> Map:
-        return self._own.by_conjugate_gradients(
-            self.apply, self._coarse.typical, diagonal, reduction
-        )
+        comm, precondition = self._controls.comm, self.preconditioner(diagonal)
+        return restricted_inverse(comm, self.apply, precondition, diagonal, reduction)
+
+    def preconditioner(self, diagonal: Vector) -> Map:
+        return self._own.preconditioner(diagonal, _stand_in(self._controls, self._coarse))
 
     def penalised(self, sigma: float) -> Map:
         """What the coarse mesh can hold is solved for there, and the rest meets γ M alone."""
@@ -286,3 +310,47 @@ class CoarseModel:
         for step in reversed(self._steps):
             mass = product(transpose(step.matrix), mass, step.matrix)
         return added(mass, scaled(self._coarse.own.mass, 1e-10))
+
+
+class PlainModel:
+    """R alone, for a mesh that has no coarser one that is cheap. The steps must learn all of G.
+
+    `typical` is a guess at an eigenvalue of G.
+    """
+
+    is_exact = is_factorised = False
+
+    def __init__(self, own: OwnPart, controls: FormControls, typical: float) -> None:
+        self._own, self._controls, self.highest = own, controls, 0.0
+        self.suits_newton = own.in_objective is None
+        self.suits_admm = self.suits_newton and controls.alpha > 0
+        self._shift = 0.0 if controls.alpha else _STAND_IN * typical
+        #: The lowest eigenvalue of R, as far as it is below α.
+        self.lowest = controls.alpha
+        if own.may_be_concave:
+            self.lowest = min(
+                1.02 * spectrum_of(own.apply, controls, _MANY_STEPS).lowest, self.lowest
+            )
+            self._shift += max(-2 * self.lowest, 0.0)
+        self.modulus = self.lowest if self.lowest > 0 else controls.alpha
+
+    def apply(self, change: Vector) -> Vector:
+        image = self._own.apply(change)
+        return image + self._shift * self._controls.mass(change) if self._shift else image
+
+    def shifted(self, diagonal: Vector, reduction: float) -> Map:
+        comm, precondition = self._controls.comm, self.preconditioner(diagonal)
+        return restricted_inverse(comm, self.apply, precondition, diagonal, reduction)
+
+    def preconditioner(self, diagonal: Vector) -> Map:
+        return self._own.preconditioner(diagonal, self._shift * self._controls.lumped)
+
+    def penalised(self, sigma: float) -> Map:
+        return lambda values: values / (self._controls.alpha + sigma)
+
+    def on_face(self, is_free: Vector) -> None:
+        """Only an exact model can tell."""
+
+
+def _stand_in(controls: FormControls, model: ExactModel) -> Vector | float:
+    return 0.0 if controls.alpha else _STAND_IN * model.typical * controls.lumped

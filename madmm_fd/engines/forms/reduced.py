@@ -10,23 +10,32 @@ from firedrake.petsc import PETSc
 from madmm_fd.base.parallel import anywhere, total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate, LinearSolveError
-from madmm_fd.contract.reduced import Gradient, Hessian, ReducedControls, StateEquationError
-from madmm_fd.engines.forms import arrays, solving
+from madmm_fd.contract.reduced import (
+    Gradient,
+    Hessian,
+    ReducedControls,
+    StateEquationError,
+    not_convex,
+)
+from madmm_fd.engines.forms import arrays, curvature, solving
 from madmm_fd.engines.forms.constraint import FormConstraint
 from madmm_fd.engines.forms.discretisation import Discretisation
+from madmm_fd.engines.forms.hessian import OwnPart, StatePart
 from madmm_fd.engines.forms.linear.choosing import COARSE_PREFIX, StateSolvers
 from madmm_fd.engines.forms.linear.configured import Choice
 from madmm_fd.engines.forms.linear.direct import Factors
-from madmm_fd.engines.forms.linear.operators import Solved, StateOperators, can_factorise
-from madmm_fd.engines.forms.models import CoarseModel, ExactModel
+from madmm_fd.engines.forms.linear.operators import Solved, StateOperators
+from madmm_fd.engines.forms.models import CoarseModel, ExactModel, PlainModel
 from madmm_fd.linear.matrices import Operator
 from madmm_fd.options import database
 from madmm_fd.options.chosen import Options
 
 # The first model mesh is the finest with at most this many unknowns, or this share of all.
 _MODEL_DOFS, _MODEL_SHARE = 1200, 1 / 50
-# The optimality system costs as much to factorise as a state operator this many times larger.
-_OPTIMALITY_SYSTEM = 6
+# Failing that, the coarsest mesh serves if its model costs at most this many iterations.
+_CHEAP_MODEL = 5
+# So many numbers without a cost get their exact Hessian, since nothing else bounds their error.
+_FEW_NUMBERS = 10
 # The Hessian of a nonlinear problem is kept until the control has moved by this share. That of
 # a coarser mesh is rough anyway.
 _MOVED, _MOVED_FAR = 0.01, 0.1
@@ -49,33 +58,75 @@ class Family:
         self.options, self.choice = options, choice
         #: Exact models by level. Those of a quadratic problem outlast the solve.
         self.models = models
-        levels = discretisation.levels
         #: The last iterate on each level at which the state equation was solved.
         self.points: dict[int, Iterate] = {}
         #: Whether K's diagonal had no negative entry at the start.
         self.is_elliptic: bool | None = None
-        most = max(self.model_dofs, _MODEL_SHARE * levels[-1].dofs)
-        small = [index for index, level in enumerate(levels) if level.dofs <= most]
-        self.model_index = max([*small, solvers.first])
-        if discretisation.costless or discretisation.state_bounds:
-            self.model_index = len(levels) - 1
+        self._is_weighed = False
+        #: The level of the model mesh. Below the first level, it stands for none.
+        self.model_index = self._first_model_index()
 
     def problem(self, index: int) -> "FormProblem":
         return FormProblem(self, index)
 
-    def can_factorise_model(self, index: int) -> bool:
-        return can_factorise(self.discretisation.levels[index], _OPTIMALITY_SYSTEM)
+    def skip_below(self, index: int) -> None:
+        """Leaves out the coarser meshes, which cannot carry the problem."""
+        self.solvers.skip_below(index)
+        self.points, self.is_elliptic = {}, None
+        self.models.clear()
+        self.model_index = self._first_model_index()
 
-    def next_model_index(self) -> int:
-        index = self.model_index + 1
-        return index if self.can_factorise_model(index) else len(self.discretisation.levels) - 1
+    def can_factorise_model(self, index: int) -> bool:
+        return curvature.can_factorise_model(self.discretisation.levels[index])
+
+    def price_of_model(self, index: int) -> float:
+        """In iterations on the finest mesh."""
+        levels = self.discretisation.levels
+        if not self.can_factorise_model(index):
+            return np.inf
+        return curvature.price_of_model(levels[index], levels[-1])
+
+    def _first_model_index(self) -> int:
+        discretisation, first = self.discretisation, self.solvers.first
+        levels = discretisation.levels
+        if discretisation.costless or discretisation.state_bounds or self._has_few_numbers():
+            return len(levels) - 1
+        most = max(self.model_dofs, _MODEL_SHARE * levels[-1].dofs)
+        small = [index for index in range(first, len(levels)) if levels[index].dofs <= most]
+        return max(
+            small, default=first if self.price_of_model(first) <= _CHEAP_MODEL else first - 1
+        )
+
+    def _has_few_numbers(self) -> bool:
+        discretisation = self.discretisation
+        level, controls = discretisation.levels[-1], discretisation.statement.controls
+        is_few = level.steps * len(level.layout.blocks) <= _FEW_NUMBERS
+        return is_few and all(own.is_real for own in controls) and not all(discretisation.alphas)
+
+    def weigh_controls(self, index: int) -> None:
+        """Once in a solve, at the level's present point. Without α, only their curvatures say how
+        the units of several controls compare."""
+        level, controls = self.discretisation.levels[index], self.discretisation.controls[index]
+        if self._is_weighed or controls.alpha or controls.count == 1:
+            return
+        self._is_weighed, own = True, OwnPart(level, controls, self.options)
+        part = StatePart(level, level.objective_curvature(), self._linear_solver(index, False))
+        curvatures = []
+        for ones in controls.indicators():
+            energy = abs(total(level.comm, ones @ (own.apply(ones) + part.apply(ones))))
+            curvatures.append(energy / total(level.comm, ones @ level.layout.mass(ones)))
+        # Powers of two, so that a later solve finds the same, and can keep the models.
+        usual = max(curvatures) or 1.0
+        rounded = [2.0 ** np.round(np.log2(value or usual)) for value in curvatures]
+        for on_mesh in self.discretisation.controls:
+            on_mesh.weigh(rounded)
 
     def move_to(self, index: int, iterate: Iterate) -> None:
         self.discretisation.levels[index].move_to(iterate)
 
     def linearise_below(self, index: int, iterate: Iterate) -> None:
         """Gives coarser meshes that were not solved a point to linearise about."""
-        for coarser in reversed(range(index)):
+        for coarser in reversed(range(self.solvers.first, index)):
             if coarser not in self.points:
                 z = self.discretisation.transfers[coarser].coarse_control(iterate.z)
                 self.points[coarser] = Iterate(z, 0 * z, *self._coarse_states(coarser, iterate))
@@ -98,14 +149,15 @@ class Family:
         """With K at the level's present point, or its transpose."""
         level, solvers, factors = self.discretisation.levels[index], self.solvers, None
         if is_factorised and self.discretisation.structure.has_constant_jacobian:
-            factors = solvers.direct(index).factors
+            factors = solvers.direct(index).inner
         elif is_factorised:
             factors = Factors(StateOperators(level), self.options, COARSE_PREFIX)
 
         def solve(rhs: Vector, transposed: bool) -> Vector:
             if factors is not None:
-                return factors.solve(rhs, transposed=transposed)
-            return solvers.solve(index, level.equations_of(rhs), 1e-8, transposed=transposed).values
+                return factors.substitute(rhs, transposed)
+            rhs = level.equations_of(rhs, transposed)
+            return solvers.solve(index, rhs, 1e-8, transposed=transposed).values
 
         return solve
 
@@ -114,7 +166,11 @@ class Family:
         level, structure = discretisation.levels[index], discretisation.structure
         if not structure.is_quadratic:
             self.move_to(index, self.points[index])
+        is_dense = self._has_few_numbers() and not discretisation.state_bounds
+        is_dense &= self.price_of_model(index) > _CHEAP_MODEL
         is_factorised = self.can_factorise_model(index) or bool(discretisation.state_bounds)
+        # Beyond the model mesh, it serves only for a few products.
+        is_factorised &= index <= self.model_index and not is_dense
         solve = self._linear_solver(index, is_factorised)
         model = ExactModel(
             level,
@@ -123,12 +179,10 @@ class Family:
             self.options,
             is_affine=structure.is_affine,
             is_factorised=is_factorised,
+            is_dense=is_dense,
         )
         if structure.is_quadratic and model.lowest < 0:
-            raise ValueError(
-                "the objective is not convex: with the state eliminated, its Hessian has an "
-                f"eigenvalue of about {model.lowest:.2g}. Check the signs in J, or raise alpha"
-            )
+            raise not_convex(model.lowest)
         return model
 
 
@@ -143,7 +197,8 @@ class FormProblem:
         self.is_affine = self._structure.is_affine
         bounds = discretisation.state_bounds
         self.state_bounds = FormConstraint(self._level, bounds[index]) if bounds else None
-        self._coarse_model: CoarseModel | None = None
+        self._model: CoarseModel | PlainModel | None = None
+        self._own_part: OwnPart | None = None
         self._modelled_at: Vector | None = None
         self._solve = partial(family.solvers.solve, index)
 
@@ -190,7 +245,7 @@ class FormProblem:
         # 2. The adjoint equation, J_y + Kᵀ p = 0.
         by_state = solving.finite(level, self.by_state(), "J")
         residual = solving.finite(level, level.equation_by_state(), "the derivative of F")
-        solved = self._solve_transposed(level.equations_of(by_state + residual), reduction)
+        solved = self._solve_transposed(level.equations_of(by_state + residual, True), reduction)
         p -= solved.values
         level.set_adjoint(p)
 
@@ -251,6 +306,8 @@ class FormProblem:
         family.linearise_below(self._index, iterate)
         with suppress(StateEquationError, LinearSolveError, FloatingPointError):
             return self.evaluate(iterate, reduction)
+        if self._index > family.solvers.first:
+            family.skip_below(self._index)
         family.is_elliptic = None
         for values, start in zip(iterate.carried, self.start().carried):
             values[:] = start
@@ -282,49 +339,75 @@ class FormProblem:
         self._family.move_to(self._index, iterate)
         return float(np.sqrt(self._level.objective_size()))
 
-    def model(self, iterate: Iterate) -> Hessian:
+    def model(self, iterate: Iterate, gradient: Gradient) -> Hessian:
         family, index = self._family, self._index
-        if index > family.model_index:
-            if self._coarse_model is None:
-                self._modelled_at = iterate.z.copy()
-            elif not self.is_quadratic and self._has_moved(iterate.z, _MOVED_FAR):
-                family.points = {index: iterate}
-                family.models.clear()
-                family.linearise_below(index, iterate)
-                self._coarse_model, self._modelled_at = None, iterate.z.copy()
-            if self._coarse_model is None:
+        if index <= family.model_index:
+            return self.constrained_model(iterate)
+        has_mesh = family.model_index >= family.solvers.first
+        follows_point = not self.is_quadratic if has_mesh else not self._structure.has_constant_cost
+        if self._model is not None and follows_point and self._has_moved(iterate.z, _MOVED_FAR):
+            family.points, self._model = {index: iterate}, None
+            family.models.clear()
+            family.linearise_below(index, iterate)
+        if self._model is None:
+            self._modelled_at = iterate.z.copy()
+            family.move_to(index, iterate)
+            family.weigh_controls(index)
+            coarse = family.exact_model(family.model_index) if has_mesh else None
+            # A shift would not reach what is concave at this mesh's own scale.
+            if coarse is not None and coarse.is_shifted and self.improve_model(np.inf):
+                return self.model(iterate, gradient)
+            if coarse is None or coarse.is_shifted:
+                self._model = self._plain_model(iterate, gradient)
+            else:
                 transfers = family.discretisation.transfers[family.model_index : index]
                 steps = [Operator(transfer.controls, transfer.steps) for transfer in transfers]
-                coarse = family.exact_model(family.model_index)
-                family.move_to(index, iterate)
-                if coarse.is_shifted:
-                    # The shift would not reach what is concave at this mesh's own scale.
-                    self.improve_model()
-                    return self.model(iterate)
-                self._coarse_model = CoarseModel(
-                    self._level, self._own, coarse, steps, family.options
-                )
-            return self._coarse_model
-        return self.constrained_model(iterate)
+                self._model = CoarseModel(self._cost(), self._own, coarse, steps, family.options)
+        return self._model
+
+    def _plain_model(self, iterate: Iterate, gradient: Gradient) -> PlainModel:
+        typical = 0.0
+        if not self._own.alpha:
+            # A step along the gradient can hardly gain more than the objective's size.
+            slope = total(self._own.comm, gradient.values**2 @ self._own.inverse_lumped)
+            typical = slope / (self.data_size(iterate) ** 2 or 1.0) or 1.0
+        model = PlainModel(self._cost(), self._own, typical)
+        if self.is_quadratic and model.lowest < 0:
+            raise not_convex(model.lowest)
+        return model
+
+    def _cost(self) -> OwnPart:
+        if self._own_part is None or not self._structure.has_constant_cost:
+            self._own_part = OwnPart(self._level, self._own, self._family.options)
+        return self._own_part
 
     def constrained_model(self, iterate: Iterate) -> ExactModel:
         family, index = self._family, self._index
         if not self.is_quadratic and self._has_moved(iterate.z, _MOVED):
             family.models.pop(index, None)
             self._modelled_at = iterate.z.copy()
+        family.weigh_controls(index)
         return family.exact_model(index)
 
-    def improve_model(self) -> None:
+    def improve_model(self, spent: float) -> bool:
         family = self._family
+        price = family.price_of_model(family.model_index + 1)
+        if price == np.inf or price > spent:
+            return False
         family.models.pop(family.model_index, None)
-        family.model_index = family.next_model_index()
-        self._coarse_model = self._modelled_at = None
+        family.model_index += 1
+        self._model = self._modelled_at = None
+        return True
 
-    def way_down(self, iterate: Iterate, is_free: Vector) -> Vector | None:
-        """Only an exact model can tell. Finer meshes start from a minimum of such a mesh."""
-        if self._index > self._family.model_index:
+    def way_down(self, iterate: Iterate, is_free: Vector, *, at_any_cost: bool) -> Vector | None:
+        family, index = self._family, self._index
+        if index <= family.model_index:
+            return self.constrained_model(iterate).way_down(is_free)
+        if not at_any_cost:
             return None
-        return self.constrained_model(iterate).way_down(is_free)
+        direction = family.exact_model(index).way_down(is_free)
+        del family.models[index]
+        return direction
 
     def view(self, viewer: PETSc.Viewer) -> None:
         self._family.solvers.view(self._index, viewer)

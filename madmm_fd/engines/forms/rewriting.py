@@ -79,7 +79,14 @@ class Rewritten:
             for weight, load in statement.loads
         ]
         self.conditions = [self._condition(own) for own in statement.boundary_values()]
-        self.nullspace = [self.datum(function) for function in statement.nullspace]
+        self.nullspace, self.transpose_nullspace, self.near_nullspace = (
+            [self.datum(function) for function in functions]
+            for functions in (
+                statement.nullspace,
+                statement.transpose_nullspace,
+                statement.near_nullspace,
+            )
+        )
         #: The state from which a nonlinear solve starts.
         self.start = self.datum(statement.state)
 

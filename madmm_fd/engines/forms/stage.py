@@ -46,6 +46,13 @@ class FormStage:
     def zero(self) -> Iterate:
         return self.problem.start()
 
+    def start_alone(self) -> Iterate | None:
+        if self.problem.is_quadratic or self._index <= self._family.solvers.first:
+            return None
+        self._family.skip_below(self._index)
+        self.problem, self._method = self._family.problem(self._index), None
+        return self.problem.start()
+
     def prolonged(self, coarse: Iterate) -> Iterate:
         assert self._transfer is not None
         controls = Operator(self._transfer.controls, self._transfer.steps)
@@ -73,9 +80,10 @@ class FormStage:
     def parameters(self) -> dict[str, object]:
         family, discretisation = self._family, self._family.discretisation
         modelled = min(family.model_index, self._index)
+        has_mesh = modelled >= family.solvers.first
         return {
             "alpha": ", ".join(f"{alpha:g}" for alpha in discretisation.alphas),
             "beta": ", ".join(f"{beta:g}" for beta in discretisation.betas),
-            "model mesh": f"level {discretisation.labels[modelled]}",
+            "model mesh": f"level {discretisation.labels[modelled]}" if has_mesh else "none",
             "state solver": family.solvers.solver(self._index).description,
         }

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import firedrake as fd
 
-from madmm_fd.engines.forms.level import Level
+from madmm_fd.engines.forms.level import Level, by_pairs
 from madmm_fd.statement.form_checks import depends_on, derivative, has_jumps, terminals_of
 from madmm_fd.statement.watch import Live
 
@@ -18,10 +18,14 @@ class Structure:
     #: K depends on none of the states, the controls and the time, or not on the state.
     has_constant_jacobian: bool
     is_linear_in_state: bool
+    #: K may be far from what it was a step ago: it follows the time, or compares the unknowns.
+    has_abrupt_jacobian: bool
     #: A control is a coefficient of K.
     has_coefficient_control: bool
     #: For each block, whether J has a second derivative by it.
     has_cost_in_objective: list[bool]
+    #: That derivative by the controls depends on no unknown.
+    has_constant_cost: bool
     #: The user's data on which the first derivatives of F and the second of J depend.
     operator_data: list[Live]
 
@@ -46,7 +50,12 @@ def structure_of(level: Level) -> Structure:
         is_quadratic=is_affine and is_quadratic,
         has_constant_jacobian=not depends_on(level.jacobian, [*variables, *forms.clocked.values()]),
         is_linear_in_state=not depends_on(level.jacobian, [forms.state]),
+        has_abrupt_jacobian=depends_on(level.jacobian, forms.clocked.values())
+        or has_jumps(level.jacobian, variables),
         has_coefficient_control=depends_on(level.jacobian, controls),
         has_cost_in_objective=[seconds[i][i] is not None for i in range(1, 1 + len(controls))],
+        has_constant_cost=not any(
+            depends_on(second, variables) for second in by_pairs(forms.J, controls)
+        ),
         operator_data=[terminal for terminal in live if terminal not in set(variables)],
     )

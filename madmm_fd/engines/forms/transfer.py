@@ -19,7 +19,8 @@ from madmm_fd.linear.matrices import Operator
 def nested_meshes(mesh: fd.MeshGeometry) -> list[tuple[float, fd.MeshGeometry]]:
     """The mesh and those that it was refined from, coarsest first, with their levels."""
     hierarchy, level = internals.place_in_hierarchy(mesh)
-    if hierarchy is None:
+    # Firedrake cannot interpolate across the seam of a periodic extrusion.
+    if hierarchy is None or mesh.extruded_periodic:
         return [(0, mesh)]
     step, meshes = hierarchy.refinements_per_level, internals.all_meshes(hierarchy)
     finest = first = round(level * step)

@@ -2,15 +2,23 @@
 
 import logging
 import warnings
+from collections.abc import Callable
+from functools import partial
 
 import ufl
 from firedrake.petsc import PETSc
 
-from madmm_fd.base.types import Vector
+from madmm_fd.base.types import Parameters, Vector
 from madmm_fd.contract.iterate import LinearSolveError
+from madmm_fd.defaults import STATE_ALGEBRAIC
+from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.discretisation import Discretisation
+from madmm_fd.engines.forms.linear.algebraic import AlgebraicMultigrid, prepare_for_aggregation
+from madmm_fd.engines.forms.linear.blocks import BlockSolver, has_blocks
 from madmm_fd.engines.forms.linear.configured import PREFIX, Choice, ConfiguredSolver
-from madmm_fd.engines.forms.linear.direct import DirectSolver
+from madmm_fd.engines.forms.linear.direct import Factors
+from madmm_fd.engines.forms.linear.krylov import KrylovSolver
+from madmm_fd.engines.forms.linear.lagging import Lagging
 from madmm_fd.engines.forms.linear.multigrid import Multigrid
 from madmm_fd.engines.forms.linear.operators import (
     Solved,
@@ -24,6 +32,11 @@ from madmm_fd.options.chosen import Options
 COARSE_PREFIX = "control_coarse_"
 # Up to this many unknowns a factorisation costs less than a cycle's overhead, by dimension.
 SMALL_DOFS = {1: 20_000, 2: 5_000, 3: 2_500}
+# And up to this many, less than all the solves by algebraic multigrid, and by blocks of that.
+ALGEBRAIC_FROM = {1: 20_000_000, 2: 30_000, 3: 5_000}
+BLOCKS_FROM = {1: 20_000_000, 2: 500_000, 3: 20_000}
+
+GEOMETRIC, ALGEBRAIC, BLOCKS, DIRECT = "geometric", "algebraic", "blocks", "direct"
 
 
 class StateSolvers:
@@ -31,31 +44,39 @@ class StateSolvers:
 
     def __init__(self, discretisation: Discretisation, options: Options, choice: Choice) -> None:
         self._discretisation, self._options, self._choice = discretisation, options, choice
-        self.operators = [StateOperators(level) for level in discretisation.step_levels]
+        levels = discretisation.step_levels
+        self.operators = [StateOperators(level) for level in levels]
         self._moves = not discretisation.structure.has_constant_jacobian
         self._solvers: dict[int, StateSolver] = {}
-        self._direct: dict[int, DirectSolver] = {}
-        self._multigrid_failed = False
-        #: The coarsest mesh on which K is regular.
-        self.first = 0
-        self.iterations = 0
+        self._direct: dict[int, Lagging[Factors]] = {}
+        self._has_stalled, self.iterations = False, 0
+        #: The coarsest mesh that is of use.
+        self.first = next((i for i, level in enumerate(levels) if level.dofs), len(levels) - 1)
+        if not self._moves:
+            self.operators[-1].require_null_space()
+            while self._is_singular(self.first):
+                if not self.is_small(self.first) or levels[self.first].is_finest:
+                    raise _singular_error()
+                self.first += 1
 
     def solve(
         self, index: int, rhs: Vector, reduction: float, *, transposed: bool = False
     ) -> Solved:
-        solver = self.solver(index)
+        is_old, solver = index in self._solvers, self.solver(index)
         before = solver.iterations
         try:
             return solver.solve(rhs, reduction, transposed=transposed)
         except LinearSolveError:
-            if not isinstance(solver, Multigrid) or self._multigrid_failed:
+            is_ours = solver is not self._direct.get(index)
+            is_ours &= not isinstance(solver, ConfiguredSolver)
+            is_stale = is_ours and is_old and self._moves
+            if not is_stale and (self._has_stalled or not is_ours):
                 raise
         finally:
             self.iterations += solver.iterations - before
-        self._multigrid_failed = True
-        self._solvers = {i: s for i, s in self._solvers.items() if not isinstance(s, Multigrid)}
-        if self.operators[index].level.comm.rank == 0:
-            logging.getLogger("madmm_fd").info("multigrid contracts poorly; changing the solver")
+        del self._solvers[index]
+        if not is_stale:
+            self._give_up_cycles(index)
         return self.solve(index, rhs, reduction, transposed=transposed)
 
     def solver(self, index: int) -> StateSolver:
@@ -63,20 +84,18 @@ class StateSolvers:
             self._solvers[index] = self._chosen(index)
         return self._solvers[index]
 
-    def direct(self, index: int) -> DirectSolver:
+    def direct(self, index: int) -> Lagging[Factors]:
         if index not in self._direct:
-            is_own = self.operators[index].level.is_finest and not self._choice.is_complete
-            is_step = self._discretisation.statement.stepping is not None
-            is_own &= is_step or not self._suits_multigrid(index)
-            prefix = PREFIX if is_own else COARSE_PREFIX
-            self._direct[index] = DirectSolver(
-                self.operators[index], self._options, prefix, self._moves
-            )
+            operators = self.operators[index]
+            is_own = operators.level.is_finest and not self._choice.is_complete
+            is_own &= self._kind(index) != GEOMETRIC
+            make = partial(Factors, operators, self._options, PREFIX if is_own else COARSE_PREFIX)
+            self._direct[index] = Lagging(operators, make, self._moves)
         return self._direct[index]
 
     def is_small(self, index: int) -> bool:
         level = self.operators[index].level
-        return level.dofs <= SMALL_DOFS[level.forms.mesh.topological_dimension]
+        return level.dofs <= SMALL_DOFS[level.dimension]
 
     def release(self, index: int) -> None:
         """Frees a large mesh's solver once the walk has left it."""
@@ -84,55 +103,110 @@ class StateSolvers:
             self._solvers.pop(index, None)
             self._direct.pop(index, None)
 
+    def skip_below(self, index: int) -> None:
+        self.first, self._solvers, self._direct, self._has_stalled = index, {}, {}, False
+
     def view(self, index: int, viewer: PETSc.Viewer) -> None:
         self.solver(index).view(viewer)
 
+    def _is_singular(self, index: int) -> bool:
+        """As far as the solver that it gets anyway can tell."""
+        operators, kind = self.operators[index], self._kind(index)
+        is_users = self._choice.is_complete and operators.level.is_finest
+        if is_users and not self.is_small(index):
+            return False
+        operators.require_numbers()
+        if kind == DIRECT:
+            return self.direct(index).inner.is_singular()
+        solver = self.solver(index)
+        inner = solver.inner if isinstance(solver, Lagging) else None
+        is_open = isinstance(inner, AlgebraicMultigrid) and not operators.level.null_vectors
+        return is_open and inner is not None and inner.is_singular()
+
+    def _give_up_cycles(self, index: int) -> None:
+        self._has_stalled, self._solvers, level = True, {}, self.operators[index].level
+        if level.comm.rank == 0:
+            logging.getLogger("madmm_fd").info("multigrid contracts poorly; changing the solver")
+        if self.solver(index) is self._direct.get(index) and index == self.first:
+            if not self._moves and self.direct(index).inner.is_singular():
+                raise _singular_error()
+
+    def _kind(self, index: int) -> str:
+        """Of our own solvers, the cheapest that suits the state's space."""
+        level = self.operators[index].level
+        if level.forms.previous is not None and can_factorise(level, times_larger=8):
+            return DIRECT  # One factorisation serves many time steps.
+        is_one_field = len(level.space) == 1 and not arrays.is_real(level.space)
+        is_one_field &= level.space[0].ufl_element().sobolev_space in (ufl.H1, ufl.L2)
+        if is_one_field and index > self.first and not level.null_vectors:
+            return DIRECT if self.is_small(index) and not level.is_finest else GEOMETRIC
+        if level.is_finest and self._choice.adjusts_factors:
+            return DIRECT
+        if is_one_field and level.dofs > ALGEBRAIC_FROM[level.dimension]:
+            return ALGEBRAIC
+        is_large = level.dofs > BLOCKS_FROM[level.dimension]
+        return BLOCKS if is_large and has_blocks(level) else DIRECT
+
     def _chosen(self, index: int) -> StateSolver:
         operators, level = self.operators[index], self.operators[index].level
-        suits_multigrid = self._suits_multigrid(index)
+        kind = self._kind(index)
         if self._choice.is_complete:
             # Options and appctx are known to fit the finest mesh only.
-            is_ours_slow = not suits_multigrid or self._multigrid_failed
+            is_ours_slow = kind == DIRECT or self._has_stalled
             if level.is_finest or (is_ours_slow and not can_factorise(level, times_larger=8)):
                 return ConfiguredSolver(operators, self._choice, self._moves)
-        is_cheap = self.is_small(index) and not level.is_finest
-        if level.forms.previous is not None:
-            # One factorisation serves many time steps.
-            is_cheap = can_factorise(level, times_larger=8)
-        if not suits_multigrid or is_cheap:
+        if kind == DIRECT:
             return self.direct(index)
-        if not self._multigrid_failed:
-            return self._multigrid(index)
-        if can_factorise(level):
+        if self._has_stalled and level.is_finest and level.dofs > ALGEBRAIC_FROM[level.dimension]:
+            instead = "a factorisation" if can_factorise(level) else "a slower Krylov method"
+            warnings.warn(
+                f"multigrid stalls on this state equation; going on with {instead}. To be faster, "
+                "pass the solver of your forward solve, with state_pc_type",
+                stacklevel=2,
+            )
+        if self._has_stalled and can_factorise(level):
             return self.direct(index)
-        warnings.warn(
-            "geometric multigrid stalls on this state equation, which is too large to factorise; "
-            "going on with a slower Krylov method. Pass your own solver in the state_ options",
-            stacklevel=2,
-        )
-        return self._multigrid(index, is_patient=True)
+        # A solver that the user chose may need a Firedrake solver round it.
+        prefix = COARSE_PREFIX + "cycle_" if self._choice.is_complete else PREFIX
+        make: Callable[[], KrylovSolver]
+        if kind == GEOMETRIC:
+            is_matrix_free = (level.is_finest or self._moves) and not self._has_stalled
+            if is_matrix_free and operators.has_matrix_free_diagonal:
+                return self._multigrid(index, prefix, is_matrix_free=True)
+            make = partial(self._multigrid, index, prefix, is_matrix_free=False)
+        else:
+            maker = AlgebraicMultigrid if kind == ALGEBRAIC else BlockSolver
+            make = partial(maker, operators, self._options, prefix, is_patient=self._has_stalled)
+        return Lagging(operators, make, self._moves)
 
-    def _suits_multigrid(self, index: int) -> bool:
-        """Point smoothers are for one field in H¹ or L², and the coarse solve has no border."""
-        level = self.operators[index].level
-        if index <= self.first or len(level.space) > 1 or level.null_vectors:
-            return False
-        return level.space.ufl_element().sobolev_space in (ufl.H1, ufl.L2)
-
-    def _multigrid(self, index: int, is_patient: bool = False) -> Multigrid:
+    def _multigrid(self, index: int, prefix: str, is_matrix_free: bool) -> Multigrid:
         small = [i for i in range(self.first, index) if self.is_small(i)]
         coarsest, own = max(small, default=self.first), self.operators[index]
         if self._moves:
-            for operators in self.operators[coarsest : index + 1]:
+            for operators in self.operators[coarsest:index]:
                 operators.forget()
         matrices = [operators.assembled for operators in self.operators[coarsest:index]]
-        is_matrix_free = (own.level.is_finest or self._moves) and not is_patient
-        is_matrix_free &= own.has_matrix_free_diagonal
         matrices.append(own.matrix_free.matrix if is_matrix_free else own.assembled)
         transfers = self._discretisation.transfers[coarsest:index]
         prolongations = [transfer.corrections for transfer in transfers]
-        # A solver that the user chose may need a Firedrake solver round it.
-        prefix = COARSE_PREFIX + "cycle_" if self._choice.is_complete else PREFIX
-        multigrid = Multigrid(matrices, prolongations, self._options, prefix, is_patient=is_patient)
+
+        changes: Parameters = {}
+        if self._kind(coarsest) == ALGEBRAIC:
+            prepare_for_aggregation(matrices[0], self.operators[coarsest].level, 0)
+            changes = {f"mg_coarse_{name}": value for name, value in STATE_ALGEBRAIC.items()}
+            changes["mg_coarse_ksp_type"] = "preonly"
+        if is_matrix_free and self._discretisation.structure.has_abrupt_jacobian:
+            # The true residual decides, since an old cycle's can be small for a large error.
+            changes["ksp_pc_side"] = "right"
+        multigrid = Multigrid(
+            matrices, prolongations, self._options, prefix, changes, is_patient=self._has_stalled
+        )
         multigrid.look_for_jumps(own.level.dirichlet.is_free)
         return multigrid
+
+
+def _singular_error() -> ValueError:
+    return ValueError(
+        "the state operator is singular: F and bcs do not determine the state. "
+        "Add a boundary condition, or pass the nullspace"
+    )

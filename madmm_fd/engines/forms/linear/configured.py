@@ -1,11 +1,11 @@
 """K by a Firedrake solver with the user's own `state_` options."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 
 from madmm_fd.base import internals
@@ -15,7 +15,9 @@ from madmm_fd.contract.iterate import LinearSolveError
 from madmm_fd.defaults import STATE_MULTIGRID
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.level import Level
+from madmm_fd.engines.forms.linear.algebraic import smoothest_vectors
 from madmm_fd.engines.forms.linear.operators import Solved, StateOperators
+from madmm_fd.linear import matrices
 from madmm_fd.linear.callbacks import explain_failure
 from madmm_fd.options import database
 from madmm_fd.options.chosen import Options
@@ -23,8 +25,10 @@ from madmm_fd.options.chosen import Options
 PREFIX = "state_"
 # With one of these the user has chosen a solver. Other options only adjust the default one.
 _CHOICES = ("pc_type", "ksp_type", "mat_type", "pmat_type")
-# The true residual must fall this far, whatever the solver claims.
-_ENOUGH, _MOST_PASSES = 1e-4, 30
+# The true residual must fall this far, whatever the solver claims; and further if that is slow.
+_LOOSEST, _ENOUGH, _MOST_PASSES = 1e-2, 1e-4, 30
+# The iterations for each digit from which a solver is slow, and from which it gets a warning.
+_SLOW, _VERY_SLOW = 12, 60
 
 
 @dataclass
@@ -34,7 +38,8 @@ class Choice:
     parameters: Parameters
     prefix: str
     appctx: Parameters | None
-    nullspace: object
+    #: The three kinds of null space, by the names of Firedrake's arguments.
+    bases: Parameters
     #: Takes the name of a parameter that has been used.
     mark_read: Callable[[str], None]
 
@@ -42,30 +47,45 @@ class Choice:
     def is_complete(self) -> bool:
         return any(name in self.parameters for name in _CHOICES)
 
-    def solver_arguments(self, level: Level, *, is_linear: bool) -> Parameters:
+    @property
+    def adjusts_factors(self) -> bool:
+        """Whether some option is meant for a factorisation of K itself."""
+        return any(name.startswith(("pc_factor_", "mat_mumps_")) for name in self.parameters)
+
+    def solver_arguments(
+        self, level: Level, *, is_linear: bool, transposed: bool = False
+    ) -> Parameters:
         parameters = dict(self.parameters)
         if is_linear:
             # Newton's method is ours, and these equations are for its corrections.
             parameters = {
                 n: v for n, v in parameters.items() if not n.startswith(("snes_", "npc_"))
             }
-        nullspace = self.nullspace if level.forms.start.function_space() == level.space and level.is_finest else _basis_on(level)
+        if level.is_finest and level.forms.start.function_space() == level.space:
+            right, near = self.bases["nullspace"], self.bases["near_nullspace"]
+            left = self.bases["transpose_nullspace"] or right
+        else:
+            right, left = (_basis_on(level, level.null_vectors_of(side)) for side in (False, True))
+            near = None
+        if near is None and "gamg" in parameters.values() and len(level.space) == 1:
+            near = _basis_on(level, matrices.orthonormal(level.comm, smoothest_vectors(level, 0)))
         return {
             "solver_parameters": parameters,
             "options_prefix": self.prefix,
             "appctx": dict(self.appctx or {}),
-            "nullspace": nullspace,
-            "transpose_nullspace": nullspace,
+            "nullspace": left if transposed else right,
+            "transpose_nullspace": right if transposed else left,
+            "near_nullspace": near,
         }
 
 
-def read_choice(options: Options, appctx: Parameters | None, nullspace: object) -> Choice:
+def read_choice(options: Options, appctx: Parameters | None, bases: Parameters) -> Choice:
     parameters = {name.removeprefix(PREFIX): options.chosen[name] for name in options.under(PREFIX)}
     choice = Choice(
         parameters,
         options.prefix + PREFIX,
         appctx,
-        nullspace,
+        bases,
         lambda name: options.mark_read(PREFIX + name),
     )
     if not choice.is_complete and any(name.endswith("pc_python_type") for name in parameters):
@@ -78,30 +98,34 @@ def read_choice(options: Options, appctx: Parameters | None, nullspace: object) 
     return choice
 
 
-def _basis_on(level: Level) -> fd.VectorSpaceBasis | None:
-    if not level.null_vectors or len(level.space) > 1:
+def _basis_on(level: Level, vectors: list[Vector]) -> fd.VectorSpaceBasis | None:
+    if not vectors or len(level.space) > 1:
         return None
-    functions = [arrays.write(fd.Function(level.space), vector) for vector in level.null_vectors]
+    functions = [arrays.write(fd.Function(level.space), vector) for vector in vectors]
     return fd.VectorSpaceBasis(functions, comm=level.comm)
 
 
 class _OneWay:
-    def __init__(self, level: Level, form: ufl.Form, choice: Choice, moves: bool) -> None:
+    def __init__(self, level: Level, choice: Choice, moves: bool, transposed: bool) -> None:
         self._rhs, self._solution = fd.Cofunction(level.space.dual()), fd.Function(level.space)
         problem = fd.LinearVariationalProblem(
-            form,
+            fd.adjoint(level.jacobian) if transposed else level.jacobian,
             self._rhs,
             self._solution,
             bcs=level.dirichlet.homogeneous,
             constant_jacobian=not moves,
         )
-        arguments = choice.solver_arguments(level, is_linear=True)
+        arguments = choice.solver_arguments(level, is_linear=True, transposed=transposed)
         # Preconditioners such as PCD read the state of the nonlinear problem here.
         arguments["appctx"].setdefault("state", level.forms.state if moves else self._solution)
         self.solver = fd.LinearVariationalSolver(problem, **arguments)
         self._mark_read, self._marked = choice.mark_read, set[str]()
+        self.ksp = self.solver.snes.getKSP()
+        self._own_rtol = self.ksp.getTolerances()[0]
 
-    def solve(self, rhs: Vector) -> Vector:
+    def solve(self, rhs: Vector, reduction: float) -> Vector:
+        """To the user's own tolerance, unless `reduction` is looser."""
+        self.ksp.setTolerances(rtol=max(self._own_rtol, reduction))
         arrays.write(self._rhs, rhs)
         arrays.write(self._solution, 0.0)
         try:
@@ -109,8 +133,8 @@ class _OneWay:
             with database.changed({}, []):
                 self.solver.solve()
         except fd.ConvergenceError as error:
-            reason = self.solver.snes.getKSP().getConvergedReason()
-            explain_failure(self.solver.snes.getKSP())
+            reason = self.ksp.getConvergedReason()
+            explain_failure(self.ksp)
             if reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
                 cause = " ".join(str(error).split("Reason:")[-1].split())
                 raise LinearSolveError(f"the state_ solver failed: {cause}") from error
@@ -128,40 +152,54 @@ class ConfiguredSolver:
     def __init__(self, operators: StateOperators, choice: Choice, moves: bool) -> None:
         self._operators, self._level = operators, operators.level
         self._choice, self._moves, self.iterations = choice, moves, 0
-        self._forward = _OneWay(self._level, self._level.jacobian, choice, moves)
+        self._forward = _OneWay(self._level, choice, moves, transposed=False)
+        # Whether the solver has been slow, so that a loose solve may hide a large error.
+        self._is_slow = self._has_warned = False
         self._backward: _OneWay | None = None
 
     def solve(self, rhs: Vector, reduction: float, *, transposed: bool = False) -> Solved:
         level, operator = self._level, self._operators.matrix_free
         way = self._transposed_way() if transposed else self._forward
         apply = operator.transposed if transposed else operator
-        values, residual = np.zeros(level.size), rhs
+        values, residual, before = np.zeros(level.size), rhs, self.iterations
         first = size = length(level.comm, rhs)
         for _ in range(_MOST_PASSES):
-            if size <= min(reduction, _ENOUGH) * first:
+            wanted = first * min(reduction, _ENOUGH if self._is_slow else _LOOSEST)
+            if size <= wanted:
                 return Solved(values, 10 * size / first if first else 0.0)
             # Of norm one, so that absolute tolerances mean nothing.
-            change = size * way.solve(residual / size)
-            values += level.without_null_part(change * level.dirichlet.is_free)
-            self.iterations += max(way.solver.snes.getKSP().getIterationNumber(), 1)
-            residual = level.equations_of(rhs - apply(values))
+            change = size * way.solve(residual / size, 0.0 if self._is_slow else wanted / size / 3)
+            values += level.without_null_part(change * level.dirichlet.is_free, transposed)
+            self.iterations += max(way.ksp.getIterationNumber(), 1)
+            residual = level.equations_of(rhs - apply(values), transposed)
             size = length(level.comm, residual)
             if not size < 1e6 * first:
                 break
+            digits = np.log10(first / max(size, 1e-16 * first))
+            self._watch_pace((self.iterations - before) / max(digits, 1))
         if size <= _ENOUGH * first:
             return Solved(values, 10 * size / first)
         raise LinearSolveError(f"the state_ solver leaves {size / first:.1e} of its residual")
 
+    def _watch_pace(self, iterations_a_digit: float) -> None:
+        self._is_slow |= iterations_a_digit > _SLOW
+        if iterations_a_digit > _VERY_SLOW and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"the state_ solver takes {iterations_a_digit:.0f} iterations for each digit, so "
+                "its preconditioner makes this solve slow; change state_pc_type",
+                stacklevel=2,
+            )
+
     def view(self, viewer: PETSc.Viewer) -> None:
-        self._forward.solver.snes.getKSP().view(viewer)
+        self._forward.ksp.view(viewer)
 
     def _transposed_way(self) -> _OneWay:
         if self._backward is None:
             if not self._moves and self._is_symmetric():
                 self._backward = self._forward
             else:
-                form = fd.adjoint(self._level.jacobian)
-                self._backward = _OneWay(self._level, form, self._choice, self._moves)
+                self._backward = _OneWay(self._level, self._choice, self._moves, transposed=True)
         return self._backward
 
     def _is_symmetric(self) -> bool:

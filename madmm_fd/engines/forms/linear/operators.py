@@ -7,11 +7,13 @@ from typing import Protocol
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from madmm_fd.base.parallel import largest, length
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms.level import Level
 from madmm_fd.linear import matrices
+from madmm_fd.linear.krylov_arrays import Map
 from madmm_fd.linear.matrices import Operator
 
 #: The most unknowns for a direct solver that the user did not ask for, by dimension.
@@ -28,7 +30,9 @@ class Solved:
 class StateSolver(Protocol):
     #: A running total.
     iterations: int
-    description: str
+
+    @property
+    def description(self) -> str: ...
 
     def solve(self, rhs: Vector, reduction: float, *, transposed: bool = False) -> Solved:
         """With K at the level's present state. Raises LinearSolveError if it cannot."""
@@ -37,7 +41,7 @@ class StateSolver(Protocol):
 
 
 def can_factorise(level: Level, times_larger: int = 1) -> bool:
-    return times_larger * level.dofs <= DIRECT_DOFS[level.forms.mesh.topological_dimension]
+    return times_larger * level.dofs <= DIRECT_DOFS[level.dimension]
 
 
 class StateOperators:
@@ -67,18 +71,30 @@ class StateOperators:
         matrix = self.matrix_free.matrix if is_plain else self.level.state_matrix()
         return matrices.diagonal_of(matrix) * self.level.dirichlet.is_free
 
+    def require_numbers(self) -> None:
+        if not np.isfinite(self.assembled.norm()):
+            raise ValueError("F has NaN or infinite values")
+
     def require_null_space(self) -> None:
         """At the present state and data. A coarser mesh has only approximations of the vectors."""
-        for vector in self.level.null_vectors:
-            comm, apply = self.level.comm, self.matrix_free
-            signs = np.random.default_rng(comm.rank).choice([-1.0, 1.0], vector.size)
-            if length(comm, apply(vector)) > 1e-6 * length(comm, apply(signs * vector)):
-                raise ValueError(
-                    "nullspace has a vector that the state operator does not take to zero"
-                )
+        level = self.level
+        if level.null_vectors:
+            _require_zeros("nullspace", "", self.matrix_free, level.null_vectors, level.comm)
+        if level.forms.transpose_nullspace:
+            apply, vectors = self.matrix_free.transposed, level.transpose_null_vectors
+            _require_zeros("transpose_nullspace", "'s transpose", apply, vectors, level.comm)
 
     def forget(self) -> None:
         vars(self).pop("assembled", None)
+
+
+def _require_zeros(name: str, side: str, apply: Map, vectors: list[Vector], comm: MPI.Comm) -> None:
+    for vector in vectors:
+        signs = np.random.default_rng(comm.rank).choice([-1.0, 1.0], vector.size)
+        if length(comm, apply(vector)) > 1e-6 * length(comm, apply(signs * vector)):
+            raise ValueError(
+                f"{name} has a vector that the state operator{side} does not take to zero"
+            )
 
 
 def fixed_diagonal(level: Level, matrix: PETSc.Mat) -> Vector:
@@ -98,11 +114,12 @@ def constrained(level: Level, matrix: PETSc.Mat) -> PETSc.Mat:
 
 
 def bordered(level: Level, matrix: PETSc.Mat) -> PETSc.Mat:
-    """[K N; Nᵀ 0], which is regular if N spans the null space. Rank 0 has the new rows."""
+    """[K L; Nᵀ 0], which is regular if N and L span the null spaces of K and Kᵀ. Rank 0 has the
+    new rows."""
     if (basis := level.null_basis()) is None:
         return matrix
     diagonal = np.abs(matrices.diagonal_of(matrix))
     size = largest(level.comm, diagonal) or 1.0
-    border = matrices.scaled(basis, size)
+    border, left = (matrices.scaled(own, size) for own in (basis, level.null_basis(True)))
     corner = matrices.diagonal_matrix(level.comm, np.zeros(border.getLocalSize()[1]))
-    return matrices.stacked([[matrix, border], [matrices.transpose(border), corner]])
+    return matrices.stacked([[matrix, left], [matrices.transpose(border), corner]])

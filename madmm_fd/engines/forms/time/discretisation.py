@@ -32,7 +32,10 @@ class TimeDiscretisation(Discretisation):
 
     def moves(self, fields: list[Field | None]) -> bool:
         """Whether any of them depends on the time or a series."""
-        clocked, follows = [self.stepping.time, *self.stepping.series], self.stepping.unknowns.follows
+        clocked, follows = (
+            [self.stepping.time, *self.stepping.series],
+            self.stepping.unknowns.follows,
+        )
         return any(follows(field.expression, clocked) for field in fields if field is not None)
 
     @property

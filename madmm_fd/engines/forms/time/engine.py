@@ -51,7 +51,7 @@ class TimeEngine(FormEngine):
         trajectory, last = level.trajectory, level.steps - 1
         level.move_to(iterate)
         indices = {0, last // 2, last}
-        for vector in level.step.null_vectors:
+        for vector in level.step.transpose_null_vectors:
             imbalances = total(level.comm, trajectory.rows(level.residual()) @ vector)
             indices.add(int(np.abs(imbalances).argmax()))
         initial = stepping.previous.copy(deepcopy=True)

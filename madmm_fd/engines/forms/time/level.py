@@ -32,6 +32,7 @@ class TimeLayout(Layout):
     def __init__(self, step: Layout, steps: int, time_step: float) -> None:
         self.comm, self.blocks, self._step, self._steps = step.comm, step.blocks, step, steps
         self.size, self.owners = steps * step.size, np.tile(step.owners, steps)
+        self.in_block = np.tile(step.in_block, steps)
         self.mass = Operator(scaled(step.mass.matrix, time_step), steps)
         self.lumped = np.tile(time_step * step.lumped, steps)
         self.l1_weights = np.tile(time_step * step.l1_weights, steps)
@@ -116,12 +117,12 @@ class TimeLevel(Level):
                 self._boundary_values = np.tile(values(), self.steps)
         state[self.dirichlet.fixed] = self._boundary_values
 
-    def null_basis(self) -> PETSc.Mat | None:
-        basis = self.step.null_basis()
+    def null_basis(self, transposed: bool = False) -> PETSc.Mat | None:
+        basis = self.step.null_basis(transposed)
         return None if basis is None else block_diagonal([basis] * self.steps)
 
-    def without_null_part(self, vector: Vector) -> Vector:
-        for basis in self.step.null_vectors:
+    def without_null_part(self, vector: Vector, transposed: bool = False) -> Vector:
+        for basis in self.step.null_vectors_of(transposed):
             shares = total(self.comm, self.trajectory.rows(vector) @ basis)
             vector = vector - np.outer(shares, basis).ravel()
         return vector

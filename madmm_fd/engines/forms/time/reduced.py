@@ -23,6 +23,8 @@ from madmm_fd.linear.matrices import Operator
 _FACTORISED = {1: 200_000, 2: 20_000, 3: 8_000}
 # And for which a model keeps the factors of an operator that changes from step to step.
 _KEPT_FACTORS = 1_000_000
+# Minimising a model by sweeps on the mesh itself costs about this many iterations.
+_PRICE_OF_SWEEPS = 25
 
 
 class TimeFamily(Family):
@@ -34,11 +36,13 @@ class TimeFamily(Family):
 
     def can_factorise_model(self, index: int) -> bool:
         level = self.discretisation.levels[index]
-        most = _FACTORISED[level.forms.mesh.topological_dimension]
+        most = _FACTORISED[level.dimension]
         return level.steps * level.dofs <= most or has_few_controls(level)
 
-    def next_model_index(self) -> int:
-        return self.model_index + 1
+    def price_of_model(self, index: int) -> float:
+        """Any mesh can supply one, by sweeps. Only the first is dear, since it may be large."""
+        is_first = index == self.solvers.first
+        return _PRICE_OF_SWEEPS if is_first and not self.can_factorise_model(index) else 0.0
 
     def _coarse_states(self, coarser: int, iterate: Iterate) -> tuple[Vector, Vector]:
         coarsen = self.discretisation.transfers[coarser].coarse_state
@@ -56,9 +60,9 @@ class TimeFamily(Family):
 
             def in_step(step: int, force: Vector) -> Vector:
                 if factors:
-                    return factors[step].solve(force, transposed=transposed)
+                    return factors[step].substitute(force, transposed)
                 trajectory.move_to(step)
-                force = level.step.equations_of(force)
+                force = level.step.equations_of(force, transposed)
                 return self.solvers.solve(index, force, 1e-8, transposed=transposed).values
 
             def couple(step: int, values: Vector) -> Vector:
@@ -77,7 +81,7 @@ class TimeFamily(Family):
         if not can_factorise(level, times_larger=8):
             return []
         if self.discretisation.structure.has_constant_jacobian:
-            return [self.solvers.direct(index).factors] * level.steps
+            return [self.solvers.direct(index).inner] * level.steps
         if level.steps * level.dofs > _KEPT_FACTORS:
             return []
         return [
@@ -126,7 +130,7 @@ class TimeProblem(FormProblem):
         else:
             self._trajectory.move_to(index)
         with self._naming(index):
-            rhs = level.step.without_null_part(rhs)
+            rhs = level.step.without_null_part(rhs, not transposed)
             solved = self._solve(rhs, reduction / level.steps, transposed=transposed)
         self._left_over += solved.left_over
         return solved.values

@@ -1,0 +1,103 @@
+"""K by algebraic multigrid, for one field on a mesh that has no coarser ones."""
+
+from itertools import combinations
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from madmm_fd.base.parallel import length, total
+from madmm_fd.base.types import Vector
+from madmm_fd.defaults import STATE_ALGEBRAIC
+from madmm_fd.engines.forms import arrays
+from madmm_fd.engines.forms.level import Level
+from madmm_fd.engines.forms.linear.krylov import PATIENT, Expectation, KrylovSolver
+from madmm_fd.engines.forms.linear.multigrid import STRONG_SMOOTHERS
+from madmm_fd.engines.forms.linear.operators import StateOperators
+from madmm_fd.linear import matrices
+from madmm_fd.linear.factorised import ArraySolver
+from madmm_fd.linear.matrices import Operator
+from madmm_fd.options.chosen import Options
+
+# Its cycles are cheap beside an assembly, so even the loosest solve is fairly accurate.
+_EXPECTED = Expectation(healthy=0.65, poor=0.88, loosest=1e-3, safety=10)
+# K takes some vector to this share of what its diagonal alone would, if it is singular.
+_SINGULAR = 1e-12
+
+
+class AlgebraicMultigrid(KrylovSolver):
+    description = "algebraic multigrid"
+
+    def __init__(
+        self, operators: StateOperators, options: Options, prefix: str, *, is_patient: bool = False
+    ) -> None:
+        level, self._matrix = operators.level, operators.assembled
+        self._is_free = level.dirichlet.is_free
+        prepare_for_aggregation(self._matrix, level, 0)
+        defaults = {**STATE_ALGEBRAIC, **(STRONG_SMOOTHERS if is_patient else {})}
+        if level.null_vectors:
+            attach_null_spaces(self._matrix, level.null_vectors, level.transpose_null_vectors)
+            defaults["mg_coarse_pc_type"] = "svd"
+        solver = ArraySolver(self._matrix, options, prefix, defaults)
+        solver.set_up()
+        super().__init__(solver, options, PATIENT if is_patient else _EXPECTED)
+        self.look_for_jumps(self._is_free)
+
+    def is_singular(self) -> bool:
+        """By inverse iteration with the cycle, whose coarsest solve magnifies a null vector."""
+        diagonal = matrices.diagonal_of(self._matrix)
+        vector = self._is_free * np.random.default_rng(self._comm.rank).uniform(size=diagonal.size)
+        for _ in range(2):
+            vector = self._solver.precondition(diagonal * vector / length(self._comm, vector))
+        image = Operator(self._matrix)(vector) / diagonal
+        return length(self._comm, image) < _SINGULAR * length(self._comm, vector)
+
+
+def prepare_for_aggregation(
+    matrix: PETSc.Mat, level: Level, index: int, scale: Vector | float = 1.0
+) -> None:
+    """Tells the matrix of one part of the state about its components and its smoothest vectors.
+
+    The matrix's unknowns are that part's, divided by `scale`.
+    """
+    space, own = level.space[index], level.parts[index]
+    matrix.setBlockSize(space.block_size)
+    given = [arrays.read_state(function)[own] for function in level.forms.near_nullspace]
+    modes = [mode for mode in given if length(level.comm, mode)] or smoothest_vectors(level, index)
+    matrix.setNearNullSpace(matrices.null_space(matrix, [mode / scale for mode in modes]))
+
+
+def attach_null_spaces(matrix: PETSc.Mat, right: list[Vector], left: list[Vector]) -> None:
+    matrix.setNullSpace(matrices.null_space(matrix, right))
+    matrix.setTransposeNullSpace(matrices.null_space(matrix, left))
+
+
+def smoothest_vectors(level: Level, index: int) -> list[Vector]:
+    """Translations, and those rotations that cost far less energy than a shear does."""
+    space, mesh = level.space[index], level.forms.mesh
+    count, size = space.block_size, arrays.size_of(space)
+    modes = [np.tile(unit, size // count) for unit in np.eye(count)]
+    if count == 1 or space.value_shape != (mesh.geometric_dimension,):
+        return modes
+    coordinates = fd.Function(fd.FunctionSpace(mesh, space.ufl_element()))
+    points = arrays.read(coordinates.interpolate(mesh.coordinates)).reshape(-1, count)
+    points -= _mean(level.comm, points)
+
+    def motion(first: int, second: int, sign: int) -> Vector:
+        values = np.zeros_like(points)
+        values[:, first], values[:, second] = sign * points[:, second], points[:, first]
+        return values.ravel()
+
+    def energy(mode: Vector) -> float:
+        whole = np.zeros(level.size)
+        whole[level.parts[index]] = mode
+        return abs(total(level.comm, whole @ level.unconstrained(whole)))
+
+    if energy(motion(0, 1, -1)) < energy(motion(0, 1, 1)) / 2:
+        modes += [motion(*pair, -1) for pair in combinations(range(count), 2)]
+    return modes
+
+
+def _mean(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    return total(comm, rows.sum(axis=0)) / total(comm, len(rows))

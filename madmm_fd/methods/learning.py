@@ -1,0 +1,146 @@
+"""A model of the Hessian that learns from each step, by the BFGS update.
+
+A step s and the change y that it makes in the true gradient give one true product, y = j″ s. The
+update adds y yᵀ/(s, y) to the model H, and takes H s (H s)ᵀ/(s, H s) away. The model then agrees
+with that product, and stays convex.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from mpi4py import MPI
+
+from madmm_fd.base.parallel import total
+from madmm_fd.base.types import Vector
+from madmm_fd.contract.reduced import Hessian, ReducedControls
+from madmm_fd.linear.krylov_arrays import Map, restricted_inverse
+
+#: After so many updates it starts afresh, to bound its memory.
+MOST_UPDATES = 60
+# A model that predicts the change this well has nothing to learn.
+_GOOD_ENOUGH = 0.01
+# Powell's damping: one update leaves at least this share of the model's curvature along the step.
+_LEAST_CURVATURE = 0.1
+# ADMM's penalty follows the largest eigenvalue, so that is renewed only for this much growth.
+_GROWTH = 4
+
+
+class Rows:
+    """A growing list of vectors, kept as the rows of one array."""
+
+    def __init__(self, size: int) -> None:
+        # The system provides a page only once it is written.
+        self._array, self._count = np.empty((2, size)), 0
+
+    @property
+    def all(self) -> np.ndarray:
+        return self._array[: self._count]
+
+    def append(self, vector: Vector) -> None:
+        if self._count == len(self._array):
+            larger = np.empty((4 * self._count, vector.size))
+            larger[: self._count] = self._array
+            self._array = larger
+        self._array[self._count] = vector
+        self._count += 1
+
+
+@dataclass
+class _Woodbury:
+    """(A + Σ ± v vᵀ)⁻¹ from A⁻¹, for vectors that arrive one by one."""
+
+    comm: MPI.Comm
+    #: A⁻¹ v, for each.
+    responses: Rows
+    capacitance: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+
+    def catch_up(self, vectors: np.ndarray, signs: np.ndarray, inverse: Map) -> None:
+        for count in range(len(self.capacitance), len(vectors)):
+            self.responses.append(inverse(vectors[count]))
+            self.capacitance = np.pad(self.capacitance, (0, 1))
+            products = total(self.comm, vectors[: count + 1] @ self.responses.all[count])
+            self.capacitance[count] = self.capacitance[:, count] = products
+            self.capacitance[count, count] += signs[count]
+
+    def corrected(self, vectors: np.ndarray, solution: Vector) -> Vector:
+        """From the solution with A."""
+        if not len(vectors):
+            return solution
+        shares = np.linalg.solve(self.capacitance, total(self.comm, vectors @ solution))
+        return solution - shares @ self.responses.all
+
+
+class LearningModel:
+    """`madmm_fd.contract.reduced.Hessian` explains the parts that it shares with its `base`."""
+
+    is_exact = is_factorised = False
+
+    def __init__(self, base: Hessian, controls: ReducedControls) -> None:
+        self.base, self._controls, self._comm = base, controls, controls.comm
+        self.suits_admm, self.suits_newton = base.suits_admm, base.suits_newton
+        self.highest, self.modulus = base.highest, base.modulus
+        self._forget()
+
+    def learn(self, step: Vector, change: Vector, noise: Vector, *, is_quadratic: bool) -> None:
+        """From the change of the gradient, with an estimate of that change's error."""
+        if len(self._vectors.all) == 2 * MOST_UPDATES:
+            self._forget()
+        predicted, weights = self.apply(step), self._controls.inverse_lumped
+        squares = [(v * weights) @ v for v in (change, change - predicted, noise)]
+        products = [step @ change, step @ predicted, *squares]
+        true, modelled, size, surprise, blur = total(self._comm, products)
+        if not modelled > 0 or not surprise > max(_GOOD_ENOUGH**2 * size, blur / 25):
+            return
+        least = _LEAST_CURVATURE * modelled
+        if is_quadratic and self.modulus:
+            least = min(least, self.modulus * self._controls.norm(step) ** 2)
+        if true < least:
+            share = (modelled - least) / (modelled - true)
+            change, true = share * change + (1 - share) * predicted, least
+        self._vectors.append(change / np.sqrt(true))
+        self._vectors.append(predicted / np.sqrt(modelled))
+        if (highest := size / true - self._controls.alpha) > _GROWTH * self.highest:
+            self.highest = highest
+
+    def apply(self, change: Vector) -> Vector:
+        vectors, image = self._vectors.all, self.base.apply(change)
+        if len(vectors):
+            image += (self._signs * total(self._comm, vectors @ change)) @ vectors
+        return image
+
+    def preconditioner(self, diagonal: Vector) -> Map:
+        """With the curvature that the updates have added, if the base's is only a diagonal."""
+        inverse, added = self.base.preconditioner(diagonal), self._vectors.all[::2]
+        if not self.suits_newton or not len(added):
+            return inverse
+        factors = inverse(np.ones(diagonal.size))
+        capacitance = np.eye(len(added)) + total(self._comm, (added * factors) @ added.T)
+
+        def precondition(force: Vector) -> Vector:
+            shares = np.linalg.solve(capacitance, total(self._comm, added @ (factors * force)))
+            return factors * (force - shares @ added)
+
+        return precondition
+
+    def shifted(self, diagonal: Vector, reduction: float) -> Map:
+        precondition = self.preconditioner(diagonal)
+        return restricted_inverse(self._comm, self.apply, precondition, diagonal, reduction)
+
+    def penalised(self, sigma: float) -> Map:
+        inverse, vectors = self.base.penalised(sigma), self._vectors.all
+        if sigma not in self._penalised:
+            self._penalised = {sigma: _Woodbury(self._comm, Rows(vectors.shape[1]))}
+        woodbury, riesz = self._penalised[sigma], self._controls.riesz
+        woodbury.catch_up(vectors, self._signs, lambda dual: inverse(riesz(dual, 0 * dual, 1e-8)))
+        return lambda values: woodbury.corrected(vectors, inverse(values))
+
+    def on_face(self, is_free: Vector) -> None:
+        """Only an exact model can tell."""
+
+    @property
+    def _signs(self) -> np.ndarray:
+        return np.resize([1.0, -1.0], len(self._vectors.all))
+
+    def _forget(self) -> None:
+        self._vectors = Rows(self._controls.lumped.size)
+        self._penalised: dict[float, _Woodbury] = {}
