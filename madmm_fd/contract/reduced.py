@@ -107,6 +107,10 @@ class ReducedProblem(Protocol):
     def linear_iterations(self) -> int:
         """A running total."""
 
+    @property
+    def has_other_start(self) -> bool:
+        """Whether the start came from a coarser mesh, so that the user's own is left to try."""
+
     def evaluate(self, iterate: Iterate, reduction: float) -> Gradient:
         """Shrinks the errors of y and p for the control z, or raises StateEquationError."""
 
@@ -125,7 +129,8 @@ class ReducedProblem(Protocol):
     def improve_model(self, spent: float) -> bool:
         """Takes later models from a finer mesh, if that costs less than so many iterations.
 
-        Returns whether it does. The present model must not be exact.
+        An exact model gives way to that of Gauss and Newton, in case it was not convex after all.
+        Returns whether anything changes.
         """
 
     def way_down(self, iterate: Iterate, is_free: Vector, *, at_any_cost: bool) -> Vector | None:

@@ -1,8 +1,11 @@
-"""A model of the Hessian that learns from each step, by the BFGS update.
+"""A model of the Hessian that learns from each step.
 
-A step s and the change y that it makes in the true gradient give one true product, y = j″ s. The
-update adds y yᵀ/(s, y) to the model H, and takes H s (H s)ᵀ/(s, H s) away. The model then agrees
-with that product, and stays convex.
+A step s and the change y that it makes in the true gradient give one true product, y = j″ s. An
+update makes the model H agree with it, and keeps H convex:
+
+- If H knows nothing of the state, it is too soft, by r = y − H s. The symmetric update of rank one
+  adds r rᵀ/(s, r). It keeps all earlier products, as conjugate gradients do.
+- Otherwise the BFGS update adds y yᵀ/(s, y), and takes H s (H s)ᵀ/(s, H s) away.
 """
 
 from dataclasses import dataclass, field
@@ -15,8 +18,8 @@ from madmm_fd.base.types import Vector
 from madmm_fd.contract.reduced import Hessian, ReducedControls
 from madmm_fd.linear.krylov_arrays import Map, restricted_inverse
 
-#: After so many updates it starts afresh, to bound its memory.
-MOST_UPDATES = 60
+# With so many vectors it starts afresh, to bound its memory.
+_MOST_VECTORS = 120
 # A model that predicts the change this well has nothing to learn.
 _GOOD_ENOUGH = 0.01
 # Powell's damping: one update leaves at least this share of the model's curvature along the step.
@@ -79,11 +82,12 @@ class LearningModel:
         self.base, self._controls, self._comm = base, controls, controls.comm
         self.suits_admm, self.suits_newton = base.suits_admm, base.suits_newton
         self.highest, self.modulus = base.highest, base.modulus
+        self._highest_seen = base.highest
         self._forget()
 
     def learn(self, step: Vector, change: Vector, noise: Vector, *, is_quadratic: bool) -> None:
         """From the change of the gradient, with an estimate of that change's error."""
-        if len(self._vectors.all) == 2 * MOST_UPDATES:
+        if len(self._vectors.all) >= _MOST_VECTORS:
             self._forget()
         predicted, weights = self.apply(step), self._controls.inverse_lumped
         squares = [(v * weights) @ v for v in (change, change - predicted, noise)]
@@ -91,16 +95,31 @@ class LearningModel:
         true, modelled, size, surprise, blur = total(self._comm, products)
         if not modelled > 0 or not surprise > max(_GOOD_ENOUGH**2 * size, blur / 25):
             return
-        least = _LEAST_CURVATURE * modelled
-        if is_quadratic and self.modulus:
-            least = min(least, self.modulus * self._controls.norm(step) ** 2)
-        if true < least:
-            share = (modelled - least) / (modelled - true)
-            change, true = share * change + (1 - share) * predicted, least
-        self._vectors.append(change / np.sqrt(true))
-        self._vectors.append(predicted / np.sqrt(modelled))
-        if (highest := size / true - self._controls.alpha) > _GROWTH * self.highest:
-            self.highest = highest
+        # No eigenvalue of j″ is far above those that have been seen, so no update should be.
+        highest, missing = size / true if true > 0 else 0.0, true - modelled
+        is_plausible = surprise < 2 * missing * max(highest, self._highest_seen)
+        if (
+            not self.base.highest
+            and is_plausible
+            and missing > total(self._comm, np.abs(step) @ noise) / 10
+        ):
+            self._add(change - predicted, missing)
+        else:
+            least = _LEAST_CURVATURE * modelled
+            if is_quadratic and self.modulus:
+                least = min(least, self.modulus * self._controls.norm(step) ** 2)
+            if true < least:
+                share = (modelled - least) / (modelled - true)
+                change, true = share * change + (1 - share) * predicted, least
+            self._add(change, true)
+            self._add(predicted, -modelled)
+        self._highest_seen = max(self._highest_seen, highest)
+        if highest - self._controls.alpha > _GROWTH * self.highest:
+            self.highest = highest - self._controls.alpha
+
+    def _add(self, vector: Vector, divisor: float) -> None:
+        self._vectors.append(vector / np.sqrt(abs(divisor)))
+        self._signs = np.append(self._signs, np.sign(divisor))
 
     def apply(self, change: Vector) -> Vector:
         vectors, image = self._vectors.all, self.base.apply(change)
@@ -110,7 +129,7 @@ class LearningModel:
 
     def preconditioner(self, diagonal: Vector) -> Map:
         """With the curvature that the updates have added, if the base's is only a diagonal."""
-        inverse, added = self.base.preconditioner(diagonal), self._vectors.all[::2]
+        inverse, added = self.base.preconditioner(diagonal), self._vectors.all[self._signs > 0]
         if not self.suits_newton or not len(added):
             return inverse
         factors = inverse(np.ones(diagonal.size))
@@ -131,16 +150,14 @@ class LearningModel:
         if sigma not in self._penalised:
             self._penalised = {sigma: _Woodbury(self._comm, Rows(vectors.shape[1]))}
         woodbury, riesz = self._penalised[sigma], self._controls.riesz
-        woodbury.catch_up(vectors, self._signs, lambda dual: inverse(riesz(dual, 0 * dual, 1e-8)))
+        # What is taken away must be exact, or the rest might not be convex.
+        error = 1e-8 if (self._signs < 0).any() else 1e-3
+        woodbury.catch_up(vectors, self._signs, lambda dual: inverse(riesz(dual, 0 * dual, error)))
         return lambda values: woodbury.corrected(vectors, inverse(values))
 
     def on_face(self, is_free: Vector) -> None:
         """Only an exact model can tell."""
 
-    @property
-    def _signs(self) -> np.ndarray:
-        return np.resize([1.0, -1.0], len(self._vectors.all))
-
     def _forget(self) -> None:
-        self._vectors = Rows(self._controls.lumped.size)
+        self._vectors, self._signs = Rows(self._controls.lumped.size), np.empty(0)
         self._penalised: dict[float, _Woodbury] = {}

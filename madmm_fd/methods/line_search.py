@@ -9,6 +9,8 @@ from madmm_fd.contract.reduced import Gradient, ReducedProblem, StateEquationErr
 
 #: The most trials in one search, and the most rises before the gradient is doubted.
 MOST_TRIALS, _FEW_RISES = 30, 6
+# A small share of a step, or of the objective.
+_SHORT = 1e-2
 
 
 class LineSearch:
@@ -28,6 +30,9 @@ class LineSearch:
         # The L¹ term is convex, so its chord bounds it along the step.
         self._chord = self._controls.costs @ (np.abs(target) - np.abs(iterate.z))
         self._slope = self._slope_of(gradient)
+        #: Whether the model promised much, and a short step gained little. That is how it goes
+        #: near a fold, where the state's branch ends.
+        self.is_blocked = False
 
     def whole_step(self) -> Gradient:
         self._iterate.z[:] = self._target
@@ -58,7 +63,7 @@ class LineSearch:
         objective, length = problem.objective(self.start), min(1.0, most_gain / (abs(slope) or 1.0))
         # Inexact solves and quadrature blur a change of the objective below this.
         blur = 1e-6 * abs(objective) + 1e-10 * data_size**2
-        for _ in range(MOST_TRIALS):
+        for _ in range(MOST_TRIALS if slope <= blur else 0):
             found = self._tried(self._iterate, length, self.start)
             if found is None:
                 length /= 4
@@ -69,6 +74,7 @@ class LineSearch:
             if is_lower and length == 1 and end_slope < 0.8 * slope < 0:
                 return self._extend()
             if is_lower or is_level:
+                self.is_blocked = length < _SHORT and -rise < _SHORT * abs(objective) < -slope
                 return found
             if (rises := rises + 1) == _FEW_RISES and not is_patient:
                 break

@@ -35,8 +35,8 @@ from madmm_fd.methods.saddles import held, leave_saddle
 TIGHT, LOOSE = 0.01, 0.1
 # The same, once such errors have been seen to matter.
 EXACT = 1e-8
-# The same for a solve of the model, if that is from a coarser mesh and if it is exact.
-MODEL_REDUCTION, EXACT_REDUCTION = 0.01, 1e-4
+# The same for a solve of the model: if that fits poorly, if it fits well, and if it is the problem.
+ROUGH_REDUCTION, MODEL_REDUCTION, EXACT_REDUCTION = 0.05, 0.01, 1e-4
 # A model is poor if steps shrink by less than this twice in a row, or by less than VERY_POOR once.
 POOR, VERY_POOR = 0.25, 0.6
 # The least factor for the error of a model's solve, if the last steps get nowhere.
@@ -45,6 +45,8 @@ MOST_CARE = 1e-4
 ROUNDING = 1e-11
 # So many iterations on a model cost about as much as a gradient.
 MODEL_ITERATIONS = 15
+# After so many steps in a row that are blocked, another start is better.
+MOST_BLOCKED = 4
 
 
 @dataclass
@@ -99,6 +101,8 @@ class ModelSteps(ReducedMethod):
         self._care, self._last_unbalanced = 1.0, np.inf
         # Whether loose solves of the state equation have misled a line search.
         self._needs_exact_solves = False
+        # The line searches in a row that were blocked.
+        self._blocked = 0
 
     def step(self, iterate: Iterate, count: int) -> Distance:
         if self._gradient is None:
@@ -123,7 +127,7 @@ class ModelSteps(ReducedMethod):
                 return found
             if not self._needs_exact_solves:
                 self._needs_exact_solves, self._care = True, MOST_CARE
-            elif self._hessian.is_exact or not self._has_improved_model(np.inf):
+            elif not self._has_improved_model(np.inf):
                 raise LinearSolveError("no step along which the state exists lowers the objective")
             self._learner, self._lengths = None, []
             try:
@@ -173,7 +177,7 @@ class ModelSteps(ReducedMethod):
             found = from_the_interior(model, iterate.z, 0.0)
         else:
             is_sharp = self._hessian.is_factorised and problem.is_quadratic
-            reduction = EXACT_REDUCTION if is_sharp else MODEL_REDUCTION
+            reduction = EXACT_REDUCTION if is_sharp else self._model_reduction()
             if not problem.is_quadratic:
                 model = _on_face(model)
             found = minimise(model, iterate.multiplier, problem.settings, self._care * reduction)
@@ -183,6 +187,14 @@ class ModelSteps(ReducedMethod):
             return self._propose(iterate, gradient)
         self._lengths.append(controls.norm(found.control - iterate.z))
         return Proposal(found, controls.largest_change(found.control - iterate.z, iterate.z))
+
+    def _model_reduction(self) -> float:
+        """A model need not be solved much better than it fits."""
+        if self._hessian.is_exact:
+            return MODEL_REDUCTION
+        unknown = 0.0 if self._learner is None or self._learner.base.highest else 1.0
+        contraction = min(self._contractions()[-2:], default=unknown)
+        return float(np.clip(contraction / 4, MODEL_REDUCTION, ROUGH_REDUCTION))
 
     def _adjust_care(self, z: Vector, gradient: Gradient, tolerance: float) -> None:
         """An error in z shows up to ‖S‖²/α times as large in the gradient. So steps that are
@@ -215,6 +227,9 @@ class ModelSteps(ReducedMethod):
         # A model that has learnt little may ask for a gain beyond the objective's whole size.
         most = np.inf if self._hessian.is_exact else self._data_size**2 or np.inf
         ended = search.backtrack(self._data_size, most, is_patient=self._needs_exact_solves)
+        self._blocked = self._blocked + 1 if search.is_blocked else 0
+        if self._blocked == MOST_BLOCKED and problem.has_other_start:
+            raise LinearSolveError("the steps lead to controls for which the state does not exist")
         if ended is not None:
             self._learn(iterate.z - search.start.z, gradient, ended)
         return ended

@@ -51,7 +51,8 @@ class ExactModel:
         *,
         is_affine: bool,
         is_factorised: bool,
-        is_dense: bool = False,
+        is_dense: bool,
+        is_gauss_newton: bool,
     ) -> None:
         self.controls, self._options, self._is_dense = controls, options, is_dense
         self.is_factorised, self.suits_newton = is_factorised or is_dense, True
@@ -73,7 +74,7 @@ class ExactModel:
         self._use(StatePart(level, whole, solve))
         #: The lowest eigenvalue of the true Hessian, as far as it is below α.
         self.lowest, self._true_part = self._lowest, self._part
-        if not is_affine and self._is_too_flat():
+        if not is_affine and (is_gauss_newton or self._is_too_flat()):
             self._use(StatePart(level, of_objective, solve))
         if self._is_too_flat():
             self._shift = max(controls.alpha / 10, -self._lowest) - self._lowest
@@ -94,7 +95,11 @@ class ExactModel:
 
         found = spectrum_of(beyond_alpha, controls, _MANY_STEPS if is_doubtful else _FEW_STEPS)
         self.highest = max(found.highest, 0.0)
-        is_negative = found.lowest < -_BLUR * max(self.highest, -found.lowest)
+        size = max(self.highest, -found.lowest)
+        # Beside a very large eigenvalue, even a small one can outweigh α.
+        is_negative = found.lowest < -min(
+            _BLUR * size, max(controls.alpha / 2, 1e-13 * size) if controls.alpha else np.inf
+        )
         self._lowest = controls.alpha + (1.02 * found.lowest if is_negative else 0.0)
 
     @property

@@ -62,7 +62,8 @@ class Family:
         self.points: dict[int, Iterate] = {}
         #: Whether K's diagonal had no negative entry at the start.
         self.is_elliptic: bool | None = None
-        self._is_weighed = False
+        #: Whether models leave out the second derivatives of F.
+        self.is_gauss_newton = self._is_weighed = False
         #: The level of the model mesh. Below the first level, it stands for none.
         self.model_index = self._first_model_index()
 
@@ -72,7 +73,7 @@ class Family:
     def skip_below(self, index: int) -> None:
         """Leaves out the coarser meshes, which cannot carry the problem."""
         self.solvers.skip_below(index)
-        self.points, self.is_elliptic = {}, None
+        self.points, self.is_elliptic, self.is_gauss_newton = {}, None, False
         self.models.clear()
         self.model_index = self._first_model_index()
 
@@ -180,6 +181,7 @@ class Family:
             is_affine=structure.is_affine,
             is_factorised=is_factorised,
             is_dense=is_dense,
+            is_gauss_newton=self.is_gauss_newton,
         )
         if structure.is_quadratic and model.lowest < 0:
             raise not_convex(model.lowest)
@@ -205,6 +207,10 @@ class FormProblem:
     @property
     def linear_iterations(self) -> int:
         return self._family.solvers.iterations
+
+    @property
+    def has_other_start(self) -> bool:
+        return not self.is_quadratic and self._index > self._family.solvers.first
 
     @property
     def constraint(self) -> FormConstraint:
@@ -391,6 +397,10 @@ class FormProblem:
 
     def improve_model(self, spent: float) -> bool:
         family = self._family
+        if self._index <= family.model_index:
+            is_new = not (self.is_affine or family.is_gauss_newton)
+            family.is_gauss_newton, self._modelled_at = True, None
+            return is_new
         price = family.price_of_model(family.model_index + 1)
         if price == np.inf or price > spent:
             return False

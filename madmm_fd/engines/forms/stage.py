@@ -47,7 +47,7 @@ class FormStage:
         return self.problem.start()
 
     def start_alone(self) -> Iterate | None:
-        if self.problem.is_quadratic or self._index <= self._family.solvers.first:
+        if not self.problem.has_other_start:
             return None
         self._family.skip_below(self._index)
         self.problem, self._method = self._family.problem(self._index), None

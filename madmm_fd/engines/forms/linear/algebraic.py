@@ -14,14 +14,13 @@ from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.level import Level
 from madmm_fd.engines.forms.linear.krylov import PATIENT, Expectation, KrylovSolver
 from madmm_fd.engines.forms.linear.multigrid import STRONG_SMOOTHERS
-from madmm_fd.engines.forms.linear.operators import StateOperators
+from madmm_fd.engines.forms.linear.operators import Solved, StateOperators
 from madmm_fd.linear import matrices
 from madmm_fd.linear.factorised import ArraySolver
 from madmm_fd.linear.matrices import Operator
 from madmm_fd.options.chosen import Options
 
-# Its cycles are cheap beside an assembly, so even the loosest solve is fairly accurate.
-_EXPECTED = Expectation(healthy=0.65, poor=0.88, loosest=1e-3, safety=10)
+_EXPECTED = Expectation(healthy=0.65, poor=0.88, loosest=1e-2, safety=5)
 # K takes some vector to this share of what its diagonal alone would, if it is singular.
 _SINGULAR = 1e-12
 
@@ -43,6 +42,12 @@ class AlgebraicMultigrid(KrylovSolver):
         solver.set_up()
         super().__init__(solver, options, PATIENT if is_patient else _EXPECTED)
         self.look_for_jumps(self._is_free)
+
+    def solve(self, rhs: Vector, reduction: float, *, transposed: bool = False) -> Solved:
+        solved = super().solve(rhs, reduction, transposed=transposed)
+        # A cycle leaves small errors at the fixed entries too.
+        solved.values *= self._is_free
+        return solved
 
     def is_singular(self) -> bool:
         """By inverse iteration with the cycle, whose coarsest solve magnifies a null vector."""

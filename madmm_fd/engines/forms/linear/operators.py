@@ -105,12 +105,13 @@ def fixed_diagonal(level: Level, matrix: PETSc.Mat) -> Vector:
 
 
 def constrained(level: Level, matrix: PETSc.Mat) -> PETSc.Mat:
-    result = matrices.scaled(matrix, level.dirichlet.is_free, level.dirichlet.is_free)
-    addition = result.createVecLeft()
-    addition.array_w[:] = fixed_diagonal(level, matrix)
-    result.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    result.setDiagonal(addition, PETSc.InsertMode.ADD_VALUES)
-    return result
+    """In place."""
+    addition, is_free = matrix.createVecs()
+    addition.array_w[:], is_free.array_w[:] = fixed_diagonal(level, matrix), level.dirichlet.is_free
+    matrix.diagonalScale(is_free, is_free)
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    matrix.setDiagonal(addition, PETSc.InsertMode.ADD_VALUES)
+    return matrix
 
 
 def bordered(level: Level, matrix: PETSc.Mat) -> PETSc.Mat:
