@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 import numpy as np
 from firedrake.petsc import PETSc
 
+from madmm_fd.base import interrupts
 from madmm_fd.base.types import Parameters, Vector
 from madmm_fd.linear.callbacks import run
 from madmm_fd.options.chosen import Options
@@ -51,12 +52,18 @@ class ArraySolver:
         with self.options_lent():
             self.ksp.setFromOptions()
 
-    def precondition(self, rhs: Vector) -> Vector:
+    def precondition(self, rhs: Vector, transposed: bool = False) -> Vector:
         """One application of the preconditioner, after `set_up`."""
-        self._rhs.array_w[:] = rhs
-        with self.options_lent():
-            self.ksp.setUp()
-            self.ksp.getPC().apply(self._rhs, self._solution)
+        self._rhs.array_w[:], pc = rhs, self.ksp.getPC()
+        apply = pc.applyTranspose if transposed else pc.apply
+        if self._is_set_up:
+            apply(self._rhs, self._solution)
+        else:
+            with self.options_lent():
+                self.ksp.setUp()
+                apply(self._rhs, self._solution)
+            self._is_set_up = True
+        interrupts.raise_pending(self._comm)
         return self._solution.array_r.copy()
 
     def solve(self, rhs: Vector, *, transposed: bool = False) -> Vector:

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from madmm_fd.base.parallel import total
+from madmm_fd.base.parallel import length, total
 from madmm_fd.base.types import Vector
 
 Map = Callable[[Vector], Vector]
 
 _REDUCTION, _MOST_STEPS, _MOST_DIRECTIONS = 1e-3, 200, 30
 _MOST_RESTRICTED_STEPS = 2000
+_BEST_CYCLE = 0.15
 
 
 @dataclass
@@ -75,6 +76,37 @@ def conjugate_gradients(
         previous, square = square, total(comm, residual @ preconditioned)
         direction = preconditioned + square / previous * direction
     return solution
+
+
+def minimal_residuals(
+    comm: MPI.Comm, apply: Map, precondition: Map, rhs: Vector, reduction: float, most: int
+) -> tuple[Vector, float, int]:
+    """GMRES with the preconditioner on the left, which also adds the last residual to the solution.
+
+    That residual is a correction by one more cycle, and has been paid for. In a solve of one or two
+    steps, this saves a third of the work. Returns the solution, the share of the preconditioned
+    residual that is left, and the steps.
+    """
+    solution, residual = np.zeros_like(rhs), precondition(rhs)
+    first, left, steps = length(comm, residual), 1.0, 0
+    searched: list[tuple[Vector, Vector]] = []
+    while left > reduction and steps < most:
+        direction, image = residual.copy(), precondition(apply(residual))
+        shares = total(comm, [image @ earlier for _, earlier in searched])
+        for share, (earlier_direction, earlier) in zip(shares, searched):
+            direction -= share * earlier_direction
+            image -= share * earlier
+        square, along = total(comm, [image @ image, image @ residual])
+        if not 0 < square < np.inf:
+            break
+        searched.append((direction / np.sqrt(square), image / np.sqrt(square)))
+        solution += along / square * direction
+        residual -= along / square * image
+        steps += 1
+        reached = length(comm, residual) / first
+        # A single step may flatter the cycle, which gains no more than this.
+        left = reached * max(reached ** (1 / steps), _BEST_CYCLE)
+    return solution + residual, left, steps
 
 
 def restricted_inverse(

@@ -19,13 +19,13 @@ class Operator:
     """A matrix that multiplies NumPy arrays. With `copies`, each of that many pieces of one."""
 
     def __init__(self, matrix: PETSc.Mat, copies: int = 1) -> None:
-        self._piece, self._copies = matrix, copies
+        self.piece, self.copies = matrix, copies
         self._right, self._left = matrix.createVecs()
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """With all of its copies."""
-        return self._piece if self._copies == 1 else block_diagonal([self._piece] * self._copies)
+        return self.piece if self.copies == 1 else block_diagonal([self.piece] * self.copies)
 
     def __call__(self, values: Vector) -> Vector:
         return self._multiply(False, values, self._right, self._left)
@@ -34,13 +34,13 @@ class Operator:
         return self._multiply(True, values, self._left, self._right)
 
     def _multiply(self, transposed: bool, values: Vector, x: PETSc.Vec, y: PETSc.Vec) -> Vector:
-        pieces = np.ascontiguousarray(values, dtype=float).reshape(self._copies, x.local_size)
-        out = np.empty((self._copies, y.local_size))
+        pieces = np.ascontiguousarray(values, dtype=float).reshape(self.copies, x.local_size)
+        out = np.empty((self.copies, y.local_size))
         for piece, product in zip(pieces, out):
             x.placeArray(piece)
             y.placeArray(product)
             try:
-                (self._piece.multTranspose if transposed else self._piece.mult)(x, y)
+                (self.piece.multTranspose if transposed else self.piece.mult)(x, y)
             finally:
                 x.resetArray()
                 y.resetArray()

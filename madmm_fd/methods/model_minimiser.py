@@ -22,7 +22,11 @@ from madmm_fd.options.settings import Settings
 HARD = 1e-3
 # Below this, only ADMM makes headway on a model that cannot.
 VERY_HARD = 1e-4
-MOST_ADMM_STEPS, MOST_NEWTON_STEPS, MOST_INTERIOR_STEPS = 100, 12, 80
+#: ADMM gets few steps while another method or model may do better, and otherwise many.
+FEW_ADMM_STEPS, MANY_ADMM_STEPS = 100, 2000
+MOST_NEWTON_STEPS, MOST_INTERIOR_STEPS = 12, 80
+# The bound on a model's error may exceed the step by ‖S‖²/α. It counts as at most this many steps.
+_MOST_EXCESS = 30
 
 
 @dataclass
@@ -44,6 +48,7 @@ class Model:
     z: Vector
     gradient: Vector
     tolerance: float
+    most_admm_steps: int = FEW_ADMM_STEPS
 
 
 def minimise(model: Model, multiplier: Vector, settings: Settings, reduction: float) -> Minimiser:
@@ -124,12 +129,15 @@ def _by_admm(
     unbalanced = np.sqrt(total(controls.comm, controls.unbalanced(-model.gradient, model.z)))
     # The last solve need only reach the tolerance, but every solve must make headway.
     error = unbalanced / alpha
-    target = max(reduction * error, min(3 * model.tolerance, error / 10), model.tolerance / 10)
-    for count in range(1, MOST_ADMM_STEPS + 1):
+    least = max(min(2 * model.tolerance, error / 10), model.tolerance / 10)
+    for count in range(1, model.most_admm_steps + 1):
         interrupts.raise_pending(controls.comm)
         found = admm.step(iterate, count)
-        if is_done := found.primal + found.dual <= target:
-            break
+        left, is_done = found.primal + found.dual, False
+        if left <= max(reduction * error, least):
+            step = controls.norm(iterate.z - model.z)
+            if is_done := left <= max(reduction * _MOST_EXCESS * step, least):
+                break
     multiplier[:] = iterate.multiplier
     return Minimiser(iterate.z, "admm", count), is_done
 

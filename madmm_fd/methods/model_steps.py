@@ -28,11 +28,19 @@ from madmm_fd.contract.reduced import (
 from madmm_fd.methods.interior import tangent_drop
 from madmm_fd.methods.learning import LearningModel
 from madmm_fd.methods.line_search import LineSearch
-from madmm_fd.methods.model_minimiser import Minimiser, Model, from_the_interior, minimise
+from madmm_fd.methods.model_minimiser import (
+    MANY_ADMM_STEPS,
+    Minimiser,
+    Model,
+    from_the_interior,
+    minimise,
+)
 from madmm_fd.methods.saddles import held, leave_saddle
 
 # How much of its error a solve of the state or adjoint equation leaves, at least and at most.
 TIGHT, LOOSE = 0.01, 0.1
+# The same for a model that learns, over the root of α/‖S‖².
+NOISE = 0.1
 # The same, once such errors have been seen to matter.
 EXACT = 1e-8
 # The same for a solve of the model: if that fits poorly, if it fits well, and if it is the problem.
@@ -96,6 +104,8 @@ class ModelSteps(ReducedMethod):
         # The lengths of the steps that the present model has proposed, and their cost.
         self._lengths: list[float] = []
         self._spent = 0.0
+        # Whether the model is hard to minimise, and a finer one too dear.
+        self._is_patient = False
         self._data_size = self._rounding = 0.0
         # A factor for the error that a solve of the model may leave, and what it goes by.
         self._care, self._last_unbalanced = 1.0, np.inf
@@ -109,12 +119,22 @@ class ModelSteps(ReducedMethod):
             self._gradient = self._problem.evaluate_start(iterate, TIGHT)
             self._use_model(iterate, self._gradient)
             self._data_size, self._start = self._problem.data_size(iterate), iterate.z.copy()
+            if self._is_answer(iterate, self._gradient):
+                return self._distance(iterate, self._gradient)
         self._gradient = self._descend(iterate, self._gradient)
         iterate.u[:] = iterate.z
         found = self._distance(iterate, self._gradient)
         if not self._problem.is_quadratic and self._has_left_saddle(iterate, found):
             return self._distance(iterate, self._gradient)
         return found
+
+    def _is_answer(self, iterate: Iterate, gradient: Gradient) -> bool:
+        """Whether the start is. A rough step could only make its residual larger."""
+        tolerance = self._problem.settings.rtol * self._controls.least_size(iterate.z)
+        # The gradient vanishes at a saddle too, from where a step must look further.
+        is_idle = anywhere(self._controls.comm, gradient.values == 0)
+        is_small = self._unbalanced(iterate.z, gradient) < tolerance * self._hessian.modulus
+        return is_small and (self._problem.is_quadratic or not is_idle)
 
     def _descend(self, iterate: Iterate, gradient: Gradient) -> Gradient:
         """If no step helps, the gradient or the model is to blame. It mends one after the other."""
@@ -161,15 +181,15 @@ class ModelSteps(ReducedMethod):
     def _has_improved_model(self, spent: float) -> bool:
         if not self._problem.improve_model(spent):
             return False
-        self._lengths, self._spent = [], 0.0
+        self._lengths, self._spent, self._is_patient = [], 0.0, False
         return True
 
     def _propose(self, iterate: Iterate, gradient: Gradient) -> Proposal:
         problem, controls = self._problem, self._controls
-        if self._is_model_poor():
-            self._has_improved_model(self._spent)
-        self._use_model(iterate, gradient)
         tolerance = problem.settings.rtol * controls.least_size(iterate.z) / 10
+        if self._is_model_poor():
+            self._has_improved_model(min(self._spent, self._still_to_spend(tolerance)))
+        self._use_model(iterate, gradient)
         self._adjust_care(iterate.z, gradient, tolerance)
         model = Model(controls, self._hessian, iterate.z, gradient.values, self._care * tolerance)
         if not problem.has_cost:
@@ -180,10 +200,13 @@ class ModelSteps(ReducedMethod):
             reduction = EXACT_REDUCTION if is_sharp else self._model_reduction()
             if not problem.is_quadratic:
                 model = _on_face(model)
+            if self._is_patient:
+                model.most_admm_steps = MANY_ADMM_STEPS
             found = minimise(model, iterate.multiplier, problem.settings, self._care * reduction)
         self._model_iterations += found.iterations
         self._spent += 1 + found.iterations / MODEL_ITERATIONS
-        if found.needs_finer_model and self._has_improved_model(self._spent):
+        if found.needs_finer_model and not self._is_patient:
+            self._is_patient = not self._has_improved_model(self._spent)
             return self._propose(iterate, gradient)
         self._lengths.append(controls.norm(found.control - iterate.z))
         return Proposal(found, controls.largest_change(found.control - iterate.z, iterate.z))
@@ -209,6 +232,15 @@ class ModelSteps(ReducedMethod):
         """How much each step was shorter than the one before."""
         pairs = zip(self._lengths, self._lengths[1:])
         return [after / before for before, after in pairs if after > self._rounding and before]
+
+    def _still_to_spend(self, tolerance: float) -> float:
+        """If the steps go on shrinking as they have."""
+        recent = self._contractions()[-5:]
+        fall = -np.mean(np.log(recent))
+        if fall <= 0 or not tolerance:
+            return np.inf
+        steps = np.log(max(self._lengths[-1] / tolerance, 1)) / fall
+        return steps * self._spent / len(self._lengths)
 
     def _is_model_poor(self) -> bool:
         recent = self._contractions()[-2:]
@@ -249,11 +281,16 @@ class ModelSteps(ReducedMethod):
         """The last solves need only bring their error below the tolerance."""
         if self._needs_exact_solves:
             return EXACT
-        if not self._hessian.modulus:
+        hessian = self._hessian
+        if not hessian.modulus:
             return TIGHT
+        # A model learns from differences of gradients, whose errors grow with its condition.
+        tight = np.clip(NOISE * np.sqrt(hessian.modulus / (hessian.highest or np.inf)), 1e-4, TIGHT)
+        if hessian.is_exact or not hessian.highest:
+            tight = TIGHT
         tolerance = self._problem.settings.rtol * self._controls.least_size(z)
         error = self._unbalanced(z, gradient) / self._hessian.modulus
-        return float(np.clip(0.1 * tolerance / error, TIGHT, LOOSE)) if error else TIGHT
+        return float(np.clip(0.1 * tolerance / error, tight, LOOSE)) if error else TIGHT
 
     def _distance(self, iterate: Iterate, gradient: Gradient) -> Distance:
         """‖z − u*‖ ≤ dist(−j′(z), ∂g(z))/modulus. Without a modulus, the next step tells."""

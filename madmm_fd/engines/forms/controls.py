@@ -65,13 +65,10 @@ class FormControls:
         return np.minimum(values, self.upper, out=values)
 
     def project(self, values: Vector, step: float, z: Vector, reduction: float) -> Vector:
-        """By projected Jacobi sweeps."""
-        damping = 2 / (1 + self.lowest_mass_eigenvalue)
-        jacobi = damping * self.inverse_lumped
-        threshold = step * jacobi * self.costs if self._has_l1 else 0.0
-        for _ in range(ceil(log(reduction) / log(damping - 1))):
-            z += jacobi * self.mass(values - z)
-            self.shrink_and_clip(z, threshold)
+        costs = step * self.costs / self.shares if self._has_l1 else None
+        # About how much of the error a sweep leaves.
+        rate = max((1 - self.lowest_mass_eigenvalue) ** 5, 0.01)
+        self._layout.sweeps(values, z, self.lower, self.upper, costs, ceil(log(reduction, rate)))
         return z
 
     def unbalanced(self, force: Vector, z: Vector) -> float:

@@ -1,10 +1,11 @@
-"""Solves with a Hessian that is written out in full, for a few numbers in each time step."""
+"""Solves with a Hessian that is written out in full, for a few controls."""
 
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
+from scipy.linalg import lu_factor, lu_solve
 
 from madmm_fd.base import interrupts
 from madmm_fd.base.parallel import total
@@ -16,11 +17,20 @@ from madmm_fd.linear.matrices import first_index
 
 # The most controls, and the most entries of the state's derivative by them.
 _MOST_CONTROLS, _MOST_ENTRIES = 1000, 1e8
+# From so many unknowns on, by dimension, a factorisation of the optimality system is felt.
+_LARGE_SYSTEM = {1: 100_000, 2: 10_000, 3: 1_500}
 
 
 def has_few_controls(level: Level) -> bool:
     controls, states = total(level.comm, [level.layout.size, level.size])
     return controls <= _MOST_CONTROLS and controls * states <= _MOST_ENTRIES
+
+
+def is_quicker_dense(level: Level) -> bool:
+    """Whether two solves for each control cost less than work with the optimality system."""
+    controls = total(level.comm, level.layout.size)
+    is_large = level.dofs >= _LARGE_SYSTEM[level.dimension] and level.steps == 1
+    return is_large and controls <= min(_MOST_CONTROLS, level.dofs / 5)
 
 
 class DenseSystem:
@@ -74,11 +84,11 @@ class DenseSystem:
         if not np.isfinite(scale).all():
             raise FloatingPointError
         # Rounding errors could make it singular.
-        matrix = scale[:, None] * matrix * scale + 1e-15 * np.eye(free.size)
+        factors = lu_factor(scale[:, None] * matrix * scale + 1e-15 * np.eye(free.size))
 
         def solve(force: Vector) -> Vector:
             change = np.zeros(self._count)
-            change[free] = scale * np.linalg.solve(matrix, scale * force[free])
+            change[free] = scale * lu_solve(factors, scale * force[free], check_finite=False)
             return self._comm.bcast(change)
 
         return solve

@@ -116,6 +116,8 @@ class Dirichlet:
     def _own(self, condition: Condition, control: fd.Function) -> PETSc.Mat:
         """The derivative of the value, at all nodes of the condition's own space."""
         space, slope = self._space_of(condition), _slope(condition.value, control)
+        if isinstance(slope, ufl.Argument) and control.function_space() == space:
+            return matrices.diagonal_matrix(space.comm, np.ones(arrays.size_of(space)))
         if not arrays.is_real(control.function_space()):
             return arrays.interpolation_matrix(slope, space)
         column = arrays.read(fd.Function(space).interpolate(slope))

@@ -160,9 +160,11 @@ class FormEngine:
         null_vectors = discretisation.step_levels[-1].transpose_null_vectors
         check = LastCheck(discretisation.statement, null_vectors, tolerance)
         try:
+            with suppress(LinearSolveError, StateEquationError):
+                self._finest.problem.finish_state(iterate, tolerance / 10)
             self._verify_claims(check, iterate)
         except UnsolvedStateError:
-            # The control may be accurate before a part of the state is that hardly affects it.
+            # One accurate solve may mend that.
             with suppress(LinearSolveError, StateEquationError, FloatingPointError):
                 self._finest.problem.evaluate(iterate, _UNSOLVED / 100)
             self._verify_claims(check, iterate)

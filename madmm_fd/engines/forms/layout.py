@@ -1,5 +1,7 @@
 """How all controls of one mesh lie in one vector: only their entries that a measure touches."""
 
+from functools import cached_property
+
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
@@ -11,6 +13,7 @@ from madmm_fd.engines.forms.rewriting import Block
 from madmm_fd.linear import matrices
 from madmm_fd.linear.krylov_arrays import spectrum
 from madmm_fd.linear.matrices import Operator
+from madmm_fd.linear.sweeps import ProjectedSweeps
 from madmm_fd.statement.form_checks import integrated
 
 # A basis function that vanishes on a facet is this small there, in the square.
@@ -48,6 +51,10 @@ class Layout:
         squares = (self.square(i, mass, i) for i, mass in enumerate(masses))
         self.mass = Operator(matrices.added(*squares))
         self._measure_mass()
+
+    @cached_property
+    def sweeps(self) -> ProjectedSweeps:
+        return ProjectedSweeps(self.mass.piece, self.mass.copies)
 
     def gather(self, values: list[Vector]) -> Vector:
         """From an array for each block."""

@@ -60,7 +60,7 @@ class ExactModel:
         # Over time a sweep on a coarse mesh is cheap, and a factorisation of all steps is not.
         self._iterates = level.steps > 1
         self.suits_admm = controls.alpha > 0 and self.own.in_objective is None
-        self.suits_admm &= (is_factorised and not is_dense) or self._iterates
+        self.suits_admm &= is_factorised or self._iterates
         self._shift = 0.0
         # The free entries that were last tried, and whether the true Hessian is convex on them.
         self._face: tuple[Vector, bool] | None = None
@@ -224,13 +224,17 @@ class ExactModel:
 
     @cached_property
     def _factors(self) -> OptimalitySystem | DenseSystem:
-        if self._is_dense or (self._iterates and has_few_controls(self._part.level)):
-            return DenseSystem(
-                self.controls.comm, self.controls.lumped.size, self.apply, self._part
-            )
         return self._factorised(self.own.matrix)
 
-    def _factorised(self, own: PETSc.Mat) -> OptimalitySystem:
+    def _factorised(self, own: PETSc.Mat) -> OptimalitySystem | DenseSystem:
+        """For G plus a matrix."""
+        if self._is_dense or (self._iterates and has_few_controls(self._part.level)):
+            added_part, controls = Operator(own), self.controls
+
+            def apply(change: Vector) -> Vector:
+                return added_part(change) + self.through_state(change)
+
+            return DenseSystem(controls.comm, controls.lumped.size, apply, self._part)
         shift = scaled(self.own.mass, self._shift) if self._shift else None
         return OptimalitySystem(self._part, added(own, shift), self._options)
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from firedrake.petsc import PETSc
 
-from madmm_fd.base.parallel import anywhere, total
+from madmm_fd.base.parallel import anywhere, largest, total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate, LinearSolveError
 from madmm_fd.contract.reduced import (
@@ -19,6 +19,7 @@ from madmm_fd.contract.reduced import (
 )
 from madmm_fd.engines.forms import arrays, curvature, solving
 from madmm_fd.engines.forms.constraint import FormConstraint
+from madmm_fd.engines.forms.dense import is_quicker_dense
 from madmm_fd.engines.forms.discretisation import Discretisation
 from madmm_fd.engines.forms.hessian import OwnPart, StatePart
 from madmm_fd.engines.forms.linear.choosing import COARSE_PREFIX, StateSolvers
@@ -33,7 +34,7 @@ from madmm_fd.options.chosen import Options
 # The first model mesh is the finest with at most this many unknowns, or this share of all.
 _MODEL_DOFS, _MODEL_SHARE = 1200, 1 / 50
 # Failing that, the coarsest mesh serves if its model costs at most this many iterations.
-_CHEAP_MODEL = 5
+_CHEAP_MODEL = 12
 # So many numbers without a cost get their exact Hessian, since nothing else bounds their error.
 _FEW_NUMBERS = 10
 # The Hessian of a nonlinear problem is kept until the control has moved by this share. That of
@@ -80,12 +81,12 @@ class Family:
     def can_factorise_model(self, index: int) -> bool:
         return curvature.can_factorise_model(self.discretisation.levels[index])
 
-    def price_of_model(self, index: int) -> float:
-        """In iterations on the finest mesh."""
+    def price_of_model(self, index: int, iterated: int = -1) -> float:
+        """In iterations on a level, by default the finest."""
         levels = self.discretisation.levels
         if not self.can_factorise_model(index):
             return np.inf
-        return curvature.price_of_model(levels[index], levels[-1])
+        return curvature.price_of_model(levels[index], levels[iterated])
 
     def _first_model_index(self) -> int:
         discretisation, first = self.discretisation, self.solvers.first
@@ -173,6 +174,8 @@ class Family:
         # Beyond the model mesh, it serves only for a few products.
         is_factorised &= index <= self.model_index and not is_dense
         solve = self._linear_solver(index, is_factorised)
+        if structure.is_quadratic and is_factorised and not discretisation.state_bounds:
+            is_dense = index == self.model_index and not level.is_finest and is_quicker_dense(level)
         model = ExactModel(
             level,
             discretisation.controls[index],
@@ -202,6 +205,8 @@ class FormProblem:
         self._model: CoarseModel | PlainModel | None = None
         self._own_part: OwnPart | None = None
         self._modelled_at: Vector | None = None
+        # About how large the error of the last state is, relative to that state.
+        self._state_error = 0.0
         self._solve = partial(family.solvers.solve, index)
 
     @property
@@ -246,7 +251,7 @@ class FormProblem:
         before = self.gradient()
 
         # 1. The state equation, F = 0.
-        state_error = self._improve_state(y, reduction)
+        state_error = self._improve_and_measure(y, reduction)
 
         # 2. The adjoint equation, J_y + Kᵀ p = 0.
         by_state = solving.finite(level, self.by_state(), "J")
@@ -260,6 +265,19 @@ class FormProblem:
         error = min(state_error + solved.left_over, 1.0) * (gradient - before)
         self._family.points[self._index] = iterate
         return Gradient(gradient + self._own.alphas * self._own.mass(iterate.z), error)
+
+    def finish_state(self, iterate: Iterate, tolerance: float) -> None:
+        """The control may be accurate before a part of the state is that hardly affects it."""
+        if self._state_error > tolerance:
+            self._level.move_to(iterate)
+            self._improve_and_measure(iterate.y, max(tolerance / self._state_error, 1e-6))
+
+    def _improve_and_measure(self, y: Vector, reduction: float) -> float:
+        before, comm = y.copy(), self._level.comm
+        share = self._improve_state(y, reduction)
+        size = largest(comm, np.abs(y))
+        self._state_error = share * largest(comm, np.abs(y - before)) / size if size else 0.0
+        return share
 
     def _improve_state(self, y: Vector, reduction: float) -> float:
         """For one time step, in place. Returns the error left, relative to the change made."""
@@ -401,7 +419,7 @@ class FormProblem:
             is_new = not (self.is_affine or family.is_gauss_newton)
             family.is_gauss_newton, self._modelled_at = True, None
             return is_new
-        price = family.price_of_model(family.model_index + 1)
+        price = family.price_of_model(family.model_index + 1, self._index)
         if price == np.inf or price > spent:
             return False
         family.models.pop(family.model_index, None)

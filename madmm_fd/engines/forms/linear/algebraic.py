@@ -17,7 +17,6 @@ from madmm_fd.engines.forms.linear.multigrid import STRONG_SMOOTHERS
 from madmm_fd.engines.forms.linear.operators import Solved, StateOperators
 from madmm_fd.linear import matrices
 from madmm_fd.linear.factorised import ArraySolver
-from madmm_fd.linear.matrices import Operator
 from madmm_fd.options.chosen import Options
 
 _EXPECTED = Expectation(healthy=0.65, poor=0.88, loosest=1e-2, safety=5)
@@ -31,14 +30,14 @@ class AlgebraicMultigrid(KrylovSolver):
     def __init__(
         self, operators: StateOperators, options: Options, prefix: str, *, is_patient: bool = False
     ) -> None:
-        level, self._matrix = operators.level, operators.assembled
+        level, matrix = operators.level, operators.assembled
         self._is_free = level.dirichlet.is_free
-        prepare_for_aggregation(self._matrix, level, 0)
+        prepare_for_aggregation(matrix, level, 0)
         defaults = {**STATE_ALGEBRAIC, **(STRONG_SMOOTHERS if is_patient else {})}
         if level.null_vectors:
-            attach_null_spaces(self._matrix, level.null_vectors, level.transpose_null_vectors)
+            attach_null_spaces(matrix, level.null_vectors, level.transpose_null_vectors)
             defaults["mg_coarse_pc_type"] = "svd"
-        solver = ArraySolver(self._matrix, options, prefix, defaults)
+        solver = ArraySolver(matrix, options, prefix, defaults)
         solver.set_up()
         super().__init__(solver, options, PATIENT if is_patient else _EXPECTED)
         self.look_for_jumps(self._is_free)
@@ -51,11 +50,11 @@ class AlgebraicMultigrid(KrylovSolver):
 
     def is_singular(self) -> bool:
         """By inverse iteration with the cycle, whose coarsest solve magnifies a null vector."""
-        diagonal = matrices.diagonal_of(self._matrix)
+        diagonal = matrices.diagonal_of(self._matrix.matrix)
         vector = self._is_free * np.random.default_rng(self._comm.rank).uniform(size=diagonal.size)
         for _ in range(2):
             vector = self._solver.precondition(diagonal * vector / length(self._comm, vector))
-        image = Operator(self._matrix)(vector) / diagonal
+        image = self._matrix(vector) / diagonal
         return length(self._comm, image) < _SINGULAR * length(self._comm, vector)
 
 

@@ -1,6 +1,7 @@
 """A preconditioned Krylov solver for K, which watches how far its residuals can be trusted."""
 
 from dataclasses import dataclass
+from functools import cached_property, partial
 from math import ceil, log
 
 import numpy as np
@@ -12,6 +13,7 @@ from madmm_fd.contract.iterate import LinearSolveError
 from madmm_fd.engines.forms.linear.operators import Solved
 from madmm_fd.linear import matrices
 from madmm_fd.linear.factorised import ArraySolver
+from madmm_fd.linear.krylov_arrays import minimal_residuals
 from madmm_fd.options.chosen import Options
 
 # A diagonal with jumps of this size may hide errors from a loose solve.
@@ -19,6 +21,8 @@ _HEALTHY_CONTRAST = 1e3
 # The reduction in a careful solve, and by how much more its error may exceed its residual.
 _CAREFUL, _CAREFUL_SAFETY = 1e-7, 1e3
 _MOST_ITERATIONS = 2000
+# A solve to this reduction takes few steps.
+_SHORT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class KrylovSolver:
         self._expectation, self._is_careful = expectation, not expectation.healthy
         self._comm, self.iterations = solver.ksp.comm.tompi4py(), 0
         self._ksp.setConvergenceHistory(length=2, reset=True)
+        self._matrix = matrices.Operator(self._ksp.getOperators()[0])
 
     def look_for_jumps(self, is_free: np.ndarray) -> None:
         diagonal = np.abs(matrices.diagonal_of(self._ksp.getOperators()[0]))[is_free]
@@ -55,16 +60,51 @@ class KrylovSolver:
         self._is_careful |= not largest(self._comm, diagonal) < _HEALTHY_CONTRAST * least
 
     def solve(self, rhs: Vector, reduction: float, *, transposed: bool = False) -> Solved:
-        ksp, expected = self._ksp, self._expectation
+        expected = self._expectation
         rtol = min(reduction, _CAREFUL if self._is_careful else expected.loosest)
-        if self._options.is_chosen_for(ksp, "ksp_rtol"):
-            rtol = ksp.getTolerances()[0]
-        ksp.setTolerances(rtol=rtol)
-        if not self._options.is_chosen_for(ksp, "ksp_max_it"):
-            needed = log(max(rtol, 1e-16)) / log(min(expected.poor, 0.999))
-            ksp.setTolerances(max_it=min(ceil(needed) + 1, _MOST_ITERATIONS))
         if not largest(self._comm, np.abs(rhs)) > 0:
             return Solved(0 * rhs, 0.0)
+        # A loose solve by PETSc's GMRES would throw its last cycle away.
+        is_short = self._is_plain and not self._is_careful and rtol >= _SHORT
+        solve = self._shortly if is_short else self._by_petsc
+        values, achieved, cycles = solve(rhs, rtol, transposed)
+        if not achieved <= expected.healthy**cycles and not self._is_careful:
+            self._is_careful = True
+            return KrylovSolver.solve(self, rhs, reduction, transposed=transposed)
+        safety = expected.safety * (_CAREFUL_SAFETY if self._is_careful else 1)
+        return Solved(values, safety * achieved)
+
+    @cached_property
+    def _is_plain(self) -> bool:
+        """Whether the KSP is the default GMRES, which no option asks to see or change."""
+        ksp, prefix = self._ksp, (self._ksp.getOptionsPrefix() or "")[len(self._options.prefix) :]
+        is_left = ksp.getType() == "gmres" and ksp.getPCSide() == PETSc.PC.Side.LEFT
+        has_null_space = bool(ksp.getOperators()[0].getNullSpace())
+        return is_left and not has_null_space and not self._options.under(prefix)
+
+    def _shortly(self, rhs: Vector, rtol: float, transposed: bool) -> tuple[Vector, float, int]:
+        matrix = self._matrix
+        most = ceil(log(rtol) / log(self._expectation.healthy))
+        values, achieved, steps = minimal_residuals(
+            self._comm,
+            matrix.transposed if transposed else matrix,
+            partial(self._solver.precondition, transposed=transposed),
+            rhs,
+            rtol,
+            most,
+        )
+        self.iterations += steps + 1
+        return values, achieved, steps + 1
+
+    def _by_petsc(self, rhs: Vector, rtol: float, transposed: bool) -> tuple[Vector, float, int]:
+        ksp = self._ksp
+        if not self._options.is_chosen_for(ksp, "ksp_rtol"):
+            ksp.setTolerances(rtol=rtol)
+        if not self._options.is_chosen_for(ksp, "ksp_max_it"):
+            needed = log(max(ksp.getTolerances()[0], 1e-16)) / log(
+                min(self._expectation.poor, 0.999)
+            )
+            ksp.setTolerances(max_it=min(ceil(needed) + 1, _MOST_ITERATIONS))
         values, cycles = self._solver.solve(rhs, transposed=transposed), ksp.getIterationNumber()
         self.iterations += cycles
         first = ksp.getConvergenceHistory()[:1]
@@ -73,12 +113,7 @@ class KrylovSolver:
                 f"{self.description} does not converge for the state operator; "
                 "choose a solver with state_pc_type"
             )
-        achieved = ksp.getResidualNorm() / first[0]
-        if achieved > expected.healthy**cycles and not self._is_careful:
-            self._is_careful = True
-            return KrylovSolver.solve(self, rhs, reduction, transposed=transposed)
-        safety = expected.safety * (_CAREFUL_SAFETY if self._is_careful else 1)
-        return Solved(values, safety * achieved)
+        return values, ksp.getResidualNorm() / first[0], cycles
 
     def view(self, viewer: PETSc.Viewer) -> None:
         self._ksp.view(viewer)

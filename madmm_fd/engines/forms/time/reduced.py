@@ -39,7 +39,7 @@ class TimeFamily(Family):
         most = _FACTORISED[level.dimension]
         return level.steps * level.dofs <= most or has_few_controls(level)
 
-    def price_of_model(self, index: int) -> float:
+    def price_of_model(self, index: int, iterated: int = -1) -> float:
         """Any mesh can supply one, by sweeps. Only the first is dear, since it may be large."""
         is_first = index == self.solvers.first
         return _PRICE_OF_SWEEPS if is_first and not self.can_factorise_model(index) else 0.0

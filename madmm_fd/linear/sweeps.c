@@ -1,0 +1,27 @@
+#include <stdint.h>
+
+/* One Gauss-Seidel sweep toward the minimiser of ½ |z − values|² in M + Σ costᵢ |zᵢ|, within bounds.
+
+   `apart` holds values − z, and `outside` the product of M's other ranks' columns with it. `costs`
+   and `outside` may be null. */
+void projected_sweep(int64_t size, int64_t is_backward, const int64_t *starts,
+                     const int32_t *columns, const double *entries, const double *inverse_diagonal,
+                     const double *outside, const double *lower, const double *upper,
+                     const double *costs, double *apart, double *z)
+{
+    for (int64_t count = 0; count < size; count++) {
+        const int64_t row = is_backward ? size - 1 - count : count;
+        double force = outside ? outside[row] : 0;
+        for (int64_t entry = starts[row]; entry < starts[row + 1]; entry++)
+            force += entries[entry] * apart[columns[entry]];
+        double value = z[row] + force * inverse_diagonal[row];
+        if (costs) {
+            const double threshold = costs[row] * inverse_diagonal[row];
+            value = value > threshold ? value - threshold : value < -threshold ? value + threshold : 0 * value;
+        }
+        value = value < lower[row] ? lower[row] : value;
+        value = value > upper[row] ? upper[row] : value;
+        apart[row] -= value - z[row];
+        z[row] = value;
+    }
+}
