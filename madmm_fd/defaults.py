@@ -106,4 +106,7 @@ STATE_ALGEBRAIC: Parameters = {
     "ksp_gmres_restart": 100,
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 500,
+    # Aggregates stop at weak links, such as those between two materials.
+    "pc_gamg_threshold": 0.02,
+    "mg_levels_ksp_max_it": 1,
 }

@@ -2,7 +2,8 @@
 
 import re
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -41,15 +42,10 @@ def _guarded(worker: Callable[[], object], name: str) -> Callable[..., None]:
     return call
 
 
-def run(
-    ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec, comm: MPI.Comm, *, transposed: bool = False
-) -> None:
-    """`ksp.solve`, and then whatever was held back during it. Collective.
-
-    Raises MemoryError if a factorisation does not fit.
-    """
+@contextmanager
+def kept_after_error(ksp: PETSc.KSP) -> Iterator[None]:
     try:
-        (ksp.solveTranspose if transposed else ksp.solve)(rhs, solution)
+        yield
     except PETSc.Error as error:
         # Only PETSc's own errors, and those of a user's preconditioner, come this way. A multigrid
         # that one stops in mid-cycle crashes when it is destroyed, so it has to be kept.
@@ -57,6 +53,17 @@ def run(
         if "KSPSolve" not in trace or re.search(r"PCMG\w*Cycle", trace):
             ksp.incRef()
         raise
+
+
+def run(
+    ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec, comm: MPI.Comm, *, transposed: bool = False
+) -> None:
+    """`ksp.solve`, and then whatever was held back during it. Collective.
+
+    Raises MemoryError if a factorisation does not fit.
+    """
+    with kept_after_error(ksp):
+        (ksp.solveTranspose if transposed else ksp.solve)(rhs, solution)
     interrupts.raise_pending(comm)
     if ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
         if _has_made_room(ksp):

@@ -1,14 +1,14 @@
 """A sparse LU factorisation that solves for NumPy arrays."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from madmm_fd.base import interrupts
 from madmm_fd.base.types import Parameters, Vector
-from madmm_fd.linear.callbacks import run
+from madmm_fd.linear.callbacks import kept_after_error, run
 from madmm_fd.options.chosen import Options
 
 LU: Parameters = {
@@ -56,13 +56,10 @@ class ArraySolver:
         """One application of the preconditioner, after `set_up`."""
         self._rhs.array_w[:], pc = rhs, self.ksp.getPC()
         apply = pc.applyTranspose if transposed else pc.apply
-        if self._is_set_up:
+        with kept_after_error(self.ksp), nullcontext() if self._is_set_up else self.options_lent():
+            self.ksp.setUp()
             apply(self._rhs, self._solution)
-        else:
-            with self.options_lent():
-                self.ksp.setUp()
-                apply(self._rhs, self._solution)
-            self._is_set_up = True
+        self._is_set_up = True
         interrupts.raise_pending(self._comm)
         return self._solution.array_r.copy()
 

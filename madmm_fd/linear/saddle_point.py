@@ -12,12 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake.petsc import PETSc
 
+from madmm_fd.base.types import Parameters
 from madmm_fd.linear.callbacks import run
+from madmm_fd.linear.factorised import LU_WITHOUT_PIVOTS
 from madmm_fd.linear.matrices import stacked
 from madmm_fd.options.chosen import Options
 
 PREFIX = "control_direct_"
-DEFAULTS = {
+DEFAULTS: Parameters = {
     "ksp_type": "fgmres",
     "ksp_rtol": 1e-10,
     "ksp_max_it": 8,
@@ -26,6 +28,7 @@ DEFAULTS = {
     # Small pivots are delayed, which takes more room than MUMPS foresees.
     "mat_mumps_icntl_14": 200,
 }
+_ONE_STEP = {"ksp_type": "fgmres", "ksp_max_it": 1}
 # A solve that leaves more of its residual than this is not to be trusted.
 _TRUSTED = 1e-4
 
@@ -43,7 +46,8 @@ class SaddlePointSolver:
 
     `state_scale` and `adjoint_scale` are the sizes of y and p at each node that make K's entries
     about 1, and `curvature` is about what the state adds to the diagonal of R. With them the
-    scaled matrix is free of units.
+    scaled matrix is free of units. With `may_skip_pivots` it first tries factors without pivots,
+    whose substitutions are several times quicker on a small mesh.
     """
 
     def __init__(
@@ -53,6 +57,8 @@ class SaddlePointSolver:
         adjoint_scale: np.ndarray,
         curvature: np.ndarray,
         options: Options,
+        *,
+        may_skip_pivots: bool = False,
     ) -> None:
         self._unscaled = stacked(blocks)
         self._matrix = self._unscaled.duplicate(copy=True)
@@ -62,13 +68,19 @@ class SaddlePointSolver:
         self._rows, self._columns = self._matrix.createVecs()
         self._solution, self._rhs = self._matrix.createVecs()
         self._options = options
-        self._defaults = {PREFIX + name: value for name, value in DEFAULTS.items()}
+        is_plain = self._matrix.comm.size == 1 and not options.under(PREFIX)
+        self._set_up(has_pivots=not (may_skip_pivots and is_plain))
+        self.iterations = 0
+
+    def _set_up(self, *, has_pivots: bool) -> None:
+        options, self._has_pivots = self._options, has_pivots
+        defaults = DEFAULTS if has_pivots else {**DEFAULTS, **LU_WITHOUT_PIVOTS, **_ONE_STEP}
+        self._defaults = {PREFIX + name: value for name, value in defaults.items()}
         self._ksp = PETSc.KSP().create(self._matrix.comm)
         self._ksp.setOptionsPrefix(options.prefix + PREFIX)
         self._ksp.setOperators(self._matrix)
         with options.lent(self._defaults):
             self._ksp.setFromOptions()
-        self.iterations = 0
 
     def set_diagonal(self, diagonal: np.ndarray, of_state: np.ndarray | None = None) -> None:
         """Sets D, for the next solve to factorise. Where it is infinite, δu is 0.
@@ -113,6 +125,9 @@ class SaddlePointSolver:
         values = size * self._solution.array_r * self._columns.array_r
         self._solution.scale(-1)
         self._matrix.multAdd(self._solution, self._rhs, self._rhs)
+        if not (self._has_pivots or self._rhs.norm() <= DEFAULTS["ksp_rtol"]):
+            self._set_up(has_pivots=True)
+            return self.solve(state, adjoint, force)
         y, p, u = np.split(values, [state.size, 2 * state.size])
         return Solution(y, p, u, bool(self._rhs.norm() <= _TRUSTED))
 

@@ -9,7 +9,12 @@ void projected_sweep(int64_t size, int64_t is_backward, const int64_t *starts,
                      const double *outside, const double *lower, const double *upper,
                      const double *costs, double *apart, double *z)
 {
-    for (int64_t count = 0; count < size; count++) {
+    /* A row waits for the one before it, so the sweep takes turns between four distant places. */
+    const int64_t quarter = (size + 3) / 4;
+    for (int64_t turn = 0; turn < 4 * quarter; turn++) {
+        const int64_t count = (turn & 3) * quarter + (turn >> 2);
+        if (count >= size)
+            continue;
         const int64_t row = is_backward ? size - 1 - count : count;
         double force = outside ? outside[row] : 0;
         for (int64_t entry = starts[row]; entry < starts[row + 1]; entry++)

@@ -14,6 +14,8 @@ class Madmm(Splitting):
     coarse_meshes = CoarseMeshes.SOLVE
     has_finish = True
     default_tau, default_relaxation = 1.0, 1.8
+    #: How many of z, λ, y and p the acceleration mixes.
+    mixed: int | None = None
 
     def __init__(self, problem: Subproblem) -> None:
         super().__init__(problem)
@@ -26,7 +28,7 @@ class Madmm(Splitting):
             Metric(problem.state_weights, 1 / self.gamma),
             Metric(lumped, 1 / self.gamma**2),
         ]
-        self._anderson = Anderson(self.controls.comm, metrics)
+        self._anderson = Anderson(self.controls.comm, metrics[: self.mixed])
 
     def default_sigma(self) -> float:
         # The Hessian's spectrum runs from α to α + ‖S‖², but the error that a coarser mesh leaves
@@ -35,7 +37,7 @@ class Madmm(Splitting):
         return np.sqrt(alpha) * np.sqrt(alpha + self.problem.operator_norm**2 / 16)
 
     def advance(self, iterate: Iterate, count: int) -> float:
-        with self._anderson.accelerating(iterate.carried):
+        with self._anderson.accelerating(iterate.carried[: self.mixed]):
             return super().advance(iterate, count)
 
     def z_step(self, values: Vector, z: Vector) -> None:

@@ -27,6 +27,7 @@ FEW_ADMM_STEPS, MANY_ADMM_STEPS = 100, 2000
 MOST_NEWTON_STEPS, MOST_INTERIOR_STEPS = 12, 80
 # The bound on a model's error may exceed the step by ‖S‖²/α. It counts as at most this many steps.
 _MOST_EXCESS = 30
+_FIRST_STEPS = 12
 
 
 @dataclass
@@ -118,6 +119,12 @@ class _ModelForAdmm:
         """The engine shows the model."""
 
 
+class _ExactAdmm(Madmm):
+    """An exact u-step does not depend on the p that it starts from."""
+
+    mixed = 2
+
+
 def _by_admm(
     model: Model, multiplier: Vector, settings: Settings, reduction: float
 ) -> tuple[Minimiser, bool]:
@@ -125,13 +132,17 @@ def _by_admm(
     multiplier[:] = controls.riesz(-model.gradient, multiplier, reduction / 30)
     pull = multiplier + alpha * model.z
     iterate = Iterate(model.z.copy(), multiplier.copy(), np.empty(0), pull.copy())
-    admm = Madmm(_ModelForAdmm(model, pull, settings))
+    admm = _ExactAdmm(_ModelForAdmm(model, pull, settings))
     unbalanced = np.sqrt(total(controls.comm, controls.unbalanced(-model.gradient, model.z)))
     # The last solve need only reach the tolerance, but every solve must make headway.
     error = unbalanced / alpha
     least = max(min(2 * model.tolerance, error / 10), model.tolerance / 10)
     for count in range(1, model.most_admm_steps + 1):
         interrupts.raise_pending(controls.comm)
+        # A bound costs a fifth of a step, so a long run takes one only now and then.
+        if count > _FIRST_STEPS and count % 4:
+            admm.advance(iterate, count)
+            continue
         found = admm.step(iterate, count)
         left, is_done = found.primal + found.dual, False
         if left <= max(reduction * error, least):

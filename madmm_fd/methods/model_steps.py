@@ -40,7 +40,7 @@ from madmm_fd.methods.saddles import held, leave_saddle
 # How much of its error a solve of the state or adjoint equation leaves, at least and at most.
 TIGHT, LOOSE = 0.01, 0.1
 # The same for a model that learns, over the root of α/‖S‖².
-NOISE = 0.1
+NOISE = 0.015
 # The same, once such errors have been seen to matter.
 EXACT = 1e-8
 # The same for a solve of the model: if that fits poorly, if it fits well, and if it is the problem.
@@ -211,12 +211,16 @@ class ModelSteps(ReducedMethod):
         self._lengths.append(controls.norm(found.control - iterate.z))
         return Proposal(found, controls.largest_change(found.control - iterate.z, iterate.z))
 
+    @property
+    def _learns_all(self) -> bool:
+        """Whether the model knows nothing of the state but what the steps have taught it."""
+        return self._learner is not None and not self._learner.base.highest
+
     def _model_reduction(self) -> float:
         """A model need not be solved much better than it fits."""
         if self._hessian.is_exact:
             return MODEL_REDUCTION
-        unknown = 0.0 if self._learner is None or self._learner.base.highest else 1.0
-        contraction = min(self._contractions()[-2:], default=unknown)
+        contraction = min(self._contractions()[-2:], default=float(self._learns_all))
         return float(np.clip(contraction / 4, MODEL_REDUCTION, ROUGH_REDUCTION))
 
     def _adjust_care(self, z: Vector, gradient: Gradient, tolerance: float) -> None:
@@ -283,11 +287,13 @@ class ModelSteps(ReducedMethod):
             return EXACT
         hessian = self._hessian
         if not hessian.modulus:
-            return TIGHT
+            return TIGHT / 10 if self._learns_all else TIGHT
         # A model learns from differences of gradients, whose errors grow with its condition.
-        tight = np.clip(NOISE * np.sqrt(hessian.modulus / (hessian.highest or np.inf)), 1e-4, TIGHT)
-        if hessian.is_exact or not hessian.highest:
+        tight = np.clip(NOISE * np.sqrt(hessian.modulus / (hessian.highest or np.inf)), 2e-4, TIGHT)
+        if hessian.is_exact:
             tight = TIGHT
+        elif self._learns_all:
+            tight = TIGHT / 10
         tolerance = self._problem.settings.rtol * self._controls.least_size(z)
         error = self._unbalanced(z, gradient) / self._hessian.modulus
         return float(np.clip(0.1 * tolerance / error, tight, LOOSE)) if error else TIGHT

@@ -58,22 +58,19 @@ class Measurements:
         """For another steady problem, whose measured part has this shape."""
         return self.points, self.values.reshape(-1, *shape), self.weights
 
-    def locate(self, mesh: fd.MeshGeometry, *, all_needed: bool = True) -> Sensors:
-        """Collective. Unless `all_needed`, points outside the mesh are left out."""
+    def locate(self, mesh: fd.MeshGeometry) -> Sensors:
+        """Collective."""
         cloud = fd.VertexOnlyMesh(mesh, self.points, missing_points_behaviour="ignore")
         as_given = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
         as_given.dat.data[:] = np.arange(len(as_given.dat.data_ro))
         located = fd.assemble(fd.interpolate(as_given, fd.FunctionSpace(cloud, "DG", 0)))
         numbers = np.rint(located.dat.data_ro).astype(int)
-        if all_needed:
-            inside = numbers[internals.distances_from_cells(cloud, mesh) <= _OUTSIDE]
-            missing = np.setdiff1d(
-                np.arange(len(self.points)), np.hstack(mesh.comm.allgather(inside))
-            )
-            if missing.size:
-                first = tuple(self.points[missing[0]].tolist())
-                others = f", and so are {missing.size - 1} more" if missing.size > 1 else ""
-                raise ValueError(f"measurements: the point {first} is outside the mesh{others}")
+        inside = numbers[internals.distances_from_cells(cloud, mesh) <= _OUTSIDE]
+        missing = np.setdiff1d(np.arange(len(self.points)), np.hstack(mesh.comm.allgather(inside)))
+        if missing.size:
+            first = tuple(self.points[missing[0]].tolist())
+            others = f", and so are {missing.size - 1} more" if missing.size > 1 else ""
+            raise ValueError(f"measurements: the point {first} is outside the mesh{others}")
         return Sensors(cloud, numbers)
 
 

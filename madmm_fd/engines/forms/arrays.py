@@ -71,7 +71,10 @@ def matrix_of(form: ufl.Form | None) -> PETSc.Mat | None:
         return None
     rows, columns = (argument.function_space() for argument in form.arguments())
     if not any(map(is_real, (*rows, *columns))):
-        return _plain(fd.assemble(form, mat_type="aij").petscmat)
+        kinds = {integral.integral_type() for integral in form.integrals()}
+        # The cells' pattern holds that of the walls, and other forms have paid for it already.
+        pattern = ("cell",) if kinds == {"cell", "exterior_facet"} else None
+        return _plain(fd.assemble(form, mat_type="aij", allocation_integral_types=pattern).petscmat)
     matrix = fd.assemble(form, mat_type="nest", sub_mat_type="aij").petscmat
     if matrix.getType() != PETSc.Mat.Type.NEST:
         return _explicit(matrix, is_real(columns))

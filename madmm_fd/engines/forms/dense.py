@@ -18,7 +18,7 @@ from madmm_fd.linear.matrices import first_index
 # The most controls, and the most entries of the state's derivative by them.
 _MOST_CONTROLS, _MOST_ENTRIES = 1000, 1e8
 # From so many unknowns on, by dimension, a factorisation of the optimality system is felt.
-_LARGE_SYSTEM = {1: 100_000, 2: 10_000, 3: 1_500}
+_LARGE_SYSTEM = {1: 100_000, 2: 30_000, 3: 1_500}
 
 
 def has_few_controls(level: Level) -> bool:

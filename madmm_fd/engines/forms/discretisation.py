@@ -166,6 +166,9 @@ class Discretisation:
         self.step_levels, stepping = self.levels, statement.stepping
         steps = 1 if stepping is None else stepping.steps
         self.transfers = [Transfer(*pair, steps) for pair in pairwise(self.levels)]
+        for (coarse, fine), transfer in reversed(list(zip(pairwise(self.levels), self.transfers))):
+            if fine.observation is not None:
+                coarse.observation = fine.observation.coarser(transfer.state)
         self.injector = fd.TransferManager()
 
         values = [condition.value for condition in finest.forms.conditions]

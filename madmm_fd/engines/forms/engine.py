@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from madmm_fd.base.cache import Cached
 from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Expression, Parameters, Vector
-from madmm_fd.contract.engine import ERROR_DEGREE
+from madmm_fd.contract.engine import ERROR_DEGREE, Iteration
 from madmm_fd.contract.iterate import Iterate, LinearSolveError
 from madmm_fd.contract.reduced import StateEquationError
 from madmm_fd.defaults import STATE_MULTIGRID
@@ -21,7 +21,7 @@ from madmm_fd.engines.forms.last_check import Claim, LastCheck, UnsolvedStateErr
 from madmm_fd.engines.forms.linear.choosing import StateSolvers
 from madmm_fd.engines.forms.linear.configured import PREFIX, read_choice
 from madmm_fd.engines.forms.models import ExactModel
-from madmm_fd.engines.forms.reduced import Family
+from madmm_fd.engines.forms.reduced import Family, FormProblem
 from madmm_fd.engines.forms.solutions import Answer, SolutionMaker
 from madmm_fd.engines.forms.stage import FormStage
 from madmm_fd.methods.interior import tangent_drop
@@ -117,7 +117,8 @@ class FormEngine:
         )
         models = self._models.get((version, *discretisation.alphas), dict)
         family = self.family(discretisation, solvers, self._options, self._choice, models)
-        stages = [FormStage(family, index) for index in range(len(discretisation.levels))]
+        at_work: dict[FormProblem, Iteration] = {}
+        stages = [FormStage(family, index, at_work) for index in range(len(discretisation.levels))]
         self._finest = stages[-1]
         return stages
 

@@ -56,9 +56,10 @@ class Level:
         self.dofs = round(total(self.comm, self.dirichlet.is_free.sum()))
         self.layout = Layout(forms.blocks, forms.mesh, [c.suffix for c in statement.controls])
         self.is_finest = forms.mesh is statement.mesh
-        self.observation = None
-        if statement.measurements is not None:
-            self.observation = Observation(statement.measurements, self.space, self.is_finest)
+        #: A coarser level gets its own from the next finer.
+        self.observation: Observation | None = None
+        if statement.measurements is not None and self.is_finest:
+            self.observation = Observation(statement.measurements, self.space)
         self._controls = [block.function for block in forms.blocks]
         self.jacobian: ufl.Form = derivative(forms.F, forms.state)
         #: F with the adjoint for its test function.

@@ -15,12 +15,10 @@ from madmm_fd.statement.measurements import Measurements
 
 
 class Observation:
-    def __init__(
-        self, measurements: Measurements, space: fd.FunctionSpace, is_finest: bool
-    ) -> None:
+    def __init__(self, measurements: Measurements, space: fd.FunctionSpace) -> None:
         mesh = space.mesh().unique()
         self._comm = mesh.comm
-        sensors = measurements.locate(mesh, all_needed=is_finest)
+        sensors = measurements.locate(mesh)
         part = fd.FunctionSpace(mesh, space[0].ufl_element()) if len(space) > 1 else space
         shape = part.value_shape
         at_points = fd.FunctionSpace(sensors.mesh, "DG", 0)
@@ -35,6 +33,13 @@ class Observation:
         self._evaluate = Operator(self._matrix)
         self._weights = measurements.weights[sensors.numbers].ravel()
         self._values = measurements.values[..., sensors.numbers, :]
+
+    def coarser(self, prolongation: PETSc.Mat) -> "Observation":
+        """It measures the prolonged state, so no point need be located again."""
+        coarse = copy(self)
+        coarse._matrix = matrices.product(self._matrix, prolongation)
+        coarse._evaluate = Operator(coarse._matrix)
+        return coarse
 
     def over_time(self, steps: int, time_step: float) -> "Observation":
         """For the states of all steps at once."""

@@ -16,6 +16,9 @@ from madmm_fd.linear.matrices import Operator, added, product, scaled, transpose
 from madmm_fd.linear.saddle_point import SaddlePointSolver
 from madmm_fd.options.chosen import Options
 
+# Up to this many unknowns of the state, PETSc factorises about as fast as MUMPS.
+_UNPIVOTED = 6000
+
 
 class OptimalitySystem:
     """For G + `own`. At the state's fixed entries, the equation is δy − E δu = 0."""
@@ -44,7 +47,9 @@ class OptimalitySystem:
             yy = added(product(padding, yy, transpose(padding)), zeros)
         self._K, self._yy, self._yu = (None if m is None else Operator(m) for m in (K, yy, yu))
         blocks = [[K, None, B], [yy, transpose(K), yu], [transpose(yu), transpose(B), R]]
-        self._solver = SaddlePointSolver(blocks, *_scales(K, B, yy, R), options)
+        is_small = len(level.space) == 1 and level.dimension < 3 and level.size <= _UNPIVOTED
+        scales = _scales(K, B, yy, R)
+        self._solver = SaddlePointSolver(blocks, *scales, options, may_skip_pivots=is_small)
         self._diagonal: Vector | None = None
         # Whether the present factors have shown that they need no refinement.
         self._is_exact = False

@@ -65,6 +65,8 @@ class Family:
         self.is_elliptic: bool | None = None
         #: Whether models leave out the second derivatives of F.
         self.is_gauss_newton = self._is_weighed = False
+        #: What the last mesh found for it.
+        self.data_size = 0.0
         #: The level of the model mesh. Below the first level, it stands for none.
         self.model_index = self._first_model_index()
 
@@ -303,8 +305,6 @@ class FormProblem:
             raise StateEquationError("a coefficient has made the state operator indefinite")
 
     def evaluate_start(self, iterate: Iterate, reduction: float) -> Gradient:
-        if self._index:
-            self._family.solvers.release(self._index - 1)
         try:
             if self.is_quadratic:
                 return self.evaluate(iterate, reduction)
@@ -360,8 +360,14 @@ class FormProblem:
         return level.objective() + total(level.comm, cost + unsolved)
 
     def data_size(self, iterate: Iterate) -> float:
-        self._family.move_to(self._index, iterate)
-        return float(np.sqrt(self._level.objective_size()))
+        family = self._family
+        # It need not be exact, and the objective is dear to integrate.
+        is_known = self.is_quadratic and self.has_cost and self.state_bounds is None
+        if is_known and self._index > family.model_index and family.data_size:
+            return family.data_size
+        family.move_to(self._index, iterate)
+        family.data_size = float(np.sqrt(self._level.objective_size()))
+        return family.data_size
 
     def model(self, iterate: Iterate, gradient: Gradient) -> Hessian:
         family, index = self._family, self._index
@@ -436,6 +442,11 @@ class FormProblem:
         direction = family.exact_model(index).way_down(is_free)
         del family.models[index]
         return direction
+
+    def release(self) -> None:
+        """Frees what only this mesh's iteration needs."""
+        self._family.solvers.release(self._index)
+        self._model = self._own_part = None
 
     def view(self, viewer: PETSc.Viewer) -> None:
         self._family.solvers.view(self._index, viewer)

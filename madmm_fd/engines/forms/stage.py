@@ -31,8 +31,10 @@ class _ExplainedSteps(ConstrainedSteps):
 
 
 class FormStage:
-    def __init__(self, family: Family, index: int) -> None:
-        discretisation = family.discretisation
+    """The stages of one solve share `at_work`, so that a method is freed when the next begins."""
+
+    def __init__(self, family: Family, index: int, at_work: dict[FormProblem, Iteration]) -> None:
+        discretisation, self._at_work = family.discretisation, at_work
         self._family, self._index, self._level = family, index, discretisation.levels[index]
         self._transfer = discretisation.transfers[index - 1] if index else None
         self.problem = family.problem(index)
@@ -41,7 +43,6 @@ class FormStage:
         self.dofs = self._level.dofs if index >= family.solvers.first else 0
         self.halvings = None if self._transfer is None else self._transfer.halvings
         self.norm = self.problem.controls.norm
-        self._method: Iteration | None = None
 
     def zero(self) -> Iterate:
         return self.problem.start()
@@ -50,7 +51,7 @@ class FormStage:
         if not self.problem.has_other_start:
             return None
         self._family.skip_below(self._index)
-        self.problem, self._method = self._family.problem(self._index), None
+        self.problem = self._family.problem(self._index)
         return self.problem.start()
 
     def prolonged(self, coarse: Iterate) -> Iterate:
@@ -71,11 +72,16 @@ class FormStage:
         self.problem.controls.shrink_and_clip(control, 0.0)
 
     def iteration(self, residual: float) -> Iteration:
-        if self._method is None and self.problem.state_bounds is not None:
-            self._method = _ExplainedSteps(self.problem, self._level)
-        elif self._method is None:
-            self._method = ModelSteps(self.problem)
-        return self._method
+        at_work = self._at_work
+        if self.problem not in at_work:
+            for finished in at_work:
+                finished.release()
+            at_work.clear()
+            if self.problem.state_bounds is None:
+                at_work[self.problem] = ModelSteps(self.problem)
+            else:
+                at_work[self.problem] = _ExplainedSteps(self.problem, self._level)
+        return at_work[self.problem]
 
     def parameters(self) -> dict[str, object]:
         family, discretisation = self._family, self._family.discretisation

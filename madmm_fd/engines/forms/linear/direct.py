@@ -28,8 +28,9 @@ class Factors:
         self._matrix = bordered(operators.level, operators.assembled)
         self._border = np.zeros(self._matrix.getLocalSize()[0] - self._size)
         level, self.iterations = operators.level, 0
-        # A time step is solved so often that the quickest substitution is worth a trial.
-        if level.forms.previous is not None and self._comm.size == 1 and level.dofs < _UNPIVOTED:
+        # Time steps and models are solved so often that the quickest substitution is worth a trial.
+        is_often = level.forms.previous is not None or (not level.is_finest and level.dimension < 3)
+        if is_often and self._comm.size == 1 and level.dofs < _UNPIVOTED:
             self.solver = ArraySolver(self._matrix, options, prefix, LU_WITHOUT_PIVOTS)
             if not options.under(prefix) and self._is_accurate():
                 return
