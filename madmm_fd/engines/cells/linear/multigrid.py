@@ -9,8 +9,11 @@ from firedrake.petsc import PETSc
 from madmm_fd.contract.constrained import Penalty
 from madmm_fd.contract.subproblem import Response
 from madmm_fd.engines.cells.discretisation import Discretisation
+from madmm_fd.engines.cells.level import Level
+from madmm_fd.engines.cells.linear import algebraic
 from madmm_fd.engines.cells.linear.configuration import Configuration
 from madmm_fd.engines.cells.linear.operators import Prolongation, System
+from madmm_fd.options.chosen import is_report
 
 # The coarsest mesh is the finest with at most this many vertices: below it, a cycle is all
 # overhead.
@@ -65,6 +68,8 @@ class Multigrid:
         if strength is Strength.RESCUE:
             self._choose_rescue()
         first = self._coarsest(discretisation, index)
+        if self._has_cycle:
+            self._spare_large_coarsest(discretisation.levels[first])
         self._systems = [System(level) for level in discretisation.levels[first : index + 1]]
         self._transfers = discretisation.transfers[first:index]
         self._prolongations = [
@@ -129,6 +134,20 @@ class Multigrid:
         values = {**PATIENT, "ksp_rtol": 1e-3, **(_DIRECT if self.is_direct else {})}
         values |= cycle if self._has_cycle else {}
         self.defaults = {self._prefix + name: value for name, value in values.items()}
+
+    def _spare_large_coarsest(self, level: Level) -> None:
+        """It gets algebraic multigrid, unless the user has configured its solver."""
+        cells, prefix = level.cells, self._prefix + "mg_coarse_"
+        is_large = (
+            cells.global_size > algebraic.FACTORISED_VERTICES[cells.mesh.topological_dimension]
+        )
+        chosen = [name for name in self._configuration.options.under(prefix) if not is_report(name)]
+        if is_large and all(
+            name.startswith((prefix + "stiffness_", prefix + "cycle_")) for name in chosen
+        ):
+            inner = algebraic.INNER_KRYLOV if self._configuration.is_default else {}
+            own = {**algebraic.COARSE_SOLVER, **inner}
+            self.defaults = self.defaults | {prefix + name: value for name, value in own.items()}
 
     def _coarsest(self, discretisation: Discretisation, index: int) -> int:
         if not self._has_cycle:
