@@ -3,6 +3,7 @@
 python scripts/benchmark.py                      # race, hard, 3d and small; about 20 minutes
     python scripts/benchmark.py scaling ceiling ranks sweep process
     python scripts/benchmark.py race --levels 4 --no-rivals
+    python scripts/benchmark.py field field_growth field_ranks
     python scripts/benchmark.py forms growth --cases wall heat
     python scripts/benchmark.py adaptive
 
@@ -38,7 +39,11 @@ SUITES = {
     "process": (1e-3, 2, [5]),
 }
 # Suites that have a script of their own.
-SCRIPTS = {"forms": "form_suites.py", "growth": "form_suites.py", "adaptive": "adaptive_suite.py"}
+SCRIPTS = {
+    **dict.fromkeys(["field", "field_growth", "field_ranks"], "field_suites.py"),
+    **dict.fromkeys(["forms", "growth"], "form_suites.py"),
+    "adaptive": "adaptive_suite.py",
+}
 RANK_RUNS = 5
 
 
@@ -243,7 +248,9 @@ def main() -> None:
     )
     known = [*SUITES, *SCRIPTS]
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=", ".join(known))
-    parser.add_argument("--cases", nargs="+", metavar="CASE", help="for forms, growth and adaptive")
+    parser.add_argument(
+        "--cases", nargs="+", metavar="CASE", help="for the suites in forms, and adaptive"
+    )
     parser.add_argument(
         "--levels",
         type=int,

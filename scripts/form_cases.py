@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import firedrake as fd
+import numpy as np
 from firedrake import cos, div, dot, ds, dx, grad, inner, pi, sin
 
 from madmm_fd.base.types import Expression, Parameters
@@ -37,13 +38,14 @@ class FormCase:
     control: fd.Function
     bcs: list[fd.DirichletBC]
     alpha: float
-    bounds: tuple[float, float]
+    bounds: tuple[float | None, float | None]
     #: The fastest plain Firedrake settings that we found for the state equation.
     parameters: Parameters
     measure: fd.Measure = dx
     is_linear: bool = True
     nullspace: fd.MixedVectorSpaceBasis | None = None
     stepping: Stepping | None = None
+    measurements: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def steps(self) -> int:
@@ -53,7 +55,7 @@ class FormCase:
 Builder = Callable[[fd.MeshGeometry], FormCase]
 
 
-def _scalar_unknowns(mesh: fd.MeshGeometry, degree: int = 1) -> tuple[Expression, ...]:
+def scalar_unknowns(mesh: fd.MeshGeometry, degree: int = 1) -> tuple[Expression, ...]:
     """The space, the state, the control and the test function."""
     space = fd.FunctionSpace(mesh, "CG", degree)
     control = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
@@ -73,7 +75,7 @@ def _waves(mesh: fd.MeshGeometry) -> Expression:
 
 def wall(mesh: fd.MeshGeometry) -> FormCase:
     """A heat flux through two walls."""
-    space, y, u, v = _scalar_unknowns(mesh)
+    space, y, u, v = scalar_unknowns(mesh)
     walls = ds((2, 4))
     return FormCase(
         F=inner(grad(y), grad(v)) * dx - u * v * walls,
@@ -90,7 +92,7 @@ def wall(mesh: fd.MeshGeometry) -> FormCase:
 
 def convection(mesh: fd.MeshGeometry) -> FormCase:
     """Quadratic elements, and a Péclet number of about 30."""
-    space, y, u, v = _scalar_unknowns(mesh, degree=2)
+    space, y, u, v = scalar_unknowns(mesh, degree=2)
     x = fd.SpatialCoordinate(mesh)
     wind = fd.as_vector([1 + x[1], 0.5 - x[0]])
     return FormCase(
@@ -125,7 +127,7 @@ def stokes(mesh: fd.MeshGeometry) -> FormCase:
 
 def semilinear(mesh: fd.MeshGeometry) -> FormCase:
     """A cubic reaction."""
-    space, y, u, v = _scalar_unknowns(mesh)
+    space, y, u, v = scalar_unknowns(mesh)
     return FormCase(
         F=(inner(grad(y), grad(v)) + 100 * y**3 * v - (u + 10) * v) * dx(degree=4),
         J=(y - _waves(mesh)) ** 2 / 2 * dx(degree=3),
@@ -165,7 +167,7 @@ def navier_stokes(mesh: fd.MeshGeometry) -> FormCase:
 
 def heat(mesh: fd.MeshGeometry, steps: int = STEPS) -> FormCase:
     """A warm spot that circles once, by implicit Euler steps."""
-    space, y, u, v = _scalar_unknowns(mesh)
+    space, y, u, v = scalar_unknowns(mesh)
     x = fd.SpatialCoordinate(mesh)
     previous, t, dt = fd.Function(space), fd.Constant(0.0), fd.Constant(1 / steps)
     offsets = x[0] - 0.5 - cos(2 * pi * t) / 4, x[1] - 0.5 - sin(2 * pi * t) / 4

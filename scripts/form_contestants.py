@@ -6,9 +6,12 @@ from math import inf
 from time import perf_counter
 
 import firedrake as fd
+import numpy as np
 from firedrake.petsc import PETSc
 from form_cases import LU, FormCase
 from rivals import MOST_ITERATIONS
+from scipy import optimize
+from ufl.algorithms import expand_derivatives
 
 import madmm_fd
 from madmm_fd.base.types import Expression, Parameters
@@ -33,8 +36,8 @@ def forward(case: FormCase) -> None:
             case.stepping.previous.assign(case.state)
 
 
-def madmm(case: FormCase) -> Answer:
-    """With default options."""
+def madmm(case: FormCase, has_own_solver: bool = False) -> Answer:
+    """With default options, or with the forward solve's for the state equation."""
     kind = "TimeDependentControlProblem" if case.stepping else "VariationalControlProblem"
     problem = getattr(madmm_fd, kind)(
         case.F,
@@ -47,9 +50,11 @@ def madmm(case: FormCase) -> Answer:
         upper=case.bounds[1],
         control_measure=case.measure,
         nullspace=case.nullspace,
+        measurements=case.measurements,
         **(vars(case.stepping) if case.stepping else {}),
     )
-    result = madmm_fd.ControlSolver(problem).solve()
+    parameters = {"state": case.parameters} if has_own_solver else None
+    result = madmm_fd.ControlSolver(problem, solver_parameters=parameters).solve()
     return Answer(result.objective, result.fine_iterations)
 
 
@@ -92,14 +97,74 @@ def adjoint_tao(case: FormCase, time_limit: float = inf) -> Answer:
     return Answer(solver.tao.getObjectiveValue() / scale, solver.tao.getIterationNumber(), failure)
 
 
+def quasi_newton(case: FormCase, time_limit: float = inf) -> Answer:
+    """SciPy's L-BFGS-B in the lumped L² metric, with an adjoint by hand and the forward solver.
+
+    It is for a linear, symmetric equation on one rank, and stops as `adjoint_tao` does.
+    """
+    deadline, (lower, upper) = perf_counter() + time_limit, case.bounds
+    assert lower is not None and upper is not None
+    y, u, space = case.state, case.control, case.state.function_space()
+    cost = case.J + case.alpha / 2 * fd.inner(u, u) * case.measure
+    adjoint, load = fd.Function(space), fd.Cofunction(space.dual())
+    jacobian = expand_derivatives(fd.derivative(case.F, y))
+    problem = fd.LinearVariationalProblem(
+        jacobian, load, adjoint, bcs=fd.homogenize(case.bcs), constant_jacobian=True
+    )
+    forward_solver = _state_solver(case, case.parameters)
+    adjoint_solver = fd.LinearVariationalSolver(problem, solver_parameters=case.parameters)
+    by_state, by_control = (
+        fd.derivative(cost, y),
+        fd.derivative(cost - fd.action(case.F, adjoint), u),
+    )
+    ones, test = fd.Function(u.function_space()).assign(1), fd.TestFunction(u.function_space())
+    weights = fd.assemble(fd.inner(ones, test) * case.measure).dat.data_ro.ravel()
+    acts = weights > 0
+    scale = np.sqrt(weights[acts] / weights.sum()) / upper
+    values: list[float] = []
+    gradients: list[np.ndarray] = []
+
+    def evaluate(z: np.ndarray) -> tuple[float, np.ndarray]:
+        u.dat.data.reshape(-1)[acts] = z / scale
+        forward_solver.solve()
+        fd.assemble(by_state, tensor=load)
+        adjoint_solver.solve()
+        values.append(fd.assemble(cost))
+        # Only the first and the last are kept.
+        gradients[1:] = [fd.assemble(by_control).dat.data_ro.ravel()[acts] / scale / values[0]]
+        return values[-1] / values[0], gradients[-1]
+
+    def is_near(z: np.ndarray) -> bool:
+        step = np.clip(z - gradients[-1], lower * scale, upper * scale) - z
+        return bool(np.linalg.norm(step) < 1e-4 * np.linalg.norm(gradients[0]))
+
+    def stop_if_done(z: np.ndarray) -> None:
+        if is_near(z) or perf_counter() > deadline:
+            raise StopIteration
+
+    found = optimize.minimize(
+        evaluate,
+        0 * scale,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=optimize.Bounds(lower * scale, upper * scale),
+        callback=stop_if_done,
+        options={"gtol": 0, "ftol": 0},
+    )
+    return Answer(found.fun * values[0], len(values), None if is_near(found.x) else "time limit")
+
+
 def _state_solver(case: FormCase, parameters: Parameters) -> fd.NonlinearVariationalSolver:
     options = {"solver_parameters": parameters, "nullspace": case.nullspace}
     if not case.is_linear:
         problem = fd.NonlinearVariationalProblem(case.F, case.state, bcs=case.bcs)
         return fd.NonlinearVariationalSolver(problem, **options)
     form = fd.replace(case.F, {case.state: fd.TrialFunction(case.state.function_space())})
+    load = (
+        fd.Cofunction(case.state.function_space().dual()) if fd.rhs(form).empty() else fd.rhs(form)
+    )
     problem = fd.LinearVariationalProblem(
-        fd.lhs(form), fd.rhs(form), case.state, bcs=case.bcs, constant_jacobian=True
+        fd.lhs(form), load, case.state, bcs=case.bcs, constant_jacobian=True
     )
     return fd.LinearVariationalSolver(problem, **options)
 

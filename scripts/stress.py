@@ -1,9 +1,9 @@
 """Solves hundreds of random problems, and checks each against an independent solver.
 
-    python scripts/stress.py [COUNT [FIRST_SEED]]
+    python scripts/stress.py [forms] [COUNT [FIRST_SEED]]
 
-The problems are those of tests/random_problems.py. The exit status is 1 if any is wrong or gives
-up.
+The problems are those of tests/random_problems.py, or with `forms`, of tests/random_forms.py. The
+exit status is 1 if any is wrong or gives up.
 """
 
 import sys
@@ -13,13 +13,13 @@ from pathlib import Path
 import firedrake as fd
 
 
-def main(count: int = 300, first: int = 0) -> int:
+def main(module: str, count: int = 300, first: int = 0) -> int:
     sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-    check, failed = import_module("random_problems").check, []
+    check, failed = import_module(module).check, []
     for seed in range(first, first + count):
         try:
             result, error = check(seed)
-        except (AssertionError, fd.ConvergenceError) as failure:
+        except (AssertionError, ValueError, fd.ConvergenceError) as failure:
             failed.append(seed)
             print(f"seed {seed}: FAILED: {type(failure).__name__}: {failure}", flush=True)
         else:
@@ -33,4 +33,5 @@ def main(count: int = 300, first: int = 0) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    numbers = [int(word) for word in sys.argv[1:] if word != "forms"]
+    sys.exit(main("random_forms" if "forms" in sys.argv else "random_problems", *numbers))

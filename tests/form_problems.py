@@ -1,6 +1,8 @@
 """Problems in forms that several test files use. Each takes a mesh and returns the arguments."""
 
+from contextlib import ExitStack, contextmanager
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -8,6 +10,29 @@ from firedrake import *  # noqa: F403
 from form_reference import FormReference
 
 from madmm_fd import ControlSolver, VariationalControlProblem
+from madmm_fd.engines.forms import curvature, hessian, reduced
+from madmm_fd.engines.forms.linear import choosing
+from madmm_fd.engines.forms.time import reduced as over_time
+
+
+@contextmanager
+def as_if_huge(is_wanted=True):
+    """Small meshes get algebraic multigrid and blocks, and a finer model is as dear as in 3D."""
+    few = dict.fromkeys((1, 2, 3), 30)
+    patches = [
+        patch.object(reduced.Family, "model_dofs", 60),
+        patch.object(over_time.TimeFamily, "model_dofs", 30),
+        patch.dict(over_time._FACTORISED, few),
+        patch.object(curvature, "price_of_model", lambda *levels: 150),
+        patch.dict(choosing.SMALL_DOFS, few),
+        patch.dict(choosing.ALGEBRAIC_FROM, few),
+        patch.dict(choosing.BLOCKS_FROM, few),
+        patch.dict(hessian._FACTORISED, few),
+    ]
+    with ExitStack() as stack:
+        for own in patches if is_wanted else []:
+            stack.enter_context(own)
+        yield
 
 
 @cache
@@ -205,9 +230,11 @@ def sensors(mesh, **others):
 
 
 def insulated(mesh):
-    """The state is fixed only up to a constant."""
-    arguments = poisson(mesh, alpha=1e-3)
-    return {**arguments, "bcs": None, "nullspace": VectorSpaceBasis(constant=True, comm=mesh.comm)}
+    """The state is fixed only up to a constant. The control is a flux, so it adds no net source."""
+    V, y, u, v = scalar(mesh)
+    F = (inner(grad(y), grad(v)) - u * v.dx(0)) * dx
+    constants = VectorSpaceBasis(constant=True, comm=mesh.comm)
+    return tracking(F, y, u, None, alpha=1e-3, lower=-15, upper=20, nullspace=constants)
 
 
 def semilinear(mesh, **others):

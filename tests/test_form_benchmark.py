@@ -36,3 +36,12 @@ def test_the_suites_print_their_rows():
     assert float(race[6]) == pytest.approx(0.11401035, rel=1e-6)
     assert race[7].endswith("time limit")
     assert [row[1] for row in sizes] == ["289", "1,089"]
+
+
+@pytest.mark.parametrize("name", ["sheet", pytest.param("bracket", marks=pytest.mark.full_size)])
+def test_our_objective_is_that_of_quasi_newton(script, name):
+    contestants, case = script("form_contestants"), script("field_cases").CASES[name]
+    mesh = case.mesh(0.01)
+    ours, rival = contestants.madmm(case.build(mesh)), contestants.quasi_newton(case.build(mesh))
+    assert rival.failure is None
+    assert ours.objective <= rival.objective == pytest.approx(ours.objective, rel=1e-3)

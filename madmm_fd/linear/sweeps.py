@@ -51,7 +51,7 @@ class ProjectedSweeps:
         costs: Vector | None,
         count: int,
     ) -> None:
-        """Moves z, in place, toward the minimiser of ½ ‖z − values‖² + Σ costsᵢ |zᵢ|. Collective."""
+        """Moves z, in place, toward the least ½ ‖z − values‖² + Σ costsᵢ |zᵢ|. Collective."""
         size, apart = z.size // self._copies, values - z
         for index in range(count):
             outside = None if self._outside is None else self._outside(apart)

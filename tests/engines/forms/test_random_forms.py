@@ -1,0 +1,22 @@
+"""A few of the random problems in forms. `scripts/stress.py forms` runs hundreds."""
+
+import json
+
+import pytest
+from common import TESTS, python
+from random_forms import SPELLINGS, Draw, check, moments, solved
+
+SEEDS = [1, 2, 3, 4, 7]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_against_the_reference(seed):
+    assert check(seed, [SPELLINGS[1 + seed % 2]])[0].converged
+
+
+@pytest.mark.parametrize("seeds", [SEEDS, pytest.param(range(10, 40), marks=pytest.mark.full_size)])
+def test_four_ranks(seeds):
+    """On these meshes some ranks own no wall, no measured point or no control."""
+    report = json.loads(python(TESTS / "random_forms.py", *seeds, ranks=4).stdout)
+    for seed, found in zip(seeds, report, strict=True):
+        assert found == pytest.approx(moments(solved(Draw.of(seed))[1]), rel=1e-4), seed
