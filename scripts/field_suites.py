@@ -63,7 +63,7 @@ def ranks(choices: Choices) -> None:
     )
     for _ in range(choices.repeats or 3):
         for count in ("1", "2"):
-            # os.environ lacks what MPI has since put in the environment, which mpiexec would refuse.
+            # os.environ lacks the variables that MPI has set since, which mpiexec would refuse.
             subprocess.run(
                 ["mpiexec", "-n", count, sys.executable, __file__], check=True, env=os.environ
             )

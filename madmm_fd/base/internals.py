@@ -286,7 +286,8 @@ def boundary_value(bc: fd.DirichletBC) -> ufl.classes.Expr:
     if update is None:
         return bc._function_arg
     # A bound method of an interpolator, or of a projector.
-    return update.func.__self__.operand if isinstance(update, partial) else update.__self__.source
+    owner = getattr(update, "func", update).__self__
+    return owner.operand if isinstance(update, partial) else owner.source
 
 
 def is_assigned_a_number(bc: fd.DirichletBC) -> bool:

@@ -126,6 +126,9 @@ class ReducedProblem(Protocol):
     def model(self, iterate: Iterate, gradient: Gradient) -> Hessian:
         """The same object as before, for as long as it serves."""
 
+    def rough_curvature(self, iterate: Iterate) -> Callable[[Vector], Vector] | None:
+        """A cheap estimate of what the state adds to j″, for a model that has none of it."""
+
     def improve_model(self, spent: float) -> bool:
         """Takes later models from a finer mesh, if that costs less than so many iterations.
 

@@ -25,35 +25,53 @@ class Spectrum:
     lowest_vector: Vector
 
 
-def spectrum(
-    comm: MPI.Comm, apply: Map, inverse_metric: Map, start: Vector, steps: int
-) -> Spectrum:
-    """Of A x = λ M x. `start` is a dual vector."""
-    vectors, duals = [], []
+@dataclass
+class Eigenpairs:
+    """Ritz values in rising order. Row i of `mixes` makes their vectors from the rows of `basis`."""
+
+    values: np.ndarray
+    mixes: np.ndarray
+    basis: np.ndarray
+    dual_basis: np.ndarray
+
+
+def lanczos(
+    comm: MPI.Comm, apply: Map, inverse_metric: Map, start: Vector, steps: int, floor: float = 0.0
+) -> Eigenpairs:
+    """Of A x = λ M x. `start` is a dual vector. It stops once what is left of A is below `floor`."""
+    vectors, duals = np.empty((2, steps, start.size))
     diagonal: list[float] = []
     beside: list[float] = []
     dual = start
-    for _ in range(steps):
+    for count in range(steps):
         vector = inverse_metric(dual)
         size = np.sqrt(max(total(comm, vector @ dual), 0))
         if size <= 1e-9 * max(np.abs(diagonal), default=0) or not np.isfinite(size):
             break
+        if count > 3 and max(np.abs(diagonal[-3:])) < floor:
+            break
         beside.append(size)
-        vectors.append(vector / size)
-        duals.append(dual / size)
-        dual = apply(vectors[-1])
+        vectors[count], duals[count] = vector / size, dual / size
+        dual = apply(vectors[count])
         # Against all earlier vectors, since the extremes may differ by many orders of magnitude.
         # One pass lets rounding errors grow into eigenvalues that the operator does not have.
         diagonal.append(0.0)
         for _ in range(2):
-            shares = total(comm, [vector @ dual for vector in vectors])
+            shares = total(comm, vectors[: count + 1] @ dual)
             diagonal[-1] += shares[-1]
-            for share, earlier in zip(shares, duals):
-                dual = dual - share * earlier
-    if not vectors:
+            dual = dual - shares @ duals[: count + 1]
+    count = len(diagonal)
+    values, mixes = np.linalg.eigh((np.diag(diagonal) + np.diag(beside[1:], -1))[:count, :count])
+    return Eigenpairs(values, mixes.T, vectors[:count], duals[:count])
+
+
+def spectrum(
+    comm: MPI.Comm, apply: Map, inverse_metric: Map, start: Vector, steps: int
+) -> Spectrum:
+    found = lanczos(comm, apply, inverse_metric, start, steps)
+    if not found.values.size:
         return Spectrum(0.0, 0.0, 0 * start)
-    values, mixes = np.linalg.eigh(np.diag(diagonal) + np.diag(beside[1:], -1))
-    return Spectrum(float(values[0]), float(values[-1]), mixes[:, 0] @ np.array(vectors))
+    return Spectrum(float(found.values[0]), float(found.values[-1]), found.mixes[0] @ found.basis)
 
 
 def conjugate_gradients(

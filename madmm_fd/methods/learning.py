@@ -13,13 +13,15 @@ from dataclasses import dataclass, field
 import numpy as np
 from mpi4py import MPI
 
-from madmm_fd.base.parallel import total
+from madmm_fd.base.parallel import largest, total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.reduced import Hessian, ReducedControls
-from madmm_fd.linear.krylov_arrays import Map, restricted_inverse
+from madmm_fd.linear.krylov_arrays import Map, lanczos, restricted_inverse
 
 # With so many vectors it starts afresh, to bound its memory.
 _MOST_VECTORS = 120
+# Of an estimate it keeps so many eigenvectors, with so many entries a rank, down to this share of α.
+_MOST_MODES, _MOST_ENTRIES, _NEGLIGIBLE = 400, 1e7, 0.1
 # A model that predicts the change this well has nothing to learn.
 _GOOD_ENOUGH = 0.01
 # Powell's damping: one update leaves at least this share of the model's curvature along the step.
@@ -77,6 +79,8 @@ class LearningModel:
     """`madmm_fd.contract.reduced.Hessian` explains the parts that it shares with its `base`."""
 
     is_exact = is_factorised = False
+    _signs: np.ndarray
+    _penalised: dict[float, _Woodbury]
 
     def __init__(self, base: Hessian, controls: ReducedControls) -> None:
         self.base, self._controls, self._comm = base, controls, controls.comm
@@ -85,9 +89,22 @@ class LearningModel:
         self._highest_seen = base.highest
         self._forget()
 
+    def start_from(self, rough: Map) -> None:
+        """Starts afresh, with the large eigenvalues of a cheap estimate of what the base lacks."""
+        controls, weights = self._controls, self._controls.lumped
+        steps = int(min(_MOST_MODES, _MOST_ENTRIES / largest(self._comm, 1.0 * weights.size)))
+        start = np.random.default_rng(self._comm.rank).normal(size=weights.size) * weights**0.5
+        floor = _NEGLIGIBLE * controls.alpha
+        found = lanczos(self._comm, rough, lambda dual: dual / weights, start, max(steps, 1), floor)
+        self._forget()
+        for value, mix in zip(found.values, found.mixes):
+            if value > floor:
+                self._add(mix @ found.dual_basis, 1 / value)
+        self._most += len(self._signs)
+
     def learn(self, step: Vector, change: Vector, noise: Vector, *, is_quadratic: bool) -> None:
         """From the change of the gradient, with an estimate of that change's error."""
-        if len(self._vectors.all) >= _MOST_VECTORS:
+        if len(self._vectors.all) >= self._most:
             self._forget()
         predicted, weights = self.apply(step), self._controls.inverse_lumped
         squares = [(v * weights) @ v for v in (change, change - predicted, noise)]
@@ -160,4 +177,4 @@ class LearningModel:
 
     def _forget(self) -> None:
         self._vectors, self._signs = Rows(self._controls.lumped.size), np.empty(0)
-        self._penalised: dict[float, _Woodbury] = {}
+        self._penalised, self._most = {}, _MOST_VECTORS

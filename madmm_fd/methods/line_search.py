@@ -47,10 +47,10 @@ class LineSearch:
         for now, before in zip((iterate.z, iterate.y, iterate.p), self._unknowns(self.start)):
             now[:] = before + length * (now - before)
         self._controls.shrink_and_clip(iterate.z, 0.0)
-        before = self._gradient
+        at_start = self._gradient
         return Gradient(
-            before.values + length * (at_end.values - before.values),
-            (1 - length) * np.abs(before.error) + length * np.abs(at_end.error),
+            at_start.values + length * (at_end.values - at_start.values),
+            (1 - length) * np.abs(at_start.error) + length * np.abs(at_end.error),
         )
 
     def backtrack(self, data_size: float, most_gain: float, *, is_patient: bool) -> Gradient | None:

@@ -51,6 +51,8 @@ POOR, VERY_POOR = 0.25, 0.6
 MOST_CARE = 1e-4
 # Rounding errors in the control, relative to the largest one that data of this size could call for.
 ROUNDING = 1e-11
+# Below this α/‖S‖², a model that knows nothing of the state has too much to learn step by step.
+MANY_MODES = 3e-3
 # So many iterations on a model cost about as much as a gradient.
 MODEL_ITERATIONS = 15
 # After so many steps in a row that are blocked, another start is better.
@@ -100,6 +102,7 @@ class ModelSteps(ReducedMethod):
         self._gradient: Gradient | None = None
         self._hessian: Hessian
         self._learner: LearningModel | None = None
+        self._has_rough_curvature = False
         self._proposal: Proposal | None = None
         # The lengths of the steps that the present model has proposed, and their cost.
         self._lengths: list[float] = []
@@ -176,7 +179,13 @@ class ModelSteps(ReducedMethod):
             self._learner = None
         elif self._learner is None or self._learner.base is not model:
             self._learner = LearningModel(model, self._controls)
+            self._has_rough_curvature = False
         self._hessian = self._learner or model
+        is_hard = 0 < self._controls.alpha < MANY_MODES * self._hessian.highest
+        if self._learner and self._learns_all and is_hard and not self._has_rough_curvature:
+            self._has_rough_curvature = True
+            if (rough := self._problem.rough_curvature(iterate)) is not None:
+                self._learner.start_from(rough)
 
     def _has_improved_model(self, spent: float) -> bool:
         if not self._problem.improve_model(spent):
@@ -293,7 +302,7 @@ class ModelSteps(ReducedMethod):
         if hessian.is_exact:
             tight = TIGHT
         elif self._learns_all:
-            tight = TIGHT / 10
+            tight = min(tight, TIGHT / 10)
         tolerance = self._problem.settings.rtol * self._controls.least_size(z)
         error = self._unbalanced(z, gradient) / self._hessian.modulus
         return float(np.clip(0.1 * tolerance / error, tight, LOOSE)) if error else TIGHT

@@ -89,10 +89,7 @@ class StatePart:
         self._lifting = level.lifting()
         self._written: Map | None = None
         self.control_matrix = level.control_matrix()
-        through_boundary = (
-            None if self._lifting is None else product(self.state_matrix, self._lifting.matrix)
-        )
-        B = scaled(added(self.control_matrix, through_boundary), level.dirichlet.is_free)
+        B = _loads(level, self.control_matrix, lambda: self.state_matrix)
         self._B, self._yy, self._yu, self._uu = (
             None if block is None else Operator(block)
             for block in (B, second.yy, second.yu, second.uu)
@@ -136,6 +133,37 @@ class StatePart:
             force += self._yu(change)
             image += self._yu.transposed(state)
         return image + self.state_change_transposed(force)
+
+
+def _loads(
+    level: Level, by_control: PETSc.Mat | None, by_state: Callable[[], PETSc.Mat]
+) -> PETSc.Mat | None:
+    """B, from F_u and K."""
+    lifting = level.lifting()
+    through_boundary = None if lifting is None else product(by_state(), lifting.matrix)
+    return scaled(added(by_control, through_boundary), level.dirichlet.is_free)
+
+
+def coarse_state_part(
+    level: Level, prolongation: PETSc.Mat, coarse_operator: PETSc.Mat, options: Options
+) -> Map | None:
+    """Bᵀ K⁻ᵀ J_yy K⁻¹ B, with K⁻¹ taken in the span of the prolongation's columns."""
+    B, yy = (
+        _loads(level, level.control_matrix(), level.state_matrix),
+        level.objective_curvature().yy,
+    )
+    if B is None or yy is None:
+        return None
+    prolongation = scaled(prolongation, level.dirichlet.is_free)
+    restriction = matrices.transpose(prolongation)
+    loads, weigh = (
+        Operator(product(restriction, B)),
+        Operator(product(restriction, yy, prolongation)),
+    )
+    solver = ArraySolver(coarse_operator, options, "control_coarse_")
+    return lambda change: loads.transposed(
+        solver.solve(weigh(solver.solve(loads(change))), transposed=True)
+    )
 
 
 def spectrum_of(apply: Map, controls: FormControls, steps: int) -> Spectrum:

@@ -236,7 +236,7 @@ class Level:
 
     def boundary_curvature(self, force: Vector) -> PETSc.Mat | None:
         pairs = product(self._controls, repeat=2)
-        return self.layout.in_rows([self.dirichlet.curvature(*pair, force) for pair in pairs])
+        return self.layout.in_rows([self.dirichlet.curvature(a, b, force) for a, b in pairs])
 
     def control_curvature(self) -> PETSc.Mat | None:
         """J_uu."""

@@ -21,12 +21,13 @@ from madmm_fd.engines.forms import arrays, curvature, solving
 from madmm_fd.engines.forms.constraint import FormConstraint
 from madmm_fd.engines.forms.dense import is_quicker_dense
 from madmm_fd.engines.forms.discretisation import Discretisation
-from madmm_fd.engines.forms.hessian import OwnPart, StatePart
+from madmm_fd.engines.forms.hessian import OwnPart, StatePart, coarse_state_part
 from madmm_fd.engines.forms.linear.choosing import COARSE_PREFIX, StateSolvers
 from madmm_fd.engines.forms.linear.configured import Choice
 from madmm_fd.engines.forms.linear.direct import Factors
 from madmm_fd.engines.forms.linear.operators import Solved, StateOperators
 from madmm_fd.engines.forms.models import CoarseModel, ExactModel, PlainModel
+from madmm_fd.linear.krylov_arrays import Map
 from madmm_fd.linear.matrices import Operator
 from madmm_fd.options import database
 from madmm_fd.options.chosen import Options
@@ -405,6 +406,15 @@ class FormProblem:
         if self.is_quadratic and model.lowest < 0:
             raise not_convex(model.lowest)
         return model
+
+    def rough_curvature(self, iterate: Iterate) -> Map | None:
+        """That of Gauss and Newton, with the state in a coarse space of algebraic multigrid."""
+        family, level = self._family, self._level
+        coarse = family.solvers.coarse_space(self._index) if level.steps == 1 else None
+        if coarse is None:
+            return None
+        family.move_to(self._index, iterate)
+        return coarse_state_part(level, *coarse, family.options)
 
     def _cost(self) -> OwnPart:
         if self._own_part is None or not self._structure.has_constant_cost:

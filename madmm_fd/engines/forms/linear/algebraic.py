@@ -48,6 +48,16 @@ class AlgebraicMultigrid(KrylovSolver):
         solved.values *= self._is_free
         return solved
 
+    def coarse_space(self, most: int) -> tuple[PETSc.Mat, PETSc.Mat] | None:
+        """The finest with at most so many unknowns: its prolongation, and its operator."""
+        pc, prolongation = self._ksp.getPC(), None
+        for index in reversed(range(1, pc.getMGLevels() if pc.getType() == "gamg" else 0)):
+            step = pc.getMGInterpolation(index)
+            prolongation = step if prolongation is None else matrices.product(prolongation, step)
+            if step.getSize()[1] <= most:
+                return prolongation, pc.getMGSmoother(index - 1).getOperators()[1]
+        return None
+
     def is_singular(self) -> bool:
         """By inverse iteration with the cycle, whose coarsest solve magnifies a null vector."""
         diagonal = matrices.diagonal_of(self._matrix.matrix)

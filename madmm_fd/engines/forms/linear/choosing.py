@@ -35,6 +35,8 @@ SMALL_DOFS = {1: 20_000, 2: 5_000, 3: 2_500}
 # And up to this many, less than all the solves by algebraic multigrid, and by blocks of that.
 ALGEBRAIC_FROM = {1: 20_000_000, 2: 30_000, 3: 5_000}
 BLOCKS_FROM = {1: 20_000_000, 2: 500_000, 3: 20_000}
+# The most unknowns of an algebraic coarse space that is factorised for a model.
+_COARSE_SPACE = {1: 10_000, 2: 10_000, 3: 8_000}
 
 GEOMETRIC, ALGEBRAIC, BLOCKS, DIRECT = "geometric", "algebraic", "blocks", "direct"
 
@@ -92,6 +94,14 @@ class StateSolvers:
             make = partial(Factors, operators, self._options, PREFIX if is_own else COARSE_PREFIX)
             self._direct[index] = Lagging(operators, make, self._moves)
         return self._direct[index]
+
+    def coarse_space(self, index: int) -> tuple[PETSc.Mat, PETSc.Mat] | None:
+        """Of algebraic multigrid, if that is the solver: its prolongation, and K there."""
+        solver = self.solver(index)
+        inner = solver.inner if isinstance(solver, Lagging) else None
+        if not isinstance(inner, AlgebraicMultigrid) or self.operators[index].level.null_vectors:
+            return None
+        return inner.coarse_space(_COARSE_SPACE[self.operators[index].level.dimension])
 
     def is_small(self, index: int) -> bool:
         level = self.operators[index].level
