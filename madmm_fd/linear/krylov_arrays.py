@@ -27,7 +27,7 @@ class Spectrum:
 
 @dataclass
 class Eigenpairs:
-    """Ritz values in rising order. Row i of `mixes` makes their vectors from the rows of `basis`."""
+    """Rising Ritz values. The rows of `mixes` make their vectors from the rows of `basis`."""
 
     values: np.ndarray
     mixes: np.ndarray
@@ -38,7 +38,7 @@ class Eigenpairs:
 def lanczos(
     comm: MPI.Comm, apply: Map, inverse_metric: Map, start: Vector, steps: int, floor: float = 0.0
 ) -> Eigenpairs:
-    """Of A x = λ M x. `start` is a dual vector. It stops once what is left of A is below `floor`."""
+    """Of A x = λ M x. `start` is a dual vector. It stops once the rest of A is below `floor`."""
     vectors, duals = np.empty((2, steps, start.size))
     diagonal: list[float] = []
     beside: list[float] = []

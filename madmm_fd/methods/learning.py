@@ -20,7 +20,7 @@ from madmm_fd.linear.krylov_arrays import Map, lanczos, restricted_inverse
 
 # With so many vectors it starts afresh, to bound its memory.
 _MOST_VECTORS = 120
-# Of an estimate it keeps so many eigenvectors, with so many entries a rank, down to this share of α.
+# Of an estimate it keeps so many eigenvectors and entries a rank, down to this share of α.
 _MOST_MODES, _MOST_ENTRIES, _NEGLIGIBLE = 400, 1e7, 0.1
 # A model that predicts the change this well has nothing to learn.
 _GOOD_ENOUGH = 0.01
@@ -35,19 +35,19 @@ class Rows:
 
     def __init__(self, size: int) -> None:
         # The system provides a page only once it is written.
-        self._array, self._count = np.empty((2, size)), 0
+        self._array, self.count = np.empty((2, size)), 0
 
     @property
     def all(self) -> np.ndarray:
-        return self._array[: self._count]
+        return self._array[: self.count]
 
     def append(self, vector: Vector) -> None:
-        if self._count == len(self._array):
-            larger = np.empty((4 * self._count, vector.size))
-            larger[: self._count] = self._array
+        if self.count == len(self._array):
+            larger = np.empty((4 * self.count, vector.size))
+            larger[: self.count] = self._array
             self._array = larger
-        self._array[self._count] = vector
-        self._count += 1
+        self._array[self.count] = vector
+        self.count += 1
 
 
 @dataclass
@@ -79,7 +79,7 @@ class LearningModel:
     """`madmm_fd.contract.reduced.Hessian` explains the parts that it shares with its `base`."""
 
     is_exact = is_factorised = False
-    _signs: np.ndarray
+    _last: tuple[Vector, Vector] | None
     _penalised: dict[float, _Woodbury]
 
     def __init__(self, base: Hessian, controls: ReducedControls) -> None:
@@ -87,7 +87,10 @@ class LearningModel:
         self.suits_admm, self.suits_newton = base.suits_admm, base.suits_newton
         self.highest, self.modulus = base.highest, base.modulus
         self._highest_seen = base.highest
-        self._forget()
+        self._vectors, self._signs = Rows(controls.lumped.size), np.empty(0)
+        # How many of the vectors come from an estimate, and not from steps.
+        self._given = 0
+        self.forget()
 
     def start_from(self, rough: Map) -> None:
         """Starts afresh, with the large eigenvalues of a cheap estimate of what the base lacks."""
@@ -96,16 +99,32 @@ class LearningModel:
         start = np.random.default_rng(self._comm.rank).normal(size=weights.size) * weights**0.5
         floor = _NEGLIGIBLE * controls.alpha
         found = lanczos(self._comm, rough, lambda dual: dual / weights, start, max(steps, 1), floor)
-        self._forget()
+        self._given = 0
+        self.forget()
         for value, mix in zip(found.values, found.mixes):
             if value > floor:
                 self._add(mix @ found.dual_basis, 1 / value)
-        self._most += len(self._signs)
+        self._given = len(self._signs)
+
+    def forget(self) -> None:
+        """What the steps have taught it."""
+        self._vectors.count, self._signs = self._given, self._signs[: self._given]
+        self._penalised, self._last = {}, None
+
+    def asymmetry(self, step: Vector, change: Vector) -> float:
+        """Between this product and the last one asked about. A Hessian has none, so this measures
+        the gradients' errors, relative to their changes."""
+        last, self._last = self._last, (step, change)
+        if last is None:
+            return 0.0
+        products = [step @ last[1] - last[0] @ change, step @ change, last[0] @ last[1]]
+        difference, this, that = total(self._comm, products)
+        return abs(difference) / np.sqrt(abs(this * that) or np.inf)
 
     def learn(self, step: Vector, change: Vector, noise: Vector, *, is_quadratic: bool) -> None:
         """From the change of the gradient, with an estimate of that change's error."""
-        if len(self._vectors.all) >= self._most:
-            self._forget()
+        if self._vectors.count >= self._given + _MOST_VECTORS:
+            self.forget()
         predicted, weights = self.apply(step), self._controls.inverse_lumped
         squares = [(v * weights) @ v for v in (change, change - predicted, noise)]
         products = [step @ change, step @ predicted, *squares]
@@ -174,7 +193,3 @@ class LearningModel:
 
     def on_face(self, is_free: Vector) -> None:
         """Only an exact model can tell."""
-
-    def _forget(self) -> None:
-        self._vectors, self._signs = Rows(self._controls.lumped.size), np.empty(0)
-        self._penalised, self._most = {}, _MOST_VECTORS

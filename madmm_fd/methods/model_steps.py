@@ -41,8 +41,9 @@ from madmm_fd.methods.saddles import held, leave_saddle
 TIGHT, LOOSE = 0.01, 0.1
 # The same for a model that learns, over the root of α/‖S‖².
 NOISE = 0.015
-# The same, once such errors have been seen to matter.
-EXACT = 1e-8
+# The same at the very least. Solves get this much sharper each time that gradients contradict each
+# other by more than NOISY.
+EXACT, SHARPER, NOISY = 1e-8, 30, 0.25
 # The same for a solve of the model: if that fits poorly, if it fits well, and if it is the problem.
 ROUGH_REDUCTION, MODEL_REDUCTION, EXACT_REDUCTION = 0.05, 0.01, 1e-4
 # A model is poor if steps shrink by less than this twice in a row, or by less than VERY_POOR once.
@@ -53,6 +54,8 @@ MOST_CARE = 1e-4
 ROUNDING = 1e-11
 # Below this α/‖S‖², a model that knows nothing of the state has too much to learn step by step.
 MANY_MODES = 3e-3
+# Steps below this share of the control hardly change the Hessian.
+STEADY = 0.01
 # So many iterations on a model cost about as much as a gradient.
 MODEL_ITERATIONS = 15
 # After so many steps in a row that are blocked, another start is better.
@@ -112,8 +115,8 @@ class ModelSteps(ReducedMethod):
         self._data_size = self._rounding = 0.0
         # A factor for the error that a solve of the model may leave, and what it goes by.
         self._care, self._last_unbalanced = 1.0, np.inf
-        # Whether loose solves of the state equation have misled a line search.
-        self._needs_exact_solves = False
+        # A factor for the error that a solve of the state equation may leave.
+        self._sharpness = 1.0
         # The line searches in a row that were blocked.
         self._blocked = 0
 
@@ -148,15 +151,18 @@ class ModelSteps(ReducedMethod):
             found = self._line_search(iterate, gradient, proposal.minimiser.control)
             if found is not None:
                 return found
-            if not self._needs_exact_solves:
-                self._needs_exact_solves, self._care = True, MOST_CARE
+            if self._sharpness > EXACT:
+                self._sharpness, self._care = EXACT, MOST_CARE
             elif not self._has_improved_model(np.inf):
                 raise LinearSolveError("no step along which the state exists lowers the objective")
             self._learner, self._lengths = None, []
-            try:
-                gradient = self._problem.evaluate(iterate, EXACT)
-            except StateEquationError as error:
-                raise LinearSolveError(f"the state equation has no solution: {error}") from error
+            gradient = self._evaluate_again(iterate, EXACT)
+
+    def _evaluate_again(self, iterate: Iterate, reduction: float) -> Gradient:
+        try:
+            return self._problem.evaluate(iterate, reduction)
+        except StateEquationError as error:
+            raise LinearSolveError(f"the state equation has no solution: {error}") from error
 
     def _has_left_saddle(self, iterate: Iterate, found: Distance) -> bool:
         """The gradient vanishes at saddles and maxima too, and symmetry can lead there."""
@@ -265,47 +271,67 @@ class ModelSteps(ReducedMethod):
         """Moves the iterate toward the target, and returns the gradient where it stops."""
         problem, reduction = self._problem, self._reduction(iterate.z, gradient)
         search = LineSearch(problem, iterate, gradient, target, reduction)
+        found = search.whole_step() if problem.is_quadratic else self._backtrack(search)
+        if found is None or self._learner is None:
+            return found
+        step = iterate.z - search.start.z
+        is_misled = self._is_misled(iterate.z, step, found.values - gradient.values, reduction)
+        if not is_misled:
+            self._learn(self._learner, step, gradient, found)
         if problem.is_quadratic:
-            found = search.whole_step()
-            self._learn(iterate.z - search.start.z, gradient, found)
-            return found if self._hessian.is_exact else search.least_of_parabola(found)
+            found = search.least_of_parabola(found)
+        if is_misled:
+            self._sharpness = max(self._sharpness / SHARPER, EXACT)
+            self._learner.forget()
+            found = self._evaluate_again(iterate, self._reduction(iterate.z, found))
+        return found
+
+    def _backtrack(self, search: LineSearch) -> Gradient | None:
         # A model that has learnt little may ask for a gain beyond the objective's whole size.
         most = np.inf if self._hessian.is_exact else self._data_size**2 or np.inf
-        ended = search.backtrack(self._data_size, most, is_patient=self._needs_exact_solves)
+        found = search.backtrack(self._data_size, most, is_patient=self._sharpness == EXACT)
         self._blocked = self._blocked + 1 if search.is_blocked else 0
-        if self._blocked == MOST_BLOCKED and problem.has_other_start:
+        if self._blocked == MOST_BLOCKED and self._problem.has_other_start:
             raise LinearSolveError("the steps lead to controls for which the state does not exist")
-        if ended is not None:
-            self._learn(iterate.z - search.start.z, gradient, ended)
-        return ended
+        return found
 
-    def _learn(self, step: Vector, before: Gradient, after: Gradient) -> None:
-        if self._learner is None:
-            return
+    def _is_misled(self, z: Vector, step: Vector, change: Vector, reduction: float) -> bool:
+        """A small residual can hide a large error, as in the bending of a slender part."""
+        assert self._learner is not None
+        asymmetry, lengths = self._learner.asymmetry(step, change), self._lengths[-2:]
+        size = self._controls.norm(z)
+        # Loose solves are meant to be rough, and a Hessian that moves explains any asymmetry.
+        is_tight = EXACT < reduction <= self._sharpness * self._tight_reduction()
+        is_steady = self._problem.is_quadratic or max(lengths, default=0) < STEADY * size
+        is_slow = min(self._contractions()[-1:], default=0) > POOR
+        return asymmetry > NOISY and is_tight and is_steady and is_slow
+
+    def _learn(
+        self, learner: LearningModel, step: Vector, before: Gradient, after: Gradient
+    ) -> None:
         change, noise = after.values - before.values, np.abs(after.error) + np.abs(before.error)
         is_quadratic, controls = self._problem.is_quadratic, self._controls
         curvature, blur = total(controls.comm, [step @ change, np.abs(step) @ noise])
         is_long = controls.norm(step) > max(1e-4 * controls.norm(self._start), self._rounding)
         if is_quadratic and is_long and curvature < -10 * blur:
             raise not_convex(curvature / controls.norm(step) ** 2)
-        self._learner.learn(step, change, noise, is_quadratic=is_quadratic)
+        learner.learn(step, change, noise, is_quadratic=is_quadratic)
+
+    def _tight_reduction(self) -> float:
+        """A model learns from differences of gradients, whose errors grow with its condition."""
+        hessian = self._hessian
+        most = TIGHT / 10 if self._learns_all else TIGHT
+        if hessian.is_exact or not hessian.modulus:
+            return most
+        return np.clip(NOISE * np.sqrt(hessian.modulus / (hessian.highest or np.inf)), 2e-4, most)
 
     def _reduction(self, z: Vector, gradient: Gradient) -> float:
         """The last solves need only bring their error below the tolerance."""
-        if self._needs_exact_solves:
-            return EXACT
-        hessian = self._hessian
-        if not hessian.modulus:
-            return TIGHT / 10 if self._learns_all else TIGHT
-        # A model learns from differences of gradients, whose errors grow with its condition.
-        tight = np.clip(NOISE * np.sqrt(hessian.modulus / (hessian.highest or np.inf)), 2e-4, TIGHT)
-        if hessian.is_exact:
-            tight = TIGHT
-        elif self._learns_all:
-            tight = min(tight, TIGHT / 10)
-        tolerance = self._problem.settings.rtol * self._controls.least_size(z)
-        error = self._unbalanced(z, gradient) / self._hessian.modulus
-        return float(np.clip(0.1 * tolerance / error, tight, LOOSE)) if error else TIGHT
+        reduction, modulus = self._tight_reduction(), self._hessian.modulus
+        if modulus and (error := self._unbalanced(z, gradient) / modulus):
+            tolerance = self._problem.settings.rtol * self._controls.least_size(z)
+            reduction = np.clip(0.1 * tolerance / error, reduction, LOOSE)
+        return float(max(self._sharpness * reduction, EXACT))
 
     def _distance(self, iterate: Iterate, gradient: Gradient) -> Distance:
         """‖z − u*‖ ≤ dist(−j′(z), ∂g(z))/modulus. Without a modulus, the next step tells."""
