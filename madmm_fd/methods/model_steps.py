@@ -53,7 +53,7 @@ MOST_CARE = 1e-4
 # Rounding errors in the control, relative to the largest one that data of this size could call for.
 ROUNDING = 1e-11
 # Below this α/‖S‖², a model that knows nothing of the state has too much to learn step by step.
-MANY_MODES = 3e-3
+MANY_MODES = 0.01
 # Steps below this share of the control hardly change the Hessian.
 STEADY = 0.01
 # So many iterations on a model cost about as much as a gradient.

@@ -14,6 +14,8 @@ from madmm_fd.statement.nodes import Bounds
 _NEGLIGIBLE = 1e-3
 # The relative error of the solve with M that a norm takes.
 _NORM_ERROR = 0.1
+# Each projection starts from the last, so the next step of ADMM makes up for what one leaves.
+_MOST_SWEEPS = 2
 
 
 class FormControls:
@@ -68,7 +70,8 @@ class FormControls:
         costs = step * self.costs / self.shares if self._has_l1 else None
         # About how much of the error a sweep leaves.
         rate = max((1 - self.lowest_mass_eigenvalue) ** 5, 0.01)
-        self._layout.sweeps(values, z, self.lower, self.upper, costs, ceil(log(reduction, rate)))
+        count = min(ceil(log(reduction, rate)), _MOST_SWEEPS)
+        self._layout.sweeps(values, z, self.lower, self.upper, costs, count)
         return z
 
     def unbalanced(self, force: Vector, z: Vector) -> float:

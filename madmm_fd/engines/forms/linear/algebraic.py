@@ -8,12 +8,12 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from madmm_fd.base.parallel import length, total
-from madmm_fd.base.types import Vector
-from madmm_fd.defaults import STATE_ALGEBRAIC
+from madmm_fd.base.types import Parameters, Vector
+from madmm_fd.defaults import STATE_ALGEBRAIC, STATE_MULTIGRID
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.level import Level
 from madmm_fd.engines.forms.linear.krylov import PATIENT, Expectation, KrylovSolver
-from madmm_fd.engines.forms.linear.multigrid import STRONG_SMOOTHERS
+from madmm_fd.engines.forms.linear.multigrid import STRONG_SMOOTHERS, set_up_cycle
 from madmm_fd.engines.forms.linear.operators import Solved, StateOperators
 from madmm_fd.linear import matrices
 from madmm_fd.linear.factorised import ArraySolver
@@ -22,6 +22,12 @@ from madmm_fd.options.chosen import Options
 _EXPECTED = Expectation(healthy=0.65, poor=0.88, loosest=1e-2, safety=5)
 # K takes some vector to this share of what its diagonal alone would, if it is singular.
 _SINGULAR = 1e-12
+
+#: Laid over the options of a geometric cycle, whose coarsest level is too large to factorise.
+ALGEBRAIC_BELOW: Parameters = {
+    **{f"mg_coarse_{name}": value for name, value in STATE_ALGEBRAIC.items()},
+    "mg_coarse_ksp_type": "preonly",
+}
 
 
 class AlgebraicMultigrid(KrylovSolver):
@@ -32,13 +38,18 @@ class AlgebraicMultigrid(KrylovSolver):
     ) -> None:
         level, matrix = operators.level, operators.assembled
         self._is_free = level.dirichlet.is_free
-        prepare_for_aggregation(matrix, level, 0)
-        defaults = {**STATE_ALGEBRAIC, **(STRONG_SMOOTHERS if is_patient else {})}
-        if level.null_vectors:
-            attach_null_spaces(matrix, level.null_vectors, level.transpose_null_vectors)
-            defaults["mg_coarse_pc_type"] = "svd"
-        solver = ArraySolver(matrix, options, prefix, defaults)
-        solver.set_up()
+        if _has_high_degree(level) and not (is_patient or level.null_vectors):
+            operator, prolongation = _of_degree_one(matrix, level)
+            solver = ArraySolver(matrix, options, prefix, {**STATE_MULTIGRID, **ALGEBRAIC_BELOW})
+            set_up_cycle(solver, [operator, matrix], [prolongation], options)
+        else:
+            prepare_for_aggregation(matrix, level, 0)
+            defaults = {**STATE_ALGEBRAIC, **(STRONG_SMOOTHERS if is_patient else {})}
+            if level.null_vectors:
+                attach_null_spaces(matrix, level.null_vectors, level.transpose_null_vectors)
+                defaults["mg_coarse_pc_type"] = "svd"
+            solver = ArraySolver(matrix, options, prefix, defaults)
+            solver.set_up()
         super().__init__(solver, options, PATIENT if is_patient else _EXPECTED)
         self.look_for_jumps(self._is_free)
 
@@ -51,11 +62,13 @@ class AlgebraicMultigrid(KrylovSolver):
     def coarse_space(self, most: int) -> tuple[PETSc.Mat, PETSc.Mat] | None:
         """The finest with at most so many unknowns: its prolongation, and its operator."""
         pc, prolongation = self._ksp.getPC(), None
-        for index in reversed(range(1, pc.getMGLevels() if pc.getType() == "gamg" else 0)):
-            step = pc.getMGInterpolation(index)
-            prolongation = step if prolongation is None else matrices.product(prolongation, step)
-            if step.getSize()[1] <= most:
-                return prolongation, pc.getMGSmoother(index - 1).getOperators()[1]
+        while pc.getType() in ("mg", "gamg"):
+            for index in reversed(range(1, pc.getMGLevels())):
+                step = pc.getMGInterpolation(index)
+                prolongation = matrices.product(prolongation, step) if prolongation else step
+                if step.getSize()[1] <= most:
+                    return prolongation, pc.getMGSmoother(index - 1).getOperators()[1]
+            pc = pc.getMGCoarseSolve().getPC()
         return None
 
     def is_singular(self) -> bool:
@@ -75,11 +88,41 @@ def prepare_for_aggregation(
 
     The matrix's unknowns are that part's, divided by `scale`.
     """
-    space, own = level.space[index], level.parts[index]
+    _attach_modes(matrix, level.space[index], [mode / scale for mode in _modes(level, index)])
+
+
+def _attach_modes(matrix: PETSc.Mat, space: fd.FunctionSpace, modes: list[Vector]) -> None:
     matrix.setBlockSize(space.block_size)
-    given = [arrays.read_state(function)[own] for function in level.forms.near_nullspace]
-    modes = [mode for mode in given if length(level.comm, mode)] or smoothest_vectors(level, index)
-    matrix.setNearNullSpace(matrices.null_space(matrix, [mode / scale for mode in modes]))
+    matrix.setNearNullSpace(matrices.null_space(matrix, modes))
+
+
+def _modes(level: Level, index: int) -> list[Vector]:
+    given = [arrays.read_state(each)[level.parts[index]] for each in level.forms.near_nullspace]
+    return [mode for mode in given if length(level.comm, mode)] or smoothest_vectors(level, index)
+
+
+def _has_high_degree(level: Level) -> bool:
+    element = level.space[0].ufl_element()
+    return element.family() in ("Lagrange", "Q") and element.embedded_subdegree > 1
+
+
+def _of_degree_one(matrix: PETSc.Mat, level: Level) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """K among the functions of degree one, which suits aggregation far better, and their
+    prolongation."""
+    mesh, element = level.forms.mesh, level.space[0].ufl_element()
+    space, linear = (fd.FunctionSpace(mesh, e) for e in (element, element.reconstruct(degree=1)))
+    embedding = arrays.interpolation_matrix(fd.TrialFunction(linear), space)
+    picks = matrices.with_entries(embedding, lambda entries: 1.0 * (entries > 1 - 1e-9), 0.5)
+    at_vertices, is_free = matrices.Operator(picks).transposed, level.dirichlet.is_free
+    is_vertex_free = at_vertices(1.0 * is_free)
+    masked = matrices.scaled(embedding, is_free, is_vertex_free)
+    prolongation = matrices.with_entries(masked, lambda entries: entries, negligible=1e-12)
+    fixed = (1 - is_vertex_free) * at_vertices(matrices.diagonal_of(matrix))
+    summed = matrices.added(matrix.ptap(prolongation), matrices.diagonal_matrix(level.comm, fixed))
+    # A copy, since the block size of a product is fixed.
+    operator = matrices.with_entries(summed, lambda entries: entries)
+    _attach_modes(operator, linear, [at_vertices(mode) for mode in _modes(level, 0)])
+    return operator, prolongation
 
 
 def attach_null_spaces(matrix: PETSc.Mat, right: list[Vector], left: list[Vector]) -> None:

@@ -10,10 +10,13 @@ from firedrake.petsc import PETSc
 
 from madmm_fd.base.types import Parameters, Vector
 from madmm_fd.contract.iterate import LinearSolveError
-from madmm_fd.defaults import STATE_ALGEBRAIC
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.discretisation import Discretisation
-from madmm_fd.engines.forms.linear.algebraic import AlgebraicMultigrid, prepare_for_aggregation
+from madmm_fd.engines.forms.linear.algebraic import (
+    ALGEBRAIC_BELOW,
+    AlgebraicMultigrid,
+    prepare_for_aggregation,
+)
 from madmm_fd.engines.forms.linear.blocks import BlockSolver, has_blocks
 from madmm_fd.engines.forms.linear.configured import PREFIX, Choice, ConfiguredSolver
 from madmm_fd.engines.forms.linear.direct import Factors
@@ -203,8 +206,7 @@ class StateSolvers:
         changes: Parameters = {}
         if self._kind(coarsest) == ALGEBRAIC:
             prepare_for_aggregation(matrices[0], self.operators[coarsest].level, 0)
-            changes = {f"mg_coarse_{name}": value for name, value in STATE_ALGEBRAIC.items()}
-            changes["mg_coarse_ksp_type"] = "preonly"
+            changes.update(ALGEBRAIC_BELOW)
         if is_matrix_free and self._discretisation.structure.has_abrupt_jacobian:
             # The true residual decides, since an old cycle's can be small for a large error.
             changes["ksp_pc_side"] = "right"

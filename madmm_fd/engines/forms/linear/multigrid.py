@@ -42,14 +42,23 @@ class Multigrid(KrylovSolver):
         defaults = {**STATE_MULTIGRID, **changes, **(STRONG_SMOOTHERS if is_patient else {})}
         solver = ArraySolver(operators[-1], options, prefix, defaults)
         super().__init__(solver, options, PATIENT if is_patient else _EXPECTED)
-        pc = solver.ksp.getPC()
-        pc.setType(PETSc.PC.Type.MG)
-        with options.lent({}):  # PETSc looks for mg_fine_ options here.
-            pc.setMGLevels(len(operators))
-        for index, operator in enumerate(operators):
-            pc.getMGSmoother(index).setOperators(operator, operator)
-            if index:
-                pc.setMGInterpolation(index, prolongations[index - 1])
-                # Or PETSc would guess the direction from the sizes, which may be equal.
-                pc.setMGRestriction(index, prolongations[index - 1])
-        solver.set_up()
+        set_up_cycle(solver, operators, prolongations, options)
+
+
+def set_up_cycle(
+    solver: ArraySolver,
+    operators: list[PETSc.Mat],
+    prolongations: list[PETSc.Mat],
+    options: Options,
+) -> None:
+    pc = solver.ksp.getPC()
+    pc.setType(PETSc.PC.Type.MG)
+    with options.lent({}):  # PETSc looks for mg_fine_ options here.
+        pc.setMGLevels(len(operators))
+    for index, operator in enumerate(operators):
+        pc.getMGSmoother(index).setOperators(operator, operator)
+        if index:
+            pc.setMGInterpolation(index, prolongations[index - 1])
+            # Or PETSc would guess the direction from the sizes, which may be equal.
+            pc.setMGRestriction(index, prolongations[index - 1])
+    solver.set_up()
