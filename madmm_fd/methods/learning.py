@@ -20,7 +20,7 @@ from madmm_fd.linear.krylov_arrays import Map, lanczos, restricted_inverse
 
 # With so many vectors it starts afresh, to bound its memory.
 _MOST_VECTORS = 120
-# Of an estimate it keeps so many eigenvectors and entries a rank, down to this share of α.
+# Of an estimate it keeps so many eigenvectors and entries a rank, down to this share of the base.
 _MOST_MODES, _MOST_ENTRIES, _NEGLIGIBLE = 400, 1e7, 0.1
 # A model that predicts the change this well has nothing to learn.
 _GOOD_ENOUGH = 0.01
@@ -94,15 +94,15 @@ class LearningModel:
 
     def start_from(self, rough: Map) -> None:
         """Starts afresh, with the large eigenvalues of a cheap estimate of what the base lacks."""
-        controls, weights = self._controls, self._controls.lumped
+        weights = self._controls.lumped
         steps = int(min(_MOST_MODES, _MOST_ENTRIES / largest(self._comm, 1.0 * weights.size)))
         start = np.random.default_rng(self._comm.rank).normal(size=weights.size) * weights**0.5
-        floor = _NEGLIGIBLE * controls.alpha
-        found = lanczos(self._comm, rough, lambda dual: dual / weights, start, max(steps, 1), floor)
+        inverse_base = self.base.preconditioner(0 * weights)
+        found = lanczos(self._comm, rough, inverse_base, start, max(steps, 1), _NEGLIGIBLE)
         self._given = 0
         self.forget()
         for value, mix in zip(found.values, found.mixes):
-            if value > floor:
+            if value > _NEGLIGIBLE:
                 self._add(mix @ found.dual_basis, 1 / value)
         self._given = len(self._signs)
 

@@ -54,8 +54,8 @@ MOST_CARE = 1e-4
 ROUNDING = 1e-11
 # Below this α/‖S‖², a model that knows nothing of the state has too much to learn step by step.
 MANY_MODES = 0.01
-# Steps below this share of the control hardly change the Hessian.
-STEADY = 0.01
+# Steps below this share of the control hardly change the Hessian. Beyond MOVED, they do.
+STEADY, MOVED = 0.01, 0.3
 # So many iterations on a model cost about as much as a gradient.
 MODEL_ITERATIONS = 15
 # After so many steps in a row that are blocked, another start is better.
@@ -105,7 +105,8 @@ class ModelSteps(ReducedMethod):
         self._gradient: Gradient | None = None
         self._hessian: Hessian
         self._learner: LearningModel | None = None
-        self._has_rough_curvature = False
+        # Where the learner was last given an estimate to start from.
+        self._estimated_at: Vector | None = None
         self._proposal: Proposal | None = None
         # The lengths of the steps that the present model has proposed, and their cost.
         self._lengths: list[float] = []
@@ -185,13 +186,20 @@ class ModelSteps(ReducedMethod):
             self._learner = None
         elif self._learner is None or self._learner.base is not model:
             self._learner = LearningModel(model, self._controls)
-            self._has_rough_curvature = False
+            self._estimated_at = None
         self._hessian = self._learner or model
-        is_hard = 0 < self._controls.alpha < MANY_MODES * self._hessian.highest
-        if self._learner and self._learns_all and is_hard and not self._has_rough_curvature:
-            self._has_rough_curvature = True
+        if self._learner and self._learns_all and self._needs_estimate(iterate.z):
+            self._estimated_at = iterate.z.copy()
             if (rough := self._problem.rough_curvature(iterate)) is not None:
                 self._learner.start_from(rough)
+
+    def _needs_estimate(self, z: Vector) -> bool:
+        """Of the curvature, since there is too much of it to learn step by step."""
+        controls = self._controls
+        if self._estimated_at is None:
+            return controls.alpha <= MANY_MODES * self._hessian.highest
+        has_moved = controls.norm(z - self._estimated_at) > MOVED * controls.norm(z)
+        return has_moved and not self._problem.is_quadratic
 
     def _has_improved_model(self, spent: float) -> bool:
         if not self._problem.improve_model(spent):
