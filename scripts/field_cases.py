@@ -79,6 +79,16 @@ def heated(mesh: fd.MeshGeometry) -> FormCase:
     )
 
 
+def inclusion(mesh: fd.MeshGeometry, degree: int, contrast: float) -> FormCase:
+    """A source in a body whose core may conduct far better than the rest."""
+    space, x = fd.FunctionSpace(mesh, "CG", degree), fd.SpatialCoordinate(mesh)
+    y, u, v = fd.Function(space), fd.Function(space), fd.TestFunction(space)
+    in_core = fd.conditional(abs(x[0] - 0.5) + abs(x[1] - 0.4) < 0.3, contrast, 1)
+    conductivity = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(in_core)
+    F, bcs = (conductivity * inner(grad(y), grad(v)) - u * v) * dx, fd.DirichletBC(space, 0, (1, 3))
+    return FormCase(F, _misfit(y), y, u, [bcs], 1e-4, (-25, 35), ALGEBRAIC)
+
+
 def bracket(mesh: fd.MeshGeometry) -> FormCase:
     """A steel cantilever, bent to a shape by a traction on its top."""
     space, x = fd.VectorFunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
@@ -151,6 +161,8 @@ _beam = partial(_refined, partial(fd.BoxMesh, 12, 3, 3, 4.0, 1.0, 1.0), 3)
 CASES = {
     "sheet": FieldCase(heated, partial(_shaken, 2, 400), has_rival=True),
     "block": FieldCase(heated, partial(_shaken, 3, 40), has_rival=True),
+    "quadratic": FieldCase(partial(inclusion, degree=2, contrast=1), partial(_shaken, 3, 20)),
+    "materials": FieldCase(partial(inclusion, degree=1, contrast=1e3), partial(_shaken, 3, 40)),
     "bracket": FieldCase(bracket, _beam, has_rival=True),
     "tank": FieldCase(tank, _cube, has_own_solver=True, has_rival=True),
     "tank_default": FieldCase(tank, _cube),

@@ -125,8 +125,18 @@ def notch(n):
     return error < uniform[-1][1]
 
 
+def bracket(n):
+    result, shelf = n["result"], fd.ds(2, domain=n["mesh"])
+    assert n["V"].dim() > 100_000 and result.iterations < 25
+    sag = np.sqrt(fd.assemble(result.state[2] ** 2 * shelf) / fd.assemble(1 * shelf))
+    points, warming = n["mesh"].coordinates.dat.data_ro, result.control.dat.data_ro
+    is_top, is_underside = points[:, 2] > 9, (points[:, 2] < 1) & (points[:, 0] > 13)
+    return sag < 0.02 / 20 and warming[is_top].mean() < 0 < warming[is_underside].mean()
+
+
 # These compile many kernels.
 SLOW_PAGES = {
+    "bracket",
     "stokes",
     "conductivity",
     "navier-stokes",
@@ -150,6 +160,7 @@ CLAIMS = {
     "steel": steel,
     "front": front,
     "river": river,
+    "bracket": bracket,
     "meshes": lambda n: [record["level"] for record in n["result"].history][-1] == 4,
     "notch": notch,
     "adaptivity": lambda n: (
