@@ -129,11 +129,15 @@ def _by_admm(
     model: Model, multiplier: Vector, settings: Settings, reduction: float
 ) -> tuple[Minimiser, bool]:
     controls, alpha = model.controls, model.controls.alpha
-    multiplier[:] = controls.riesz(-model.gradient, multiplier, reduction / 30)
+    unbalanced = np.sqrt(total(controls.comm, controls.unbalanced(-model.gradient, model.z)))
+    # The error left in λ must not swamp a gradient that is almost balanced, as at a restart.
+    missing = model.gradient + controls.mass(multiplier)
+    size = np.sqrt(total(controls.comm, missing**2 @ controls.inverse_lumped))
+    share = np.clip(0.1 * unbalanced / (size or 1.0), 1e-12, reduction / 30)
+    multiplier[:] = controls.riesz(-model.gradient, multiplier, float(share))
     pull = multiplier + alpha * model.z
     iterate = Iterate(model.z.copy(), multiplier.copy(), np.empty(0), pull.copy())
     admm = _ExactAdmm(_ModelForAdmm(model, pull, settings))
-    unbalanced = np.sqrt(total(controls.comm, controls.unbalanced(-model.gradient, model.z)))
     # The last solve need only reach the tolerance, but every solve must make headway.
     error = unbalanced / alpha
     least = max(min(2 * model.tolerance, error / 10), model.tolerance / 10)

@@ -282,11 +282,13 @@ class ModelSteps(ReducedMethod):
         found = search.whole_step() if problem.is_quadratic else self._backtrack(search)
         if found is None or self._learner is None:
             return found
-        step = iterate.z - search.start.z
-        is_misled = self._is_misled(iterate.z, step, found.values - gradient.values, reduction)
+        step, change = iterate.z - search.start.z, found.values - gradient.values
+        is_misled = self._is_misled(iterate.z, step, change, reduction)
         if not is_misled:
-            self._learn(self._learner, step, gradient, found)
+            noise = np.abs(found.error) + np.abs(gradient.error)
+            self._learner.learn(step, change, noise, is_quadratic=problem.is_quadratic)
         if problem.is_quadratic:
+            self._require_convex(search.start, iterate, change)
             found = search.least_of_parabola(found)
         if is_misled:
             self._sharpness = max(self._sharpness / SHARPER, EXACT)
@@ -314,16 +316,18 @@ class ModelSteps(ReducedMethod):
         is_slow = min(self._contractions()[-1:], default=0) > POOR
         return asymmetry > NOISY and is_tight and is_steady and is_slow
 
-    def _learn(
-        self, learner: LearningModel, step: Vector, before: Gradient, after: Gradient
-    ) -> None:
-        change, noise = after.values - before.values, np.abs(after.error) + np.abs(before.error)
-        is_quadratic, controls = self._problem.is_quadratic, self._controls
-        curvature, blur = total(controls.comm, [step @ change, np.abs(step) @ noise])
-        is_long = controls.norm(step) > max(1e-4 * controls.norm(self._start), self._rounding)
-        if is_quadratic and is_long and curvature < -10 * blur:
-            raise not_convex(curvature / controls.norm(step) ** 2)
-        learner.learn(step, change, noise, is_quadratic=is_quadratic)
+    def _require_convex(self, start: Iterate, end: Iterate, change: Vector) -> None:
+        """For a quadratic problem. Only exact gradients may show that it is not."""
+        controls, step = self._controls, end.z - start.z
+        length = controls.norm(step)
+        is_long = length > max(1e-4 * controls.norm(self._start), self._rounding)
+        if not is_long or total(controls.comm, step @ change) >= 0:
+            return
+        before, after = (self._evaluate_again(point.copy(), EXACT) for point in (start, end))
+        noise = np.abs(step) @ (np.abs(after.error) + np.abs(before.error))
+        curvature, blur = total(controls.comm, [step @ (after.values - before.values), noise])
+        if curvature < -10 * blur:
+            raise not_convex(curvature / length**2)
 
     def _tight_reduction(self) -> float:
         """A model learns from differences of gradients, whose errors grow with its condition."""

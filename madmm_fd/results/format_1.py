@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 
 from madmm_fd.base.parallel import anywhere
+from madmm_fd.base.restricted import in_whole_space
 from madmm_fd.base.types import Expression, Record, Vector
 from madmm_fd.results.checkpoint import Contents
 from madmm_fd.results.details import ControlDetails, cell_terms
@@ -34,8 +35,8 @@ def stored(solution: Solution, record: Record) -> Contents:
     mesh, (details,) = solution.mesh, solution.details
     functions = {
         "control": solution.controls[0],
-        "state": solution.state,
-        "adjoint": solution.adjoint,
+        "state": in_whole_space(solution.state),
+        "adjoint": in_whole_space(solution.adjoint),
         "active_set": details.active_set,
     }
     for name, bound in (("lower", details.lower), ("upper", details.upper)):

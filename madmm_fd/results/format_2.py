@@ -8,6 +8,7 @@ import numpy as np
 from ufl.algorithms import estimate_total_polynomial_degree
 
 from madmm_fd.base.parallel import anywhere
+from madmm_fd.base.restricted import in_whole_space
 from madmm_fd.base.types import Expression, Record
 from madmm_fd.results import parts, series
 from madmm_fd.results.checkpoint import Contents
@@ -94,7 +95,7 @@ class _Writer:
         if parts.is_real(function):
             return _numbers(name, function.dat.data_ro.reshape(function.ufl_shape))
         # A new space, since a part of a mixed Function remembers its place there.
-        part = function.subfunctions[0]
+        part = in_whole_space(function.subfunctions[0])
         space = fd.FunctionSpace(self._mesh, part.ufl_element())
         return self._kept(name, fd.Function(space, val=part.dat))
 

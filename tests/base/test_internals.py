@@ -121,3 +121,31 @@ def test_the_row_of_a_real_test_function():
     row = fd.assemble(fd.TrialFunction(space) * fd.TestFunction(reals) * fd.dx, mat_type="nest")
     integrals = fd.assemble(fd.TestFunction(space) * fd.dx).dat.data_ro
     assert internals.entries_of_real_row(row.petscmat) == pytest.approx(integrals)
+
+
+def test_boundary_values_are_read_as_given():
+    space = fd.FunctionSpace(unit()[-1], "CG", 1)
+    formula = 2 * fd.Function(space)
+    bc = fd.DirichletBC(space, formula, 1)
+    assert internals.boundary_value(bc) == formula and not internals.is_assigned_a_number(bc)
+    bc.function_arg = 3
+    assert float(internals.boundary_value(bc)) == 3 and internals.is_assigned_a_number(bc)
+
+
+def test_views_share_their_storage():
+    mesh = unit()[-1]
+    space = fd.VectorFunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "CG", 1)
+    whole = fd.Function(space)
+    places = internals.storage_of(whole)
+    assert len(set(places)) == 3 and internals.storage_of(whole.copy()) == places
+    assert internals.storage_of(whole.sub(0).sub(1)) == places[1:2]
+    assert internals.storage_of(whole.subfunctions[1]) == places[2:]
+    assert not set(internals.storage_of(whole.copy(deepcopy=True))) & set(places)
+    v, q = fd.TestFunctions(space)
+    assert [index for index, _ in internals.blocks_of((v[0] + q) * fd.dx)] == [0, 1]
+
+
+@pytest.mark.parametrize("variant", ["spectral", "integral"])
+def test_moments_are_not_point_values(variant):
+    space = fd.FunctionSpace(unit()[-1], "CG", 2, variant=variant)
+    assert internals.has_point_values(space) == (variant == "spectral")

@@ -71,6 +71,7 @@ def test_a_restricted_space(has_condition, tmp_path):
     bcs = DirichletBC(V, 0.4, 1) if has_condition else None
     result = solve_forms({**plain, **forms, "state": y, "bcs": bcs})
     assert same(result, solve_forms(plain))
+    result.save(tmp_path / "restricted.pvd")
     result.save(tmp_path / "restricted.h5")
     assert assemble(madmm_fd.load(tmp_path / "restricted.h5").state * ds(1)) == pytest.approx(0.4)
 

@@ -11,6 +11,7 @@ import ufl
 from firedrake.petsc import PETSc
 
 from madmm_fd.base import internals
+from madmm_fd.base.restricted import in_whole_space, unrestricted
 from madmm_fd.base.types import Vector
 from madmm_fd.linear import matrices
 from madmm_fd.linear.matrices import Operator
@@ -27,21 +28,13 @@ def write(function: fd.Function | fd.Cofunction, values: Vector | float) -> fd.F
     return function
 
 
-def unrestricted(space: fd.FunctionSpace) -> fd.FunctionSpace:
-    """The space with the nodes that a RestrictedFunctionSpace hides from PETSc."""
-    if not any(part.boundary_set for part in space):
-        return space
-    parts = [fd.FunctionSpace(own.mesh(), own.ufl_element(), name=own.name) for own in space]
-    return fd.MixedFunctionSpace(parts) if len(parts) > 1 else parts[0]
-
-
 def read_state(function: fd.Function | fd.Cofunction) -> Vector:
     """From the user's space, which may be restricted, or its dual."""
     if not any(part.boundary_set for part in function.function_space()):
         return read(function)
     if isinstance(function, fd.Cofunction):
         function = fd.Function(function.function_space().dual(), val=function.dat)
-    return read(fd.Function(unrestricted(function.function_space())).assign(function))
+    return read(in_whole_space(function))
 
 
 def write_state(function: fd.Function, values: Vector) -> fd.Function:

@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 
 from madmm_fd.base.parallel import anywhere, largest, total
+from madmm_fd.base.restricted import unrestricted
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms import arrays
 from madmm_fd.statement.state_bounds import place_of_largest
@@ -56,7 +57,7 @@ class LastCheck:
     ) -> None:
         self._statement, self._null_vectors, self._tolerance = statement, null_vectors, tolerance
         self._comm, self._state = statement.mesh.comm, statement.state
-        self._space = arrays.unrestricted(self._state.function_space())
+        self._space = unrestricted(self._state.function_space())
         self._inputs = [control.function for control in statement.controls]
         if statement.stepping is not None:
             self._inputs.append(statement.stepping.previous)

@@ -6,8 +6,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from madmm_fd.base.restricted import unrestricted
 from madmm_fd.base.types import Expression, Measure
-from madmm_fd.engines.forms import arrays
 from madmm_fd.statement.dirichlet import BoundaryValue
 from madmm_fd.statement.form_checks import terminals_of
 from madmm_fd.statement.quadrature import with_rules_fixed
@@ -48,7 +48,7 @@ class Rewritten:
     ) -> None:
         self.mesh, self._finer, stepping = mesh, finer, statement.stepping
         self._is_finest = mesh is statement.mesh
-        self.space = space_on(mesh, arrays.unrestricted(statement.state.function_space()))
+        self.space = space_on(mesh, unrestricted(statement.state.function_space()))
         self.state, self.adjoint = fd.Function(self.space), fd.Function(self.space)
         self.blocks: list[Block] = []
         self._unknowns: dict[Expression, Expression] = {statement.state: self.state}

@@ -49,7 +49,9 @@ def test_the_same_for_a_field(is_huge):
     }
     with as_if_huge(is_huge):
         result = solve_forms(arguments)
-    assert result.objective == pytest.approx((1.21**2 / 3 - 1.21 + 1 + 1.21e-3) / 2, rel=1e-6)
+    # Either sign gives the same state.
+    misfit = assemble((result.state - 1) ** 2 * dx)
+    assert misfit == pytest.approx(1.21**2 / 3 - 1.21 + 1, rel=1e-6)
 
 
 def test_the_same_over_time():

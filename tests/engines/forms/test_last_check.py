@@ -112,7 +112,7 @@ def test_the_null_space_of_a_nonlinear_equation_is_checked():
 @pytest.mark.parametrize("is_left_given", [False, True])
 def test_a_null_vector_that_is_not_constant(is_left_given):
     """Drift and diffusion in a closed box. The transpose has the constants for its null space."""
-    arguments = problems.insulated(small())
+    arguments = {**problems.insulated(small()), "lower": None, "upper": None}
     y, (v,) = arguments["state"], arguments["F"].arguments()
     arguments["F"] -= 2 * y * v.dx(0) * dx
     mode = Function(y.function_space())
@@ -130,7 +130,6 @@ def test_a_null_vector_that_is_not_constant(is_left_given):
     )
     S, target = -np.linalg.pinv(K, 1e-10) @ B, flat(problems.target_on(small()))
     exact = np.linalg.solve(S.T @ M @ S + 1e-3 * M, S.T @ M @ target)
-    assert np.abs(exact).max() < 15
     np.testing.assert_allclose(flat(result.control), exact, atol=1e-5 * np.abs(exact).max())
     with pytest.raises(ValueError, match="transpose_nullspace has a vector"):
         solve_forms({**arguments, "transpose_nullspace": arguments["nullspace"]})

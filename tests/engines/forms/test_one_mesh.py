@@ -1,15 +1,22 @@
 """One large mesh: algebraic multigrid, block preconditioners, and a model that learns."""
 
+import json
+import warnings
 from functools import partial
 
 import form_problems as problems
+import numpy as np
 import pytest
 import time_problems
+from common import TESTS, python
 from firedrake import *
 from form_problems import as_if_huge, cases_of, mesh_of, solve_and_check, solve_forms
+from one_mesh_on_ranks import survey
 
 from madmm_fd.engines.forms import optimality
 from madmm_fd.engines.forms.linear import direct
+from madmm_fd.engines.forms.linear.algebraic import AlgebraicMultigrid
+from madmm_fd.methods import model_steps
 
 MESH = UnitSquareMesh(14, 13)
 
@@ -41,6 +48,8 @@ CASES = {
     "source": (partial(problems.poisson, beta=1e-3), ALGEBRAIC),
     "small alpha": (partial(problems.poisson, alpha=1e-7), ALGEBRAIC),
     "elasticity": (problems.elasticity, ALGEBRAIC),
+    "quadratic": (partial(problems.poisson, state=("CG", 2)), ALGEBRAIC),
+    "convection": (problems.convection, ALGEBRAIC),
     "flux": (problems.wall, ALGEBRAIC),
     "dirichlet": (problems.dirichlet, ALGEBRAIC),
     "smooth": (problems.smooth, ALGEBRAIC),
@@ -68,6 +77,38 @@ def test_iterations_do_not_grow_with_the_mesh(nothing_is_factorised):
     assert fine.iterations <= coarse.iterations + 2 <= 14
 
 
+def test_many_modes_are_found_beforehand(monkeypatch, nothing_is_factorised):
+    arguments = problems.poisson(UnitSquareMesh(40, 40), alpha=1e-6, lower=-1e5, upper=1e5)
+    estimated = solve_forms(arguments)
+    monkeypatch.setattr(model_steps, "MANY_MODES", 0)
+    learnt = solve_forms(arguments)
+    assert 1.5 * estimated.iterations < learnt.iterations
+    assert norm(estimated.control - learnt.control) < 2e-5 * norm(learnt.control)
+
+
+def test_solves_that_hide_their_errors_are_sharpened(monkeypatch):
+    """Each solve claims far more accuracy than it has."""
+    arguments, solve = problems.poisson(MESH, alpha=1e-5), AlgebraicMultigrid.solve
+    honest, random = solve_forms(arguments), np.random.default_rng(0)
+
+    def boast(self, rhs, reduction, **keywords):
+        solved = solve(self, rhs, reduction, **keywords)
+        solved.values *= 1 + min(300 * reduction, 0.4) * random.uniform(-1, 1)
+        return solved
+
+    monkeypatch.setattr(AlgebraicMultigrid, "solve", boast)
+    misled = solve_forms(arguments)
+    assert misled.iterations < 2 * honest.iterations
+    assert norm(misled.control - honest.control) < 2e-5 * norm(honest.control)
+
+
+@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.full_size)])
+def test_on_ranks(ranks):
+    report = json.loads(python(TESTS / "one_mesh_on_ranks.py", ranks=ranks).stdout)
+    for name, expected in survey().items():
+        assert report[name] == pytest.approx(expected, rel=2e-5), name
+
+
 def test_over_time():
     time_problems.solve_and_check(time_problems.heat(UnitSquareMesh(8, 8)))
 
@@ -86,10 +127,11 @@ def test_rigid_body_modes_are_found_and_can_be_replaced():
     V = arguments["state"].function_space()
     arguments["bcs"] = DirichletBC(V, 0, 1)
     shifts = VectorSpaceBasis([Function(V).interpolate(Constant(own)) for own in ((1, 0), (0, 1))])
-    results = [solve_forms({**arguments, "near_nullspace": given}) for given in (None, shifts)]
-    ours, without = (result.history[0]["linear_iterations"] for result in results)
-    assert 1.5 * ours < without
-    assert norm(results[0].control - results[1].control) < 2e-5 * norm(results[0].control)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        found = solve_forms(arguments)
+    with pytest.warns(UserWarning, match="multigrid stalls"):
+        without = solve_forms({**arguments, "near_nullspace": shifts})
+    assert norm(found.control - without.control) < 2e-5 * norm(found.control)
 
 
 def test_bad_problems_are_still_named():
