@@ -1,6 +1,7 @@
 """The suites `forms` and `growth` of benchmark.py. Each prints the rows of a table as it goes."""
 
 import ctypes
+import gc
 import json
 import multiprocessing
 import sys
@@ -133,6 +134,7 @@ def apart(contestant: Contestant, build: Builder, mesh: fd.MeshGeometry, repeats
 
     def measure() -> None:
         # Returns freed memory and resets the peak, so that neither hides what the solve needs.
+        gc.collect()
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")
         held, libraries = memory("VmRSS"), memory("RssFile")

@@ -12,6 +12,7 @@ from madmm_fd.base.types import Vector
 Map = Callable[[Vector], Vector]
 
 _REDUCTION, _MOST_STEPS, _MOST_DIRECTIONS = 1e-3, 200, 30
+_SHARE_OF_CHANGE, _FINEST = 0.1, 1e-7
 _MOST_RESTRICTED_STEPS = 2000
 _BEST_CYCLE = 0.15
 
@@ -163,17 +164,21 @@ class SolverWithMemory:
         self._comm, self._apply, self._precondition = comm, apply, precondition
         # Conjugate to each other and of unit energy, with their images.
         self._directions: list[tuple[Vector, Vector]] = []
+        self._last: Vector | float = 0.0
 
     def __call__(self, rhs: Vector) -> Vector:
         comm, solution, residual = self._comm, np.zeros_like(rhs), rhs.copy()
-        first = total(comm, rhs @ self._precondition(rhs))
+        # An iteration round this solver stalls if its errors are larger than its changes.
+        change, self._last = rhs - self._last, rhs.copy()
+        size, moved = total(comm, [own @ self._precondition(own) for own in (rhs, change)])
+        enough = np.clip(_SHARE_OF_CHANGE**2 * moved, _FINEST**2 * size, _REDUCTION**2 * size)
         for direction, image in self._directions:
             share = total(comm, direction @ residual)
             solution += share * direction
             residual -= share * image
         for _ in range(_MOST_STEPS):
             direction = self._precondition(residual)
-            if not total(comm, residual @ direction) > _REDUCTION**2 * first:
+            if not total(comm, residual @ direction) > enough:
                 break
             for earlier, image in self._directions:
                 direction -= total(comm, image @ direction) * earlier

@@ -144,7 +144,7 @@ def _by_admm(
     for count in range(1, model.most_admm_steps + 1):
         interrupts.raise_pending(controls.comm)
         # A bound costs a fifth of a step, so a long run takes one only now and then.
-        if count > _FIRST_STEPS and count % 4:
+        if count > _FIRST_STEPS and count % 3:
             admm.advance(iterate, count)
             continue
         found = admm.step(iterate, count)

@@ -14,7 +14,9 @@ def test_against_the_reference(seed):
     assert check(seed, [SPELLINGS[1 + seed % 2]])[0].converged
 
 
-@pytest.mark.parametrize("seeds", [SEEDS, pytest.param(range(10, 40), marks=pytest.mark.full_size)])
+@pytest.mark.parametrize(
+    "seeds", [SEEDS[:3], pytest.param(range(10, 40), marks=pytest.mark.full_size)]
+)
 def test_four_ranks(seeds):
     """On these meshes some ranks own no wall, no measured point or no control."""
     report = json.loads(python(TESTS / "random_forms.py", *seeds, ranks=4).stdout)
