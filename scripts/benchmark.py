@@ -1,6 +1,6 @@
 """Races madmm-fd against one Poisson solve and the solvers in rivals.py. Use an idle machine.
 
-python scripts/benchmark.py                      # race, hard, 3d and small; about 20 minutes
+    python scripts/benchmark.py                      # race, hard, 3d and small; about 20 minutes
     python scripts/benchmark.py scaling ceiling ranks sweep process
     python scripts/benchmark.py race --levels 4 --no-rivals
     python scripts/benchmark.py field field_growth field_ranks

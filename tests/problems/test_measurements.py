@@ -26,7 +26,14 @@ def solve_and_check(hierarchy, parameters=None, **arguments):
 
 
 @pytest.mark.parametrize(
-    "shape", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
+    "shape",
+    [
+        "interval",
+        "triangle",
+        "quadrilateral",
+        "tetrahedron",
+        pytest.param("hexahedron", marks=pytest.mark.full_size),
+    ],
 )
 def test_every_cell_shape(shape):
     hierarchy = unit(shape, 1)

@@ -83,7 +83,7 @@ def with_a_penalty_that_ends(penalty):
     return arguments
 
 
-@pytest.mark.parametrize("penalty", [1e2, 1e5, 1e12])
+@pytest.mark.parametrize("penalty", [pytest.param(1e2, marks=pytest.mark.full_size), 1e5, 1e12])
 def test_old_factors_do_not_outlive_a_penalty(penalty):
     time_problems.solve_and_check(with_a_penalty_that_ends(penalty))
 

@@ -65,7 +65,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", cases_of(CASES, ["navier-stokes", "two species"]))
+@pytest.mark.parametrize(
+    "name", cases_of(CASES, ["navier-stokes", "two species", "brinkman", "sensors"])
+)
 def test_against_the_reference(name, nothing_is_factorised, capfd):
     make, solver = CASES[name]
     solve_and_check(make(MESH), {"control_view": None})
