@@ -280,19 +280,20 @@ class ModelSteps(ReducedMethod):
         problem, reduction = self._problem, self._reduction(iterate.z, gradient)
         search = LineSearch(problem, iterate, gradient, target, reduction)
         found = search.whole_step() if problem.is_quadratic else self._backtrack(search)
-        if found is None or self._learner is None:
-            return found
+        if found is None:
+            return None
         step, change = iterate.z - search.start.z, found.values - gradient.values
         is_misled = self._is_misled(iterate.z, step, change, reduction)
-        if not is_misled:
+        if self._learner is not None and not is_misled:
             noise = np.abs(found.error) + np.abs(gradient.error)
             self._learner.learn(step, change, noise, is_quadratic=problem.is_quadratic)
-        if problem.is_quadratic:
+        if self._learner is not None and problem.is_quadratic:
             self._require_convex(search.start, iterate, change)
             found = search.least_of_parabola(found)
         if is_misled:
             self._sharpness = max(self._sharpness / SHARPER, EXACT)
-            self._learner.forget()
+            if self._learner is not None:
+                self._learner.forget()
             found = self._evaluate_again(iterate, self._reduction(iterate.z, found))
         return found
 
@@ -307,14 +308,14 @@ class ModelSteps(ReducedMethod):
 
     def _is_misled(self, z: Vector, step: Vector, change: Vector, reduction: float) -> bool:
         """A small residual can hide a large error, as in the bending of a slender part."""
-        assert self._learner is not None
-        asymmetry, lengths = self._learner.asymmetry(step, change), self._lengths[-2:]
-        size = self._controls.norm(z)
+        # With an exact model, nothing else can make the steps slow.
+        is_noisy = self._learner is None or self._learner.asymmetry(step, change) > NOISY
+        lengths, size = self._lengths[-2:], self._controls.norm(z)
         # Loose solves are meant to be rough, and a Hessian that moves explains any asymmetry.
         is_tight = EXACT < reduction <= self._sharpness * self._tight_reduction()
         is_steady = self._problem.is_quadratic or max(lengths, default=0) < STEADY * size
         is_slow = min(self._contractions()[-1:], default=0) > POOR
-        return asymmetry > NOISY and is_tight and is_steady and is_slow
+        return is_noisy and is_tight and is_steady and is_slow
 
     def _require_convex(self, start: Iterate, end: Iterate, change: Vector) -> None:
         """For a quadratic problem. Only exact gradients may show that it is not."""

@@ -32,23 +32,19 @@ class SplitAssembler:
         self, form: ufl.Form | None, state: fd.Function, others: list[fd.Function]
     ) -> None:
         space, slope = state.function_space(), derivative(form, state)
-        self._whole = VectorAssembler(form, space)
-        self._linear: VectorAssembler | None = None
+        is_affine = slope is not None and not depends_on(slope, [state])
+        self._data = VectorAssembler(None, space)
+        if is_affine and not depends_on(form, others) and not has_jumps(form, [state]):
+            # At a state of zero. A difference at any other would keep that state's rounding errors.
+            self._data = VectorAssembler(ufl.replace(form, {state: fd.Function(space)}), space)
+            form = ufl.replace(slope, {slope.arguments()[1]: state})
+        self._rest = VectorAssembler(form, space)
         self._constant: Vector | None = None
-        if slope is not None and not depends_on(form, others) and not depends_on(slope, [state]):
-            if not has_jumps(form, [state]):
-                self._linear = VectorAssembler(
-                    ufl.replace(slope, {slope.arguments()[1]: state}), space
-                )
 
     def data_changed(self) -> None:
         self._constant = None
 
     def __call__(self) -> Vector:
-        if self._linear is None:
-            return self._whole()
-        if self._constant is not None:
-            return self._constant + self._linear()
-        whole = self._whole()
-        self._constant = whole - self._linear()
-        return whole
+        if self._constant is None:
+            self._constant = self._data()
+        return self._constant + self._rest()

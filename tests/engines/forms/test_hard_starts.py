@@ -8,6 +8,7 @@ from firedrake import *
 from form_problems import as_if_huge, mesh_of, scalar, solve_and_check, solve_forms
 from form_reference import flat
 
+import madmm_fd
 from madmm_fd.contract.iterate import LinearSolveError
 from madmm_fd.engines.forms.reduced import FormProblem
 
@@ -160,3 +161,14 @@ def test_periodic_extrusions(base, is_periodic):
     arguments = problems.poisson(layers[-1])
     bcs = DirichletBC(arguments["state"].function_space(), 0, 1 if is_periodic else "bottom")
     solve_and_check({**arguments, "bcs": bcs})
+
+
+def test_a_wild_guess_leaves_no_trace():
+    """Its rounding errors are larger than the whole answer."""
+    arguments = problems.source(mesh_of(levels=0))
+    wild = solve_forms(arguments)
+    answer = flat(wild.control)
+    wild.state.dat.data[:] = 1e16 * np.cos(np.arange(wild.state.dat.data.size))
+    solver = madmm_fd.ControlSolver(madmm_fd.VariationalControlProblem(**arguments))
+    found = flat(solver.solve(initial_guess=wild).control)
+    assert np.linalg.norm(found - answer) < 1e-5 * np.linalg.norm(answer)

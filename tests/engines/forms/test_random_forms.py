@@ -22,3 +22,9 @@ def test_four_ranks(seeds):
     report = json.loads(python(TESTS / "random_forms.py", *seeds, ranks=4).stdout)
     for seed, found in zip(seeds, report, strict=True):
         assert found == pytest.approx(moments(solved(Draw.of(seed))[1]), rel=1e-4), seed
+
+
+@pytest.mark.parametrize("seed", [140, 430])
+def test_a_nearly_singular_equation(seed):
+    """A wind blows in through an open wall. Loose cycles then leave far more than they claim."""
+    assert check(seed, [])[0].converged
