@@ -116,7 +116,7 @@ def environment():
         name: value
         for name, value in os.environ.items()
         if not name.startswith(("OMPI_", "PMIX_", "PMI_"))
-        or name.startswith("OMPI_ALLOW_RUN_AS_ROOT")
+        or name.startswith(("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_CC", "OMPI_CXX"))
     }
     return {
         **kept,
@@ -124,6 +124,10 @@ def environment():
         "MPLBACKEND": "agg",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        # Another test may be using the other cores.
+        "OMPI_MCA_mpi_yield_when_idle": "1",
+        "OMPI_MCA_hwloc_base_binding_policy": "none",
+        "PRTE_MCA_hwloc_default_binding_policy": "none",
     }
 
 

@@ -165,7 +165,7 @@ def test_periodic_extrusions(base, is_periodic):
 
 def test_a_wild_guess_leaves_no_trace():
     """Its rounding errors are larger than the whole answer."""
-    arguments = problems.source(mesh_of(levels=0))
+    arguments = problems.poisson(mesh_of(levels=0))
     wild = solve_forms(arguments)
     answer = flat(wild.control)
     wild.state.dat.data[:] = 1e16 * np.cos(np.arange(wild.state.dat.data.size))
