@@ -124,6 +124,9 @@ def environment():
         "MPLBACKEND": "agg",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        # Looking for a network takes a second.
+        "OMPI_MCA_pml": "ob1",
+        "OMPI_MCA_btl": "^ofi,uct,openib,tcp",
         # Another test may be using the other cores.
         "OMPI_MCA_mpi_yield_when_idle": "1",
         "OMPI_MCA_hwloc_base_binding_policy": "none",

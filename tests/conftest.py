@@ -1,15 +1,34 @@
+import gc
 import os
+import subprocess
 
 import pytest
 
 os.environ["MPLBACKEND"] = "agg"
 # PETSc reads pytest's own arguments as options, and would list them as unused.
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
+# Generating kernels makes millions of objects, and collecting them takes a tenth of the suite.
+gc.set_threshold(50_000, 20, 20)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def precompiled_headers(tmp_path_factory):
+    """GCC spends two thirds of a small kernel's time on petsc.h. Every kernel starts with these
+    includes, and GCC takes a precompiled header in place of the first if the flags are the same."""
+    import petsctools
+    from pyop2.compilation import sniff_compiler
+
+    folder = tmp_path_factory.mktemp("headers")
+    (folder / "all.h").write_text("#include <complex.h>\n#include <math.h>\n#include <petsc.h>\n")
+    includes = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
+    compiler = sniff_compiler(petsctools.get_petscvariables()["CC"])(includes)
+    command = [compiler.cc, *compiler.cflags, "-x", "c-header", "all.h", "-o", "complex.h.gch"]
+    if subprocess.run(command, cwd=folder, capture_output=True).returncode == 0:
+        os.environ["CPATH"] = os.pathsep.join(filter(None, [str(folder), os.getenv("CPATH")]))
 
 
 @pytest.fixture
 def as_if_large(monkeypatch):
     """Small meshes get what large ones do: a model from a coarser mesh, and multigrid."""
-    monkeypatch.setattr("madmm_fd.engines.forms.reduced.Family.model_dofs", 60)
-    small = dict.fromkeys((1, 2, 3), 30)
-    monkeypatch.setattr("madmm_fd.engines.forms.linear.choosing.SMALL_DOFS", small)
+    monkeypatch.setattr("madmm_fd.tuning.Sizes.first_model", 60)
+    monkeypatch.setattr("madmm_fd.tuning.Sizes.small", dict.fromkeys((1, 2, 3), 30))

@@ -10,24 +10,19 @@ from firedrake import *  # noqa: F403
 from form_reference import FormReference
 
 from madmm_fd import ControlSolver, VariationalControlProblem
-from madmm_fd.engines.forms import curvature, hessian, reduced
-from madmm_fd.engines.forms.linear import choosing
-from madmm_fd.engines.forms.time import reduced as over_time
+from madmm_fd.engines.forms.curvature import supply
+from madmm_fd.tuning import Sizes
 
 
 @contextmanager
 def as_if_huge(is_wanted=True):
     """Small meshes get algebraic multigrid and blocks, and a finer model is as dear as in 3D."""
     few = dict.fromkeys((1, 2, 3), 30)
+    tables = ("direct_over_time", "small", "algebraic", "blocks", "algebraic_cost")
     patches = [
-        patch.object(reduced.Family, "model_dofs", 60),
-        patch.object(over_time.TimeFamily, "model_dofs", 30),
-        patch.dict(over_time._FACTORISED, few),
-        patch.object(curvature, "price_of_model", lambda *levels: 150),
-        patch.dict(choosing.SMALL_DOFS, few),
-        patch.dict(choosing.ALGEBRAIC_FROM, few),
-        patch.dict(choosing.BLOCKS_FROM, few),
-        patch.dict(hessian._FACTORISED, few),
+        patch.multiple(Sizes, first_model=60, first_model_over_time=30),
+        patch.multiple(Sizes, **dict.fromkeys(tables, few)),
+        patch.object(supply, "price_of_model", lambda *chains: 150),
     ]
     with ExitStack() as stack:
         for own in patches if is_wanted else []:

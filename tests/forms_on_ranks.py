@@ -8,9 +8,7 @@ import form_problems as steady
 import time_problems as in_time
 
 import madmm_fd
-from madmm_fd.engines.forms.linear import choosing
-from madmm_fd.engines.forms.reduced import Family
-from madmm_fd.engines.forms.time.reduced import TimeFamily
+from madmm_fd.tuning import Sizes
 
 
 def solve(arguments):
@@ -67,8 +65,8 @@ def errors():
 
 if __name__ == "__main__":
     # As on large meshes: multigrid, and models from coarser meshes.
-    Family.model_dofs = TimeFamily.model_dofs = 100
-    choosing.SMALL_DOFS = dict.fromkeys((1, 2, 3), 30)
+    Sizes.first_model = Sizes.first_model_over_time = 100
+    Sizes.small = dict.fromkeys((1, 2, 3), 30)
     results = survey(sys.argv[1] == "all")
     for name in ("ceiling", "heaters"):
         results[name].save(f"{name}.h5")

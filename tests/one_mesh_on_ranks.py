@@ -7,7 +7,7 @@ import firedrake as fd
 import form_problems as problems
 from common import solve, standard
 
-from madmm_fd.engines.cells.linear import algebraic
+from madmm_fd.tuning import Sizes
 
 
 def survey():
@@ -21,7 +21,7 @@ def survey():
         "elasticity": problems.elasticity(mesh),
         "stokes": problems.stokes(mesh, enclosed=True),
     }
-    with problems.as_if_huge(), patch.dict(algebraic.FACTORISED_VERTICES, {2: 30}):
+    with problems.as_if_huge(), patch.dict(Sizes.algebraic_coupled, {2: 30}):
         results = {name: problems.solve_forms(arguments) for name, arguments in cases.items()}
         results["cells"] = solve(mesh, **standard(mesh))
     return {name: [found.objective, fd.norm(found.control)] for name, found in results.items()}

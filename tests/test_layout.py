@@ -9,7 +9,7 @@ from common import ROOT
 # From the top. A module may import from its own layer and from those after it.
 LAYERS = (
     "__main__ cli tables examples solve adapt problems plotting engines methods contract results "
-    "meshes linear options statement defaults base"
+    "meshes linear options statement defaults tuning base"
 ).split()
 # The package's front page, which offers the public names of every layer.
 FRONT = "madmm_fd"

@@ -15,12 +15,12 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from madmm_fd.adapt.restating import with_geometry_of
 from madmm_fd.adapt.sources import CellSizes, Source, uniform_fall
 from madmm_fd.base.types import Expression
 from madmm_fd.meshes.local import LocalHierarchy
 from madmm_fd.results.parts import as_constant, broken_function, components_of, degree_of, is_real
 from madmm_fd.results.result import ControlResult, listed, solutions_of
+from madmm_fd.statement import moving
 from madmm_fd.statement.form_checks import terminals_of
 from madmm_fd.statement.markers import cell_function
 from madmm_fd.statement.nodes import is_nodal
@@ -231,4 +231,4 @@ def _carried(expression: Expression | None, hierarchy: LocalHierarchy) -> Expres
 
     functions = [own for own in terminals_of(expression) if isinstance(own, fd.Function)]
     moved = ufl.replace(expression, {own: carried_function(own) for own in functions})
-    return with_geometry_of(hierarchy.mesh, moved)
+    return moving.moved(moved, hierarchy.mesh)

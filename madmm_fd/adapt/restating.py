@@ -8,10 +8,10 @@ from collections.abc import Mapping
 
 import firedrake as fd
 import numpy as np
-import ufl
 
 from madmm_fd.adapt.refusals import require_no_operators
 from madmm_fd.base.parallel import largest
+from madmm_fd.base.restricted import whole_space_on
 from madmm_fd.base.types import Expression, Parameters, Unchecked
 from madmm_fd.problems.elliptic import ControlProblem
 from madmm_fd.problems.problem import Problem, Statement
@@ -20,8 +20,8 @@ from madmm_fd.results.parts import is_real
 from madmm_fd.statement.dirichlet import BoundaryValue
 from madmm_fd.statement.elliptic import EllipticStatement
 from madmm_fd.statement.fields import Field, is_continuous
-from madmm_fd.statement.form_checks import terminals_of
 from madmm_fd.statement.imported import Imported
+from madmm_fd.statement.moving import moved
 from madmm_fd.statement.nodes import is_nodal
 from madmm_fd.statement.variational import VariationalStatement
 
@@ -32,26 +32,21 @@ def restated(
     """The problem and the appctx, on the hierarchy's finest mesh. Collective."""
     if isinstance(statement, EllipticStatement):
         return _elliptic(statement, hierarchy), appctx
-    mover = _FormMover(statement, hierarchy[-1])
-    moved = {name: mover.anything(value) for name, value in (appctx or {}).items()}
-    return _variational(statement, mover), moved
+    mover = _Counterparts(statement, hierarchy[-1])
+    appctx = {name: mover.anything(value) for name, value in (appctx or {}).items()}
+    return _variational(statement, mover), appctx
 
 
 def _field(field: Field | None, mesh: fd.MeshGeometry) -> Unchecked:
     """Its Functions stay where they are, since a Field takes those from any mesh."""
 
-    def moved(value: Unchecked) -> Unchecked:
+    def on_mesh(value: Unchecked) -> Unchecked:
         if isinstance(value, Mapping):
-            return {marker: moved(inner) for marker, inner in value.items()}
+            return {marker: on_mesh(inner) for marker, inner in value.items()}
         require_no_operators(value)
-        return with_geometry_of(mesh, value)
+        return moved(value, mesh)
 
-    return None if field is None else moved(field.given)
-
-
-def with_geometry_of(mesh: fd.MeshGeometry, expression: Expression) -> Expression:
-    own = [t for t in terminals_of(expression) if isinstance(t, ufl.classes.GeometricQuantity)]
-    return ufl.replace(expression, {t: type(t)(mesh) for t in own}) if own else expression
+    return None if field is None else on_mesh(field.given)
 
 
 def _elliptic(statement: EllipticStatement, hierarchy: fd.HierarchyBase) -> ControlProblem:
@@ -86,7 +81,7 @@ def _elliptic(statement: EllipticStatement, hierarchy: fd.HierarchyBase) -> Cont
     )
 
 
-def _variational(statement: VariationalStatement, mover: "_FormMover") -> Problem:
+def _variational(statement: VariationalStatement, mover: "_Counterparts") -> Problem:
     mesh, controls, state_bounds = mover.mesh, statement.controls, statement.state_bounds
 
     def each(items: list[Unchecked]) -> Unchecked:
@@ -119,7 +114,7 @@ def _variational(statement: VariationalStatement, mover: "_FormMover") -> Proble
     )
 
 
-class _FormMover:
+class _Counterparts:
     """Gives each of the user's Functions one counterpart on the mesh."""
 
     def __init__(self, statement: VariationalStatement, mesh: fd.MeshGeometry) -> None:
@@ -130,16 +125,7 @@ class _FormMover:
 
     def anything(self, thing: Unchecked) -> Unchecked:
         """A form or an expression moves, and all else stays as it is."""
-        if isinstance(thing, ufl.Form):
-            integrals = [
-                own.reconstruct(integrand=self.anything(own.integrand()), domain=self.mesh)
-                for own in thing.integrals()
-            ]
-            return ufl.Form(integrals)
-        if not isinstance(thing, ufl.classes.Expr):
-            return thing
-        replacements = {terminal: self._terminal(terminal) for terminal in terminals_of(thing)}
-        return ufl.replace(thing, {old: new for old, new in replacements.items() if new is not old})
+        return moved(thing, self.mesh, self._counterpart)
 
     def condition(self, given: BoundaryValue) -> fd.DirichletBC:
         return given.on(self.state.function_space(), self.anything(given.formula))
@@ -147,32 +133,28 @@ class _FormMover:
     def nullspace(self, functions: list[fd.Function]) -> Unchecked:
         if not functions:
             return None
-        space, moved = self.state.function_space(), map(self._in_its_own_space, functions)
+        space, copies = self.state.function_space(), map(self._in_its_own_space, functions)
         bases = []
-        for index, parts in enumerate(zip(*(function.subfunctions for function in moved))):
+        for index, parts in enumerate(zip(*(function.subfunctions for function in copies))):
             own = [part for part in parts if largest(space.comm, np.abs(part.dat.data_ro)) > 0]
             bases.append(fd.VectorSpaceBasis(own, comm=space.comm) if own else space.sub(index))
             if own:
                 bases[-1].orthonormalize()
         return fd.MixedVectorSpaceBasis(space, bases) if len(space) > 1 else bases[0]
 
-    def _terminal(self, terminal: Expression) -> Expression:
-        if isinstance(terminal, fd.Function):
-            if terminal not in self._functions:
-                is_plain = all(is_nodal(part) for part in terminal.function_space())
-                move = self._in_its_own_space if is_plain else self._imported
-                self._functions[terminal] = move(terminal)
-            return self._functions[terminal]
-        if isinstance(terminal, ufl.classes.Argument):
-            return fd.Argument(self._space(terminal.function_space()), terminal.number())
-        return with_geometry_of(self.mesh, terminal)
-
-    def _space(self, space: fd.FunctionSpace) -> fd.FunctionSpace:
-        parts = [fd.FunctionSpace(self.mesh, own.ufl_element(), name=own.name) for own in space]
-        return fd.MixedFunctionSpace(parts) if len(parts) > 1 else parts[0]
+    def _counterpart(self, terminal: Expression) -> Expression:
+        if not isinstance(terminal, fd.Function):
+            return terminal
+        if terminal not in self._functions:
+            is_plain = all(is_nodal(part) for part in terminal.function_space())
+            move = self._in_its_own_space if is_plain else self._imported
+            self._functions[terminal] = move(terminal)
+        return self._functions[terminal]
 
     def _in_its_own_space(self, function: fd.Function) -> fd.Function:
-        made = fd.Function(self._space(function.function_space()), name=function.name())
+        made = fd.Function(
+            whole_space_on(self.mesh, function.function_space()), name=function.name()
+        )
         for part, source in zip(made.subfunctions, function.subfunctions):
             part.rename(source.name())
             values, comm = source.dat.data_ro, self.mesh.comm

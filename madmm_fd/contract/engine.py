@@ -133,6 +133,9 @@ class Engine(Protocol):
     def result(self, iterate: Iterate, outcome: Outcome) -> ControlResult:
         """Ends a solve. Raises ValueError for a converged answer that fails a last check."""
 
+    def snapshot(self, iterate: Iterate, outcome: Outcome) -> ControlResult:
+        """A result from an iterate on the finest mesh, while the solve goes on."""
+
     def discard(self) -> None:
         """Drops the set-up, which an error may have left half made."""
 

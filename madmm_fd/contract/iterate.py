@@ -34,6 +34,10 @@ class Iterate:
         """A copy with u = z."""
         return Iterate(*(values.copy() for values in self.carried))
 
+    def assign(self, other: "Iterate") -> None:
+        """Takes the other's control, state and adjoint."""
+        self.z[:], self.y[:], self.p[:] = other.z, other.y, other.p
+
 
 @dataclass
 class Correction:

@@ -13,7 +13,7 @@ from firedrake.petsc import PETSc
 
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate
-from madmm_fd.contract.subproblem import Controls
+from madmm_fd.contract.quadratic import Controls
 from madmm_fd.options.settings import Settings
 from madmm_fd.statement.nodes import Bounds
 
@@ -23,10 +23,7 @@ class StateEquationError(Exception):
 
 
 class StateBoundsError(Exception):
-    """No control meets the state's bounds. `conflict` is largest where that is hardest."""
-
-    def __init__(self, conflict: Vector) -> None:
-        self.conflict = conflict
+    """No control meets the state's bounds in a model."""
 
 
 def not_convex(eigenvalue: float) -> ValueError:
@@ -45,6 +42,9 @@ class ReducedControls(Controls, Protocol):
 
     def riesz(self, force: Vector, start: Vector, reduction: float) -> Vector:
         """M⁻¹ force, by shrinking the error of a start."""
+
+    def descend(self, values: Vector, gradient: Vector, z: Vector) -> None:
+        """Moves z, in place, toward the least (gradient, z) + α/2 ‖z − values‖² + g(z)."""
 
     def distance_to_balance(self, force: Vector, z: Vector) -> float:
         """A bound on the distance from a dual vector to ∂g(z), in the norm of M⁻¹."""
@@ -95,13 +95,15 @@ class Hessian(Protocol):
 
 
 class ReducedProblem(Protocol):
-    controls: ReducedControls
     settings: Settings
     #: Whether the state is affine in u, whether j is quadratic too, and whether every control that
     #: is a field has a cost.
     is_affine: bool
     is_quadratic: bool
     has_cost: bool
+
+    @property
+    def controls(self) -> ReducedControls: ...
 
     @property
     def linear_iterations(self) -> int:
@@ -164,9 +166,8 @@ class ConstrainedHessian(Hessian, Protocol):
 
     def shifted_with_state(
         self, diagonal: Vector, of_state: Vector
-    ) -> Callable[[Vector, Vector, Vector], tuple[Vector, Vector]]:
-        """From forces on u and y and a gap, the δu and δy = S δu + gap that minimise the model
-        with both diagonals added."""
+    ) -> Callable[[Vector, Vector], tuple[Vector, Vector]]:
+        """From forces on u and y, the δu and δy = S δu, with both diagonals added to the model."""
 
 
 class ConstrainedProblem(ReducedProblem, Protocol):
@@ -174,3 +175,6 @@ class ConstrainedProblem(ReducedProblem, Protocol):
     def constraint(self) -> StateConstraint: ...
 
     def constrained_model(self, iterate: Iterate) -> ConstrainedHessian: ...
+
+    def conflict_error(self, conflict: Vector) -> Exception:
+        """For bounds that no control meets. On a coarser mesh it ends the work on that one only."""

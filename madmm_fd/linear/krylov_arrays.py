@@ -8,13 +8,9 @@ from mpi4py import MPI
 
 from madmm_fd.base.parallel import length, total
 from madmm_fd.base.types import Vector
+from madmm_fd.tuning import ModelSolves, StateSolves
 
 Map = Callable[[Vector], Vector]
-
-_REDUCTION, _MOST_STEPS, _MOST_DIRECTIONS = 1e-3, 200, 30
-_SHARE_OF_CHANGE, _FINEST = 0.1, 1e-7
-_MOST_RESTRICTED_STEPS = 2000
-_BEST_CYCLE = 0.15
 
 
 @dataclass
@@ -124,7 +120,7 @@ def minimal_residuals(
         steps += 1
         reached = length(comm, residual) / first
         # A single step may flatter the cycle, which gains no more than this.
-        left = reached * max(reached ** (1 / steps), _BEST_CYCLE)
+        left = reached * max(reached ** (1 / steps), StateSolves.best_cycle)
     return solution + residual, left, steps
 
 
@@ -139,7 +135,7 @@ def restricted_inverse(
         return is_free * (apply(change) + diagonal * change)
 
     return lambda force: conjugate_gradients(
-        comm, shifted, precondition, is_free * force, reduction, _MOST_RESTRICTED_STEPS
+        comm, shifted, precondition, is_free * force, reduction, ModelSolves.most_steps
     )
 
 
@@ -171,12 +167,16 @@ class SolverWithMemory:
         # An iteration round this solver stalls if its errors are larger than its changes.
         change, self._last = rhs - self._last, rhs.copy()
         size, moved = total(comm, [own @ self._precondition(own) for own in (rhs, change)])
-        enough = np.clip(_SHARE_OF_CHANGE**2 * moved, _FINEST**2 * size, _REDUCTION**2 * size)
+        enough = np.clip(
+            ModelSolves.share_of_change**2 * moved,
+            ModelSolves.finest**2 * size,
+            ModelSolves.reduction**2 * size,
+        )
         for direction, image in self._directions:
             share = total(comm, direction @ residual)
             solution += share * direction
             residual -= share * image
-        for _ in range(_MOST_STEPS):
+        for _ in range(ModelSolves.most_steps_with_memory):
             direction = self._precondition(residual)
             if not total(comm, residual @ direction) > enough:
                 break
@@ -187,7 +187,7 @@ class SolverWithMemory:
             if not energy > 0:
                 break
             # The first directions hold the largest eigenvalues, and the recurrence needs the last.
-            del self._directions[_MOST_DIRECTIONS - 1 :]
+            del self._directions[ModelSolves.most_directions - 1 :]
             self._directions.append((direction / np.sqrt(energy), image / np.sqrt(energy)))
             share = total(comm, direction @ residual) / energy
             solution += share * direction

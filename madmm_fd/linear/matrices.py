@@ -136,6 +136,8 @@ def block_diagonal(blocks: list[PETSc.Mat] | None, below: int = 0) -> Matrix:
     no place. Each rank has its rows of one block after another."""
     if blocks is None:
         return None
+    if len(blocks) == 1 and not below:
+        return blocks[0]
     count, ranges = len(blocks), blocks[0].getOwnershipRangesColumn()
     rows, columns = blocks[0].getLocalSize()
     lengths = [np.zeros(1 + below * rows, dtype=int)]
@@ -202,3 +204,14 @@ def null_space(matrix: PETSc.Mat, vectors: list[Vector]) -> PETSc.NullSpace:
         basis.append(matrix.createVecRight())
         basis[-1].array_w[:] = vector
     return PETSc.NullSpace().create(vectors=basis, comm=matrix.comm)
+
+
+def is_solved(matrix: PETSc.Mat, rhs: Vector, solution: Vector, rtol: float) -> bool:
+    """Whether the true residual is within the tolerance, or as small as rounding lets it be.
+
+    Options can make a KSP call anything converged.
+    """
+    comm = matrix.comm.tompi4py()
+    residual = length(comm, Operator(matrix)(solution) - rhs)
+    rounding = 100 * np.finfo(float).eps * length(comm, diagonal_of(matrix) * solution)
+    return bool(np.isfinite(residual) and residual <= rtol * length(comm, rhs) + rounding)

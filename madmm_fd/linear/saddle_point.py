@@ -12,25 +12,16 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake.petsc import PETSc
 
+from madmm_fd.base.parallel import length
 from madmm_fd.base.types import Parameters
-from madmm_fd.linear.callbacks import run
-from madmm_fd.linear.factorised import LU_WITHOUT_PIVOTS
-from madmm_fd.linear.matrices import stacked
+from madmm_fd.linear.ksp import LU, LU_WITHOUT_PIVOTS, ArraySolver
+from madmm_fd.linear.matrices import Operator, stacked
 from madmm_fd.options.chosen import Options
+from madmm_fd.tuning import CoupledSolves
 
 PREFIX = "control_direct_"
-DEFAULTS: Parameters = {
-    "ksp_type": "fgmres",
-    "ksp_rtol": 1e-10,
-    "ksp_max_it": 8,
-    "pc_type": "lu",
-    "pc_factor_mat_solver_type": "mumps",
-    # Small pivots are delayed, which takes more room than MUMPS foresees.
-    "mat_mumps_icntl_14": 200,
-}
+_REFINED: Parameters = {**LU, "ksp_type": "fgmres", "ksp_rtol": 1e-10, "ksp_max_it": 8}
 _ONE_STEP = {"ksp_type": "fgmres", "ksp_max_it": 1}
-# A solve that leaves more of its residual than this is not to be trusted.
-_TRUSTED = 1e-4
 
 
 @dataclass
@@ -66,21 +57,16 @@ class SaddlePointSolver:
         self._controls = slice(2 * state_scale.size, None)
         self._curvature = curvature + self._unscaled.getDiagonal().array_r[self._controls]
         self._rows, self._columns = self._matrix.createVecs()
-        self._solution, self._rhs = self._matrix.createVecs()
         self._options = options
         is_plain = self._matrix.comm.size == 1 and not options.under(PREFIX)
         self._set_up(has_pivots=not (may_skip_pivots and is_plain))
         self.iterations = 0
 
     def _set_up(self, *, has_pivots: bool) -> None:
-        options, self._has_pivots = self._options, has_pivots
-        defaults = DEFAULTS if has_pivots else {**DEFAULTS, **LU_WITHOUT_PIVOTS, **_ONE_STEP}
-        self._defaults = {PREFIX + name: value for name, value in defaults.items()}
-        self._ksp = PETSc.KSP().create(self._matrix.comm)
-        self._ksp.setOptionsPrefix(options.prefix + PREFIX)
-        self._ksp.setOperators(self._matrix)
-        with options.lent(self._defaults):
-            self._ksp.setFromOptions()
+        defaults = _REFINED if has_pivots else {**_REFINED, **LU_WITHOUT_PIVOTS, **_ONE_STEP}
+        self._solver = ArraySolver(self._matrix, self._options, PREFIX, defaults)
+        self._solver.set_up()
+        self._has_pivots = has_pivots
 
     def set_diagonal(self, diagonal: np.ndarray, of_state: np.ndarray | None = None) -> None:
         """Sets D, for the next solve to factorise. Where it is infinite, δu is 0.
@@ -97,9 +83,10 @@ class SaddlePointSolver:
         self._rows.array_w[:] = np.r_[self._adjoint_scale, state_scale, control_scale]
         self._unscaled.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self._matrix.diagonalScale(self._rows, self._columns)
-        self._rhs.zeroEntries()
-        self._rhs.array[self._controls] = np.where(held, 1.0, finite * control_scale**2)
-        self._matrix.setDiagonal(self._rhs, PETSc.InsertMode.ADD_VALUES)
+        self._solver.matrix_changed()
+        addition = self._matrix.createVecLeft()
+        addition.array[self._controls] = np.where(held, 1.0, finite * control_scale**2)
+        self._matrix.setDiagonal(addition, PETSc.InsertMode.ADD_VALUES)
         if of_state is not None:
             self._add_to_state_block(of_state * state_scale**2)
 
@@ -112,31 +99,23 @@ class SaddlePointSolver:
 
     @PETSc.Log.EventDecorator("ControlDirectSolve")
     def solve(self, state: np.ndarray, adjoint: np.ndarray, force: np.ndarray) -> Solution:
-        self._rhs.array_w[:] = np.r_[state, adjoint, force] * self._rows.array_r
-        size = self._rhs.norm()
-        if not np.isfinite(size):
+        comm, rhs = self._matrix.comm.tompi4py(), np.r_[state, adjoint, force] * self._rows.array_r
+        if not np.isfinite(size := length(comm, rhs)):
             raise FloatingPointError
-        # Of norm one, so that PETSc's absolute thresholds mean nothing.
-        self._rhs.scale(1 / size if size else 0.0)
-        self._solution.zeroEntries()
-        with self._options.lent(self._defaults):
-            run(self._ksp, self._rhs, self._solution, self._matrix.comm.tompi4py())
-        self.iterations += self._ksp.getIterationNumber()
-        values = size * self._solution.array_r * self._columns.array_r
-        self._solution.scale(-1)
-        self._matrix.multAdd(self._solution, self._rhs, self._rhs)
-        if not (self._has_pivots or self._rhs.norm() <= DEFAULTS["ksp_rtol"]):
+        solution = self._solver.solve(rhs)
+        self.iterations += self._solver.ksp.getIterationNumber() if size else 0
+        left = length(comm, rhs - Operator(self._matrix)(solution))
+        if not (self._has_pivots or left <= _REFINED["ksp_rtol"] * size):
             self._set_up(has_pivots=True)
             return self.solve(state, adjoint, force)
-        y, p, u = np.split(values, [state.size, 2 * state.size])
-        return Solution(y, p, u, bool(self._rhs.norm() <= _TRUSTED))
+        y, p, u = np.split(solution * self._columns.array_r, [state.size, 2 * state.size])
+        return Solution(y, p, u, bool(left <= CoupledSolves.trusted * size))
 
     def response(self, force: np.ndarray) -> np.ndarray:
         """δu for a force alone, by one back-substitution. `solve` must have succeeded before."""
-        self._rhs.zeroEntries()
-        self._rhs.array[self._controls] = force * self._rows.array_r[self._controls]
-        self._ksp.getPC().apply(self._rhs, self._solution)
-        return self._solution.array_r[self._controls] * self._columns.array_r[self._controls]
+        rhs, controls = np.zeros(self._rows.local_size), self._controls
+        rhs[controls] = force * self._rows.array_r[controls]
+        return self._solver.precondition(rhs)[controls] * self._columns.array_r[controls]
 
     def view(self, viewer: PETSc.Viewer) -> None:
-        self._ksp.view(viewer)
+        self._solver.ksp.view(viewer)

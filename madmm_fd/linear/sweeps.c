@@ -2,8 +2,8 @@
 
 /* One Gauss-Seidel sweep toward the minimiser of ½ |z − values|² in M + Σ costᵢ |zᵢ|, within bounds.
 
-   `apart` holds values − z, and `outside` the product of M's other ranks' columns with it. `costs`
-   and `outside` may be null. */
+   `apart` holds values − z, and `outside` any further force, such as the product of M's other ranks'
+   columns with that. `costs` and `outside` may be null. */
 void projected_sweep(int64_t size, int64_t is_backward, const int64_t *starts,
                      const int32_t *columns, const double *entries, const double *inverse_diagonal,
                      const double *outside, const double *lower, const double *upper,

@@ -45,16 +45,19 @@ class ProjectedSweeps:
     def __call__(
         self,
         values: Vector,
+        force: Vector | None,
         z: Vector,
         lower: Vector,
         upper: Vector,
         costs: Vector | None,
         count: int,
     ) -> None:
-        """Moves z, in place, toward the least ½ ‖z − values‖² + Σ costsᵢ |zᵢ|. Collective."""
+        """Moves z, in place, toward the least ½ ‖z − values‖² − (force, z) + Σ costsᵢ |zᵢ|."""
         size, apart = z.size // self._copies, values - z
         for index in range(count):
-            outside = None if self._outside is None else self._outside(apart)
+            outside = force
+            if self._outside is not None:
+                outside = self._outside(apart) + (0 if force is None else force)
             arrays = (outside, lower, upper, costs, apart, z)
             for copy in range(self._copies):
                 pieces = (_address(array, z.size, copy * size) for array in arrays)

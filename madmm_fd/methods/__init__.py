@@ -1,4 +1,8 @@
-"""One iteration of each method, written against `madmm_fd.contract.subproblem`.
+"""The optimiser. It knows a problem only through `madmm_fd.contract`.
 
-A new `control_type` is a file here and a line in `registry`.
+admm/          the paper's iteration and its variants, one for each `control_type`
+quadratic/     the other methods that minimise a quadratic within bounds
+choosing.py    which of all those takes each step
+outer/         for any other objective: steps toward the minimiser of a quadratic model
+line_search.py how far any of them goes
 """

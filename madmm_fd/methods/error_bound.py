@@ -7,15 +7,11 @@ import numpy as np
 from madmm_fd.base.parallel import total
 from madmm_fd.contract.distance import Check, Distance
 from madmm_fd.contract.iterate import Correction, Iterate
-from madmm_fd.contract.subproblem import CoupledSolver, Subproblem
-
-# Rounding errors in the control, relative to the largest one that data of this size could call for.
-ROUNDING = 1e-13
-# The share of an inexact solve's correction that is taken for the error it left.
-LEFT_OVER = 0.1
+from madmm_fd.contract.quadratic import CoupledSolver, QuadraticProblem
+from madmm_fd.tuning import Stopping
 
 
-def distance(problem: Subproblem, iterate: Iterate, linear: float) -> Distance:
+def distance(problem: QuadraticProblem, iterate: Iterate, linear: float) -> Distance:
     """‖z − u*‖ ≤ max(1, ‖S‖ sensitivity) ‖u − z‖ + dist(p − α z, ∂g(z))/α + linear.
 
     `linear` is the effect of the error in y and p. Norms use the lumped mass.
@@ -35,30 +31,32 @@ def distance(problem: Subproblem, iterate: Iterate, linear: float) -> Distance:
     return Distance(primal, unbalanced / alpha, float(linear), size, rounding)
 
 
-def effect_on_control(problem: Subproblem, correction: Correction) -> float:
+def effect_on_control(problem: QuadraticProblem, correction: Correction) -> float:
     """How far errors in y and p of this size can move the control."""
     controls, alpha = problem.controls, problem.alpha
     adjoint = np.sqrt(total(controls.comm, controls.lumped_square(correction.p)))
     return problem.state_norm(correction.y) / (2 * np.sqrt(alpha)) + adjoint / alpha
 
 
-def rounding_error(problem: Subproblem, iterate: Iterate) -> float:
-    data_size = problem.target_norm + problem.state_norm(iterate.y)
-    return ROUNDING * _sensitivity(problem) * data_size
+def rounding_error(problem: QuadraticProblem, iterate: Iterate) -> float:
+    return Stopping.rounding * _sensitivity(problem) * problem.data_size(iterate)
 
 
-def _sensitivity(problem: Subproblem) -> float:
+def _sensitivity(problem: QuadraticProblem) -> float:
     """The most that a change in the target can move the control."""
     return float(min(problem.operator_norm / problem.alpha, 0.5 / np.sqrt(problem.alpha)))
 
 
 def checked(
-    problem: Subproblem, solver: CoupledSolver, iterate: Iterate, adopt: Callable[[Iterate], None]
+    problem: QuadraticProblem,
+    solver: CoupledSolver,
+    iterate: Iterate,
+    adopt: Callable[[Iterate], None],
 ) -> Check:
     """Solves for y and p accurately. `adopt` lets the method take up the corrected iterate."""
     correction = solver.check(iterate)
     correction.add_to(iterate)
     adopt(iterate)
-    left_over = LEFT_OVER if correction.converged else 1.0
+    left_over = Stopping.left_over if correction.converged else 1.0
     found = distance(problem, iterate, left_over * effect_on_control(problem, correction))
     return Check(found, correction.converged)

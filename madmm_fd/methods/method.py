@@ -1,14 +1,21 @@
-"""What all methods share."""
+"""What all methods for a quadratic problem share."""
 
 from abc import ABC, abstractmethod
 
+import numpy as np
 from firedrake.petsc import PETSc
 
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.distance import Distance
 from madmm_fd.contract.engine import Checker, CoarseMeshes
 from madmm_fd.contract.iterate import Iterate
-from madmm_fd.contract.subproblem import LinearSolver, Subproblem
+from madmm_fd.contract.quadratic import Controls, LinearSolver, QuadraticProblem
+from madmm_fd.methods.quadratic.feasibility import Feasibility
+
+
+def free_nodes(controls: Controls, z: Vector) -> np.ndarray:
+    """Those that are neither on a bound nor at the L¹ term's kink."""
+    return (z > controls.lower) & (z < controls.upper) & ((z != 0) | (controls.costs == 0))
 
 
 class Method(ABC):
@@ -20,9 +27,11 @@ class Method(ABC):
     has_finish = False
     #: Whether an iterate holds M λ in place of λ.
     has_dual_multiplier = False
+    #: If the state has bounds.
+    feasibility: Feasibility | None = None
     linear: LinearSolver
 
-    def __init__(self, problem: Subproblem) -> None:
+    def __init__(self, problem: QuadraticProblem) -> None:
         self.problem, self.controls = problem, problem.controls
 
     @abstractmethod

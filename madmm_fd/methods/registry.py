@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from madmm_fd.methods.method import Method
 
-# Each names a module of this folder, and the class in it.
+# Each names a module below this folder, and the class in it.
 CONTROL_TYPES = {
-    "madmm": "Madmm",
-    "madmm_plain": "MadmmPlain",
-    "ihadmm": "Ihadmm",
-    "admm": "Admm",
+    "madmm": "admm.madmm.Madmm",
+    "madmm_plain": "admm.madmm_plain.MadmmPlain",
+    "ihadmm": "admm.ihadmm.Ihadmm",
+    "admm": "admm.classical.ClassicalAdmm",
 }
 
 
@@ -20,5 +20,5 @@ def method_named(control_type: str) -> "type[Method]":
     if not isinstance(control_type, str) or control_type not in CONTROL_TYPES:
         names = ", ".join(CONTROL_TYPES)
         raise ValueError(f"control_type must be one of {names}, not {control_type!r}")
-    module = import_module(f"madmm_fd.methods.{control_type}")
-    return getattr(module, CONTROL_TYPES[control_type])
+    module, _, name = CONTROL_TYPES[control_type].rpartition(".")
+    return getattr(import_module(f"madmm_fd.methods.{module}"), name)

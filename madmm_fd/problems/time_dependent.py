@@ -8,8 +8,8 @@ from firedrake.petsc import PETSc
 
 from madmm_fd.base.annotation import unannotated
 from madmm_fd.base.types import Expression, Unchecked
-from madmm_fd.engines.forms.time.engine import TimeBackend
-from madmm_fd.engines.forms.time.memory import require_room
+from madmm_fd.engines.forms.engine import FormBackend
+from madmm_fd.engines.forms.system.memory import require_room
 from madmm_fd.problems.problem import Problem, require_real_doubles
 from madmm_fd.statement import variational
 from madmm_fd.statement.fields import snapshot
@@ -116,7 +116,7 @@ class TimeDependentControlProblem(Problem):
             exact_control=exact_control,
         )
         require_room(self._statement)
-        self._backend = TimeBackend(self._statement)
+        self._backend = FormBackend(self._statement)
         self._seconds = perf_counter() - start
 
     @property

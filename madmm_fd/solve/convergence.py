@@ -8,15 +8,7 @@ from madmm_fd.contract.engine import Checker, Iteration
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.options.settings import Settings
 from madmm_fd.solve.mesh_error import MeshError
-
-# The solver's error may be this share of the estimated discretisation error, on coarser meshes and
-# under `control_stop mesh`. The two are nearly orthogonal, so this adds about 3 % at most.
-MESH_SHARE = 0.25
-# Steps in which the error bound does not halve, before rounding errors are blamed for it. An
-# interior point method makes little visible progress at first.
-_STALLED_INEXACT, _STALLED_EXACT = 5, 10
-# Steps that a gap within the tolerance is given to settle.
-_SETTLING = 3
+from madmm_fd.tuning import Stopping
 
 
 @dataclass
@@ -67,9 +59,11 @@ class ConvergenceTest:
         if found.gap is not None:
             return self._by_gap(found, found.gap, iterate)
         if method.checker is None:
-            return self._by_distance(found, iterate, self._progress.stalled >= _STALLED_EXACT)
+            return self._by_distance(
+                found, iterate, self._progress.stalled >= Stopping.stalled_exact
+            )
         # Default multigrid that converges at once is evidence enough for the mesh's own accuracy.
-        self._needs_check |= not method.checker.is_healthy or cycles > 2
+        self._needs_check |= not method.checker.is_healthy or cycles > Stopping.trusted_cycles
         return self._after_inexact_step(method.checker, iterate, found)
 
     def _by_paper(self, found: Distance, residuals: dict[str, float]) -> Verdict:
@@ -81,12 +75,14 @@ class ConvergenceTest:
         rtol = self._settings.rtol
         by_distance = self._by_distance(found, iterate, has_stalled=False)
         has_no_cost = found.bound == float("inf")
-        if by_distance.reason or not (has_no_cost or self._progress.stalled >= _STALLED_EXACT):
+        if by_distance.reason or not (
+            has_no_cost or self._progress.stalled >= Stopping.stalled_exact
+        ):
             return by_distance
         verdict = Verdict(found, gap.relative(rtol), gap=gap.bound)
         if gap.is_within(rtol):
             self._gaps_passed += 1
-            if gap.is_settled(rtol) or self._gaps_passed > _SETTLING:
+            if gap.is_settled(rtol) or self._gaps_passed > Stopping.settling:
                 verdict.reason = "CONVERGED_GAP"
         return verdict
 
@@ -100,14 +96,16 @@ class ConvergenceTest:
             verdict.reason = "CONVERGED_RTOL"
         elif found.bound <= atol:
             verdict.reason = "CONVERGED_ATOL"
-        elif self._good_enough and found.bound <= MESH_SHARE * self._good_enough.estimate(
+        elif self._good_enough and found.bound <= Stopping.mesh_share * self._good_enough.estimate(
             iterate.z
         ):
             verdict.reason = "CONVERGED_MESH"
         return verdict
 
     def _after_inexact_step(self, checker: Checker, iterate: Iterate, found: Distance) -> Verdict:
-        unchecked = self._by_distance(found, iterate, self._progress.stalled >= _STALLED_INEXACT)
+        unchecked = self._by_distance(
+            found, iterate, self._progress.stalled >= Stopping.stalled_inexact
+        )
         if not self._needs_check:
             return unchecked
         undecided = Verdict(found, unchecked.residual)
@@ -123,7 +121,7 @@ class ConvergenceTest:
 
     def _checked(self, checker: Checker, iterate: Iterate) -> Verdict:
         check = checker.check(iterate)
-        has_stalled = self._progress.stalled >= _STALLED_INEXACT
+        has_stalled = self._progress.stalled >= Stopping.stalled_inexact
         verdict = self._by_distance(check.distance, iterate, has_stalled)
         if not check.is_reliable:
             self._checks.put_off()
@@ -134,7 +132,7 @@ class ConvergenceTest:
         """Tests z = 0 with its own y and p, since u only tends to 0. Keeps them if it passes."""
         trial = iterate.copy()
         at_zero = checker.for_zero(trial)
-        for _ in range(10):
+        for _ in range(Stopping.checks_of_zero):
             verdict = self._checked(at_zero, trial)
             if verdict.distance.size or not self._checks.is_due:
                 break

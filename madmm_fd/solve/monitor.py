@@ -18,6 +18,7 @@ from madmm_fd.contract.engine import Iteration, Stage
 from madmm_fd.options.chosen import Options, is_report
 from madmm_fd.options.settings import is_for_petsc
 from madmm_fd.options.viewers import Destination, prepare
+from madmm_fd.solve.callbacks import Present
 
 PAPER_CAVEAT = "the paper's stopping rule promises no accuracy"
 
@@ -81,7 +82,8 @@ class Monitor:
             self._viewers[destination.file].printfASCII(line + "\n")
             self._viewers[destination.file].flush()
 
-    def iteration(self, record: Record) -> None:
+    def iteration(self, record: Record, result: Present) -> None:
+        """A callback, like the user's."""
         self._print(
             self._settings.monitor,
             f"{record['iteration']:4d} {self._name}control residual {record['residual']:.6e}  "

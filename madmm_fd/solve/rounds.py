@@ -1,6 +1,5 @@
 """Adaptive refinement: solve, estimate, mark, refine, and carry the iterate to the new mesh."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from time import perf_counter
 
@@ -17,7 +16,7 @@ from madmm_fd.adapt.quadrature import of_rough_data
 from madmm_fd.adapt.restating import restated
 from madmm_fd.adapt.sources import CellSizes, Source
 from madmm_fd.base.parallel import anywhere
-from madmm_fd.base.types import Parameters
+from madmm_fd.base.types import Parameters, Record
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.meshes import memory
 from madmm_fd.meshes.local import LocalHierarchy
@@ -25,6 +24,7 @@ from madmm_fd.methods.registry import method_named
 from madmm_fd.options.chosen import Options
 from madmm_fd.problems.problem import Problem, backend_of, statement_of
 from madmm_fd.results.result import ControlResult, listed, solutions_of
+from madmm_fd.solve.callbacks import Callback, Present
 from madmm_fd.solve.monitor import Monitor
 from madmm_fd.solve.walk import Walk
 
@@ -67,8 +67,14 @@ class Rounds:
     """For one solve."""
 
     def __init__(
-        self, problem: Problem, options: Options, appctx: Parameters | None, monitor: Monitor
+        self,
+        problem: Problem,
+        options: Options,
+        appctx: Parameters | None,
+        monitor: Monitor,
+        callback: Callback | None,
     ) -> None:
+        self._callback = callback
         self._statement, self._appctx, self._comm = statement_of(problem), appctx, problem.mesh.comm
         self._options, self._settings, self._monitor = options, options.settings, monitor
         self._most_dofs = self._settings.adapt_max_dofs or memory.most_adaptive_dofs(problem.mesh)
@@ -77,12 +83,7 @@ class Rounds:
         #: What failed, if the result's reason does not say it all.
         self.cause = ""
 
-    def run(
-        self,
-        guess: ControlResult | None,
-        on_round: Callable[[Round], None],
-        starts_on_coarsest: bool,
-    ) -> ControlResult:
+    def run(self, guess: ControlResult | None, starts_on_coarsest: bool) -> ControlResult:
         given = LocalHierarchy.below(self._statement.mesh)
         coarser: list[LocalHierarchy]
         if starts_on_coarsest:
@@ -92,17 +93,17 @@ class Rounds:
         last = None
         for hierarchy in coarser:
             if last := self._tried(hierarchy, last, guess):
-                on_round(last)
+                self._tell_end(last)
         last = self._round(start, last, guess)
         try:
             while last.result.converged and not self._is_accurate(last):
                 hierarchy = self._refined(last)
-                on_round(last)
+                self._tell_end(last)
                 last = self._round(hierarchy, last, None)
         except _RefinementError as error:
             last.result.converged_reason, cause = error.args
             self.cause = cause + self._standing(last)
-        on_round(last)
+        self._tell_end(last)
         last.walk.finish(last.result.converged_reason)
         return last.result
 
@@ -142,7 +143,7 @@ class Rounds:
         engine = backend_of(problem).engine(self._options, appctx)
         engine.refresh()
         before, first_level = last.walk if last else None, hierarchy.first_level
-        walk = Walk(engine.stages(), self._settings, self._monitor, before, first_level)
+        walk = Walk(engine, self._options, self._monitor, self._tell, before, first_level)
         steps = _steps_between(last, hierarchy)
         start = None if last or guess is None else engine.guess(guess)
         if last and 0 < steps <= walk.finest:
@@ -151,10 +152,18 @@ class Rounds:
             walk.resume(start)
         else:
             walk.climb(method_named(self._settings.type).coarse_meshes, {})
-        answer = walk.answers[walk.finest]
-        self.cause = answer.cause
-        outcome = walk.outcome(self._options.in_force(engine.defaults))
-        return Round(hierarchy, problem, walk, engine.result(answer.iterate, outcome))
+        self.cause = walk.answers[walk.finest].cause
+        return Round(hierarchy, problem, walk, walk.result())
+
+    def _tell(self, record: Record, present: Present) -> None:
+        """A round's last iteration waits until its record has the round's estimate."""
+        if self._callback is not None and not present.is_last:
+            self._callback(record, present)
+
+    def _tell_end(self, made: Round) -> None:
+        if self._callback is not None:
+            record = made.walk.history[-1] if made.walk.history else {}
+            self._callback(record, Present(lambda: made.result, True, made))
 
     @PETSc.Log.EventDecorator("ControlEstimate")
     def _estimate(self, made: Round) -> None:

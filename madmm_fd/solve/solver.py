@@ -20,8 +20,9 @@ from madmm_fd.methods.registry import method_named
 from madmm_fd.options.chosen import Options
 from madmm_fd.problems.problem import Problem, backend_of, statement_of
 from madmm_fd.results.result import ControlResult
+from madmm_fd.solve.callbacks import STOPPED, Callback, CallbackExit, on_all_ranks
 from madmm_fd.solve.monitor import Monitor
-from madmm_fd.solve.rounds import REFINEMENT_FAILURES, Round, Rounds
+from madmm_fd.solve.rounds import REFINEMENT_FAILURES, Rounds
 from madmm_fd.solve.walk import Answer, Walk
 
 
@@ -81,7 +82,9 @@ class ControlSolver:
 
     @PETSc.Log.EventDecorator("ControlSolve")
     @unannotated
-    def solve(self, *, initial_guess: ControlResult | None = None) -> ControlResult:
+    def solve(
+        self, *, initial_guess: ControlResult | None = None, callback: Callback | None = None
+    ) -> ControlResult:
         """Solves with the present values of the problem's Constants and Functions. Collective.
 
         firedrake.adjoint does not record a solve, so it is not differentiated.
@@ -90,15 +93,27 @@ class ControlSolver:
         ----------
         initial_guess
             A result on any mesh of the domain, such as a loaded one, to start from.
+        callback
+            Called as callback(record, result) on every rank after each iteration. `record` is the
+            row of `history`, and `result()` builds the present result, which is collective. If it
+            raises StopIteration, the solve returns that result, with `converged` false.
 
         Raises
         ------
         firedrake.ConvergenceError
             Without convergence. Its `result` is the last iterate.
         """
+        if not (callback is None or callable(callback)):
+            raise TypeError(f"callback must be a function, not {type(callback).__name__}")
         PETSc.garbage_cleanup(self._comm)  # What an interrupted solve left, for one.
-        with interrupts.held(self._comm), self._monitor.showing_progress():
-            result, cause = self._solve(initial_guess)
+        try:
+            with interrupts.held(self._comm), self._monitor.showing_progress():
+                watcher = None if callback is None else on_all_ranks(callback, self._comm)
+                result, cause = self._solve(initial_guess, watcher)
+        except CallbackExit as ended:
+            if isinstance(ended.outcome, Exception):
+                raise ended.outcome from ended.outcome.__cause__
+            return ended.outcome
         if result.converged_reason == "CONVERGED_GAP" and np.all(result.alpha):
             warnings.warn(
                 f"alpha = {result.alpha} is lost in rounding errors, so the objective is minimal "
@@ -112,25 +127,25 @@ class ControlSolver:
             raise _convergence_error(result, cause)
         return result
 
-    def _solve(self, initial_guess: ControlResult | None) -> tuple[ControlResult, str]:
+    def _solve(
+        self, initial_guess: ControlResult | None, callback: Callback | None
+    ) -> tuple[ControlResult, str]:
         """The result, and what failed if its reason does not say it all."""
         version = self._engine.refresh()
         if not isinstance(initial_guess, ControlResult | None):
             kind = type(initial_guess).__name__
             raise TypeError(f"initial_guess must be a result of solve or load, not {kind}")
         if self._settings.adapt_rtol is not None:
-            rounds = Rounds(self._problem, self._options, self._appctx, self._monitor)
+            rounds = Rounds(self._problem, self._options, self._appctx, self._monitor, callback)
             with self._running():
-                result = rounds.run(initial_guess, self._on_round, self._starts_on_coarsest)
+                result = rounds.run(initial_guess, self._starts_on_coarsest)
             return result, rounds.cause
         guess = None if initial_guess is None else self._engine.guess(initial_guess)
         with self._running():
-            walk = self._walk(version, guess)
-            answer = walk.answers[walk.finest]
-            outcome = walk.outcome(self._options.in_force(self._engine.defaults))
-            result = self._engine.result(answer.iterate, outcome)
+            walk = self._walk(version, guess, callback)
+            result = walk.result()
             walk.finish()
-        return result, answer.cause
+        return result, walk.answers[walk.finest].cause
 
     @contextmanager
     def _running(self) -> Iterator[None]:
@@ -140,16 +155,17 @@ class ControlSolver:
                     if self._settings.check_gradient is not None:
                         self._monitor.gradient_check(self._engine.check_gradient())
                     yield
-            except BaseException:
+            except BaseException as error:
                 self._engine.discard()
+                if isinstance(error, CallbackExit) and isinstance(error.outcome, ControlResult):
+                    result = error.outcome
+                    result.converged_reason = STOPPED
+                    self._monitor.outcome(STOPPED, result.iterations, result.fine_iterations)
                 raise
 
-    def _on_round(self, finished: Round) -> None:
-        """Gets each round of adaptive refinement."""
-
-    def _walk(self, version: Hashable, guess: Iterate | None) -> Walk:
+    def _walk(self, version: Hashable, guess: Iterate | None, callback: Callback | None) -> Walk:
         earlier, self._answers = self._answers, {}
-        walk = Walk(self._engine.stages(), self._settings, self._monitor)
+        walk = Walk(self._engine, self._options, self._monitor, callback)
         last = earlier.get(walk.finest)
         if guess is not None and self._settings.stop != "mesh":
             walk.resume(guess)

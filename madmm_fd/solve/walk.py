@@ -1,7 +1,7 @@
 """One solve: the walk up the hierarchy, and the iteration on each mesh."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -9,17 +9,16 @@ from firedrake.petsc import PETSc
 
 from madmm_fd.base import interrupts
 from madmm_fd.base.parallel import anywhere
-from madmm_fd.base.types import Parameters, Record
-from madmm_fd.contract.engine import CoarseMeshes, Iteration, Stage
+from madmm_fd.base.types import Record
+from madmm_fd.contract.engine import CoarseMeshes, Engine, Iteration, Stage
 from madmm_fd.contract.iterate import Iterate, LinearSolveError
-from madmm_fd.options.settings import Settings
-from madmm_fd.results.result import Outcome
+from madmm_fd.options.chosen import Options
+from madmm_fd.results.result import ControlResult, Outcome
+from madmm_fd.solve.callbacks import ITERATING, Callback, Present
 from madmm_fd.solve.convergence import ConvergenceTest, Verdict
 from madmm_fd.solve.mesh_error import MeshError
 from madmm_fd.solve.monitor import Monitor
-
-# The most iterations on a coarser mesh. It only supplies a start, so it need not converge.
-COARSE_MAX_IT = 100
+from madmm_fd.tuning import Stopping
 
 
 @dataclass
@@ -58,17 +57,20 @@ class Walk:
 
     def __init__(
         self,
-        stages: Sequence[Stage],
-        settings: Settings,
+        engine: Engine,
+        options: Options,
         monitor: Monitor,
+        callback: Callback | None,
         before: "Walk | None" = None,
         first_level: int = 0,
     ) -> None:
-        self._stages, self._settings, self._monitor = stages, settings, monitor
+        self._engine, self._stages, self._monitor = engine, engine.stages(), monitor
+        self._settings, self._options = options.settings, options
+        self._callbacks = [monitor.iteration] + ([callback] if callback else [])
         self._first_level, self._last_record = first_level, perf_counter()
         self._started: float = self._last_record if before is None else before._started
         self._last_method: Iteration | None = None
-        self.finest = len(stages) - 1
+        self.finest = len(self._stages) - 1
         self.answers: dict[int, Answer] = {}
         self.history: list[Record] = [] if before is None else list(before.history)
 
@@ -76,8 +78,21 @@ class Walk:
     def fine_iterations(self) -> int:
         return sum(record["level"] == self._level(self._stages[-1]) for record in self.history)
 
-    def outcome(self, options: Parameters) -> Outcome:
+    def result(self) -> ControlResult:
+        """Ends the engine's solve."""
         answer = self.answers[self.finest]
+        return self._engine.result(answer.iterate, self._outcome(answer))
+
+    def _snapshot(self, index: int) -> ControlResult:
+        answer = self.answers[index]
+        iterate = answer.iterate
+        for stage in self._stages[index + 1 :]:
+            iterate = stage.prolonged(iterate)
+            stage.fit(iterate)
+        outcome = self._outcome(Answer(iterate, ITERATING, residual=answer.residual))
+        return self._engine.snapshot(iterate, replace(outcome, history=list(self.history)))
+
+    def _outcome(self, answer: Answer) -> Outcome:
         return Outcome(
             residual=float(answer.residual),
             converged_reason=answer.reason,
@@ -86,7 +101,7 @@ class Walk:
             error_estimate=answer.error_estimate,
             optimality_gap=answer.gap,
             history=self.history,
-            options=options,
+            options=self._options.in_force(self._engine.defaults),
         )
 
     def climb(
@@ -95,7 +110,7 @@ class Walk:
         """Solves from the coarsest mesh up. `earlier` answers, to a similar problem, help."""
         with_unknowns = (index for index, stage in enumerate(self._stages) if stage.dofs)
         first = self.finest if manner is CoarseMeshes.SKIP else next(with_unknowns, self.finest)
-        coarse_max_it = 1 if manner is CoarseMeshes.STEP_ONCE else COARSE_MAX_IT
+        coarse_max_it = 1 if manner is CoarseMeshes.STEP_ONCE else Stopping.most_coarse_iterations
         answer = Answer(self._stages[first].zero())
         for index in range(first, self.finest + 1):
             if index > first:
@@ -165,7 +180,7 @@ class Walk:
         stage, records_before = self._stages[index], len(self.history)
         self.answers[index] = answer
         try:
-            answer.reason = self._until_stopped(stage, answer, most)
+            answer.reason = self._until_stopped(index, answer, most)
         except FloatingPointError as error:
             answer.reason = "DIVERGED_NAN"
             answer.cause = f"{error} is not finite" if str(error) else ""
@@ -178,9 +193,10 @@ class Walk:
             stage.clip(answer.iterate.z)
         self._monitor.mesh(stage, self.history[records_before:])
 
-    def _until_stopped(self, stage: Stage, answer: Answer, most: int) -> str:
-        test = ConvergenceTest(self._settings, answer.mesh_error, stage is self._stages[-1])
-        for _ in range(most):
+    def _until_stopped(self, index: int, answer: Answer, most: int) -> str:
+        stage, is_finest = self._stages[index], index == self.finest
+        test = ConvergenceTest(self._settings, answer.mesh_error, is_finest)
+        for count in range(1, most + 1):
             interrupts.raise_pending(stage.comm)
             if self._is_out_of_time(stage):
                 return "DIVERGED_TIME_LIMIT"
@@ -188,6 +204,9 @@ class Walk:
             self._last_method = stage.iteration(answer.residual)
             verdict = self._step(stage, self._last_method, answer.iterate, test)
             answer.residual, answer.gap = verdict.residual, verdict.gap
+            is_last = is_finest and (verdict.reason is not None or count == most)
+            for callback in self._callbacks:
+                callback(self.history[-1], Present(partial(self._snapshot, index), is_last))
             if verdict.reason:
                 return verdict.reason
         return "DIVERGED_MAX_IT"
@@ -214,7 +233,6 @@ class Walk:
         }
         self.history.append(record)
         self._last_record = now
-        self._monitor.iteration(record)
         return verdict
 
     def _is_out_of_time(self, stage: Stage) -> bool:

@@ -41,6 +41,12 @@ def derivative(form: ufl.Form | None, function: fd.Function) -> ufl.Form | None:
     return None if result.empty() else with_lowest_exact_rules(result)
 
 
+def by_pairs(functional: ufl.Form | None, functions: list[fd.Function]) -> list[ufl.Form | None]:
+    """All second derivatives, row by row."""
+    firsts = [derivative(functional, function) for function in functions]
+    return [derivative(first, function) for first in firsts for function in functions]
+
+
 def split_loads(F: Unchecked) -> tuple[ufl.Form, list[tuple[Expression, fd.Cofunction]]]:
     """The integrals of a residual, and the Cofunctions that are added to them, with weights."""
     terms = zip(F.weights(), F.components()) if isinstance(F, ufl.FormSum) else [(1, F)]

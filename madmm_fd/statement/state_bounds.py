@@ -61,6 +61,11 @@ def _fields(
     return fields
 
 
+def bound_on(bounds: Bounds, side: Vector) -> Vector:
+    """The upper bound where `side` is positive, the lower where negative, and otherwise 0."""
+    return np.where(side > 0, bounds.upper, np.where(side < 0, bounds.lower, 0.0))
+
+
 def violation(bounds: Bounds, state: Vector) -> Vector:
     return np.maximum(np.maximum(bounds.lower - state, state - bounds.upper), 0.0)
 

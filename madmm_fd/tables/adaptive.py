@@ -10,8 +10,8 @@ from madmm_fd.base.types import Parameters, Record
 from madmm_fd.options.chosen import Options
 from madmm_fd.problems.problem import Problem, seconds_to_state
 from madmm_fd.results.result import ControlResult
+from madmm_fd.solve.callbacks import Present
 from madmm_fd.solve.rounds import Round
-from madmm_fd.solve.solver import ControlSolver
 from madmm_fd.tables import timed_solve
 
 
@@ -35,30 +35,28 @@ def measure_rounds(
     """From the coarsest mesh of the problem's hierarchy. A row's time is that of all so far."""
     start, before = perf_counter() - seconds_to_state(problem), None
 
-    class EveryRound(ControlSolver):
-        _starts_on_coarsest = True
+    def add_row(record: Record, present: Present) -> None:
+        nonlocal start, before
+        if (finished := present.finished_round) is None:
+            return
+        paused = perf_counter()
+        row = _row(name, finished, finished.ended - start, mesh_seconds)
+        if before is not None:
+            for prefix in ("", "recovered_"):
+                row[prefix + "eoc"] = _order(before, row, prefix + "error", problem)
+        on_row(before := row)
+        start += perf_counter() - paused
 
-        def _on_round(self, finished: Round) -> None:
-            nonlocal start, before
-            paused = perf_counter()
-            row = _row(name, finished, finished.ended - start, mesh_seconds)
-            if before is not None:
-                for prefix in ("", "recovered_"):
-                    row[prefix + "eoc"] = _order(before, row, prefix + "error", problem)
-            on_row(before := row)
-            start += perf_counter() - paused
-
-    timed_solve.solve(problem, parameters, solver=EveryRound)
+    timed_solve.solve(problem, parameters, solver=timed_solve.TableSolver, callback=add_row)
 
 
 def measure_last_round(problem: Problem, mesh_seconds: float) -> tuple[Record, ControlResult]:
     start, last = perf_counter() - seconds_to_state(problem), list[Round]()
 
-    class LastRound(ControlSolver):
-        def _on_round(self, finished: Round) -> None:
-            last[:] = [finished]
+    def keep_round(record: Record, present: Present) -> None:
+        last[:] = [present.finished_round]
 
-    result = timed_solve.solve(problem, {}, solver=LastRound)
+    result = timed_solve.solve(problem, {}, callback=keep_round)
     return _row(None, last[0], perf_counter() - start, mesh_seconds), result
 
 

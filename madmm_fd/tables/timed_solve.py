@@ -17,6 +17,7 @@ from madmm_fd.base.types import Expression, Parameters, Record, Unchecked
 from madmm_fd.problems.problem import Problem, backend_of, seconds_to_state
 from madmm_fd.results.parts import broken_function, degree_of
 from madmm_fd.results.result import ControlResult, listed, solutions_of
+from madmm_fd.solve.callbacks import Callback
 from madmm_fd.solve.solver import ControlSolver
 from madmm_fd.tables.formats import KEYS
 
@@ -33,9 +34,10 @@ def build(problem: Callable[[int], Problem], levels: int) -> tuple[Problem, floa
 
 
 class TableSolver(ControlSolver):
-    """Solves a table's coarsest row in full, where `control_stop mesh` would be refused."""
+    """Solves a table's coarsest row in full, where `control_stop mesh` would be refused; and
+    gives adaptive refinement rows from the coarsest mesh on."""
 
-    _refuses_single_mesh = False
+    _refuses_single_mesh, _starts_on_coarsest = False, True
 
 
 def solve(
@@ -43,10 +45,12 @@ def solve(
     parameters: Parameters,
     prefix: str = "",
     solver: type[ControlSolver] = ControlSolver,
+    callback: Callback | None = None,
 ) -> ControlResult:
     """The result, converged or not."""
     try:
-        return solver(problem, solver_parameters=parameters, options_prefix=prefix).solve()
+        made = solver(problem, solver_parameters=parameters, options_prefix=prefix)
+        return made.solve(callback=callback)
     except fd.ConvergenceError as error:
         return error.result
 

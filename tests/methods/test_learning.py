@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from madmm_fd.methods.learning import LearningModel
+from madmm_fd.methods.outer.learning import LearningModel
 
 SIZE, ALPHA = 10, 0.1
 CONTROLS = SimpleNamespace(

@@ -8,7 +8,7 @@ from madmm_fd.cli.arguments import new_parser
 from madmm_fd.methods.registry import CONTROL_TYPES
 
 NEW_FILE = """
-from madmm_fd.methods.ihadmm import Ihadmm
+from madmm_fd.methods.admm.ihadmm import Ihadmm
 
 class Counted(Ihadmm):
     steps = 0
@@ -22,7 +22,7 @@ class Counted(Ihadmm):
 def test_a_new_type_solves_and_is_listed(tmp_path, monkeypatch, capsys):
     (tmp_path / "counted.py").write_text(NEW_FILE)
     monkeypatch.setattr(methods, "__path__", [*methods.__path__, str(tmp_path)])
-    monkeypatch.setitem(CONTROL_TYPES, "counted", "Counted")
+    monkeypatch.setitem(CONTROL_TYPES, "counted", "counted.Counted")
     problem = ControlProblem(unit(), desired_state=1, alpha=1e-2, upper=3)
     new = ControlSolver(problem, solver_parameters={"control_type": "counted"}).solve()
     assert methods.counted.Counted.steps >= new.iterations > 0

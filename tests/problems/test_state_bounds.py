@@ -9,7 +9,7 @@ from random_observed import check_bounded, check_conflict
 
 from madmm_fd import ControlProblem, ControlSolver, load
 from madmm_fd.defaults import DIRECT
-from madmm_fd.methods import constrained_phases
+from madmm_fd.methods import choosing
 
 
 def square():
@@ -37,7 +37,7 @@ def solve_and_check(hierarchy, parameters=None, **arguments):
 @pytest.fixture(params=["newton", "interior"])
 def method(request, monkeypatch):
     """Each of the two methods alone."""
-    monkeypatch.setattr(constrained_phases, "is_crawling", lambda *_: request.param == "interior")
+    monkeypatch.setattr(choosing, "is_crawling", lambda *_: request.param == "interior")
     return request.param
 
 

@@ -1,4 +1,4 @@
-"""The control's space on one mesh: `madmm_fd.contract.subproblem.Controls`, by C loops."""
+"""The control's space on one mesh: `madmm_fd.contract.quadratic.Controls`, by C loops."""
 
 from functools import cached_property
 from math import ceil, log

@@ -14,8 +14,7 @@ from madmm_fd.engines.cells.discretisation import Discretisation
 from madmm_fd.engines.cells.linear.configuration import Configuration
 from madmm_fd.engines.cells.linear.solvers import Solvers
 from madmm_fd.engines.cells.stage import CellStage
-from madmm_fd.methods.constrained_phases import ConstrainedPhases
-from madmm_fd.methods.phases import Phases, require_interior_point
+from madmm_fd.methods.choosing import Chooser, require_interior_point
 from madmm_fd.methods.registry import method_named
 from madmm_fd.options.chosen import Options
 from madmm_fd.results.details import ControlDetails, cell_terms
@@ -66,10 +65,9 @@ class CellEngine:
         self._configuration.warn_if_short_of_meshes(len(discretisation.levels))
         self.defaults = self._configuration.defaults
         self._solvers: Solvers | None = None
-        self._phases: Phases | ConstrainedPhases = Phases()
+        self._chooser = Chooser()
         if discretisation.statement.has_state_bounds:
             require_interior_point(self._settings, "cannot apply with state_lower or state_upper")
-            self._phases = ConstrainedPhases()
 
     @property
     def has_coarser_mesh(self) -> bool:
@@ -82,7 +80,7 @@ class CellEngine:
         return version
 
     def stages(self) -> list[CellStage]:
-        self._phases.end()
+        self._chooser.end()
         return [self._stage(index) for index in range(len(self._discretisation.levels))]
 
     def check_gradient(self) -> list[str]:
@@ -103,7 +101,10 @@ class CellEngine:
         return Iterate(z, multiplier, y, p, self._state_multiplier_of(result))
 
     def result(self, iterate: Iterate, outcome: Outcome) -> ControlResult:
-        self._phases.end()
+        self._chooser.end()
+        return self.snapshot(iterate, outcome)
+
+    def snapshot(self, iterate: Iterate, outcome: Outcome) -> ControlResult:
         discretisation = self._discretisation
         statement, level = discretisation.statement, discretisation.levels[-1]
         space, z = level.cells.space, iterate.z
@@ -134,14 +135,14 @@ class CellEngine:
         )
 
     def discard(self) -> None:
-        self._phases.end()
+        self._chooser.end()
         self._solvers = None
 
     def _stage(self, index: int) -> CellStage:
         if self._solvers is None or self._solvers.is_stale:
             self._solvers = None  # Freed before its successor is made.
             self._solvers = Solvers(self._discretisation, self._configuration)
-        return CellStage(self._solvers, index, self._phases)
+        return CellStage(self._solvers, index, self._chooser)
 
     def _state_multiplier_of(self, result: ControlResult) -> Vector | None:
         """It is a measure and cannot be interpolated, so on another mesh it starts from zero."""

@@ -8,7 +8,7 @@ import numpy as np
 from madmm_fd.base.parallel import largest, total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate
-from madmm_fd.contract.subproblem import Equations
+from madmm_fd.contract.quadratic import Equations
 from madmm_fd.engines.cells.kernels import CellRange
 from madmm_fd.engines.cells.loops import Cells
 from madmm_fd.engines.cells.matrices import CellMatrices, ListedMatrices

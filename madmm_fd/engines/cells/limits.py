@@ -1,17 +1,15 @@
-"""The state's bounds on one mesh: `madmm_fd.contract.constrained.StateLimits`."""
+"""The state's bounds on one mesh: `madmm_fd.contract.limits.PenalisedLimits`."""
 
 import numpy as np
 
-from madmm_fd.base.parallel import largest, total
+from madmm_fd.base.parallel import anywhere, largest, total
 from madmm_fd.base.types import Vector
-from madmm_fd.contract.constrained import Penalty
-from madmm_fd.contract.iterate import LinearSolveError
+from madmm_fd.contract.iterate import Iterate, LinearSolveError
+from madmm_fd.contract.limits import Penalty, Sensitivity
 from madmm_fd.engines.cells.linear.solvers import Solvers
 from madmm_fd.statement.nodes import Bounds
 from madmm_fd.statement.state_bounds import infeasibility_error
-
-# A state of zero has no size of its own, and takes this share of the target's.
-_LEAST_SHARE = 1e-5
+from madmm_fd.tuning import Conflicts
 
 
 class CellLimits:
@@ -25,13 +23,13 @@ class CellLimits:
         self.bounds = Bounds(
             np.where(level.free, given.lower, -np.inf), np.where(level.free, given.upper, np.inf)
         )
-        self.free, self.volumes = level.free, level.nodal_volumes
+        self.volumes = level.nodal_volumes
         diagonal = level.stiffness_diagonals[:, 0]
         weight = total(level.comm, level.lumped_observation.sum())
         tracking = self.volumes * weight / total(level.comm, self.volumes.sum())
         self.stiffness = discretisation.alpha * diagonal**2 / self.volumes + tracking
         target = np.sqrt(abs(level.data.loads.target_squared) / weight) if weight else 0.0
-        self._least_size = _LEAST_SHARE * float(target)
+        self._least_size = Conflicts.least_state_size * float(target)
 
     def size(self, state: Vector) -> float:
         nearest = np.clip(state, self.bounds.lower, self.bounds.upper)
@@ -41,8 +39,19 @@ class CellLimits:
     def impose(self, penalty: Penalty) -> None:
         self._solvers.coupled(self._index, for_newton=True).penalty = penalty
 
-    def potential(self, force: Vector) -> Vector | None:
-        return self._solvers.coupled(self._index, for_newton=True).solve_state_operator(force)
+    def sensitivity(self, iterate: Iterate, weights: Vector) -> Sensitivity | None:
+        level = self._level
+        if not anywhere(level.comm, np.isfinite([level.data.lower, level.data.upper])):
+            return None  # Such a control can make any state.
+        solver = self._solvers.coupled(self._index, for_newton=True)
+        if (potential := solver.solve_state_operator(weights)) is None:
+            return None
+        unsolved = potential @ level.equation_residuals(iterate).state
+        sums = [unsolved, np.abs(weights).sum(), self.volumes @ np.abs(potential)]
+        unsolved, weight, reach = total(level.comm, sums)
+        far = Conflicts.far * weight * self.size(iterate.y) / reach
+        far = max(far, Conflicts.far_from_present * largest(level.comm, np.abs(iterate.u)))
+        return Sensitivity(level.mass(potential), unsolved, far)
 
     def conflict_error(self, conflict: Vector) -> Exception:
         if self._is_finest:

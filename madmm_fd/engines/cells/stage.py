@@ -8,39 +8,48 @@ from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.engine import Iteration
 from madmm_fd.contract.iterate import Iterate
-from madmm_fd.contract.subproblem import Controls, CoupledSolver, Equations
+from madmm_fd.contract.quadratic import CoupledSolver, Equations
 from madmm_fd.engines.cells.controls import CellControls
 from madmm_fd.engines.cells.limits import CellLimits
 from madmm_fd.engines.cells.linear.direct import OptimalitySolver, factorisation_cost
 from madmm_fd.engines.cells.linear.solvers import Solvers
-from madmm_fd.methods.constrained_phases import ConstrainedPhases
-from madmm_fd.methods.paper_rule import UnderPaperRule
-from madmm_fd.methods.phases import Phases
+from madmm_fd.methods.admm.paper_rule import UnderPaperRule
+from madmm_fd.methods.choosing import Chooser
 
 
-class CellSubproblem:
+class CellProblem:
     def __init__(self, solvers: Solvers, index: int) -> None:
         discretisation = solvers.discretisation
-        self._solvers, self._index, self._level = solvers, index, discretisation.levels[index]
-        self.controls: Controls = CellControls(self._level, discretisation.beta)
+        self._solvers, self._index = solvers, index
+        self._level = level = discretisation.levels[index]
+        self.controls = CellControls(level, discretisation.beta)
         self.alpha, self.operator_norm = discretisation.alpha, solvers.operator_norm
-        self.settings = solvers.options.settings
-
-    @property
-    def state_weights(self) -> Vector:
-        return self._level.lumped_observation
-
-    @property
-    def target_norm(self) -> float:
-        return float(np.sqrt(abs(self._level.data.loads.target_squared)))
+        self.settings, self.state_weights = solvers.options.settings, level.lumped_observation
+        self.target_norm = float(np.sqrt(abs(level.data.loads.target_squared)))
 
     @property
     def factorisation_cost(self) -> float | None:
         return factorisation_cost(self._level.cells)
 
     @cached_property
-    def limits(self) -> CellLimits:
-        return CellLimits(self._solvers, self._index)
+    def limits(self) -> CellLimits | None:
+        has_bounds = self._level.data.state_bounds is not None
+        return CellLimits(self._solvers, self._index) if has_bounds else None
+
+    def gradient(self, iterate: Iterate) -> Vector:
+        return self.controls.mass(self.alpha * iterate.u - iterate.p)
+
+    def data_size(self, iterate: Iterate) -> float:
+        """Bounds may force a state that is larger than the present one."""
+        size = self.state_norm(iterate.y)
+        if self.limits is not None:
+            bounds = self.limits.bounds
+            size = max(size, self.state_norm(np.clip(iterate.y, bounds.lower, bounds.upper)))
+        return self.target_norm + size
+
+    def reset(self, iterate: Iterate) -> None:
+        iterate.z[:] = iterate.p[:] = iterate.multiplier[:] = iterate.y[self._level.free] = 0
+        iterate.u[:] = self.controls.shrink_and_clip(iterate.z, 0.0)
 
     def coupled_solver(self, *, for_newton: bool) -> CoupledSolver:
         return self._solvers.coupled(self._index, for_newton)
@@ -61,20 +70,20 @@ class CellSubproblem:
         cost = self.alpha / 2 * z @ mass_z + self.controls.costs @ np.abs(z)
         return max(total(level.comm, tracking + cost) + level.data.loads.target_squared / 2, 0.0)
 
-    def loads(self, *, at_free_nodes: bool) -> Equations:
-        loads, kept = self._level.data.loads, self._level.free if at_free_nodes else 1.0
-        return Equations(loads.source * kept, loads.target * kept)
+    def loads(self) -> Equations:
+        loads, free = self._level.data.loads, self._level.free
+        return Equations(loads.source * free, loads.target * free)
 
     def residuals(self, iterate: Iterate) -> Equations:
         return self._level.equation_residuals(iterate)
 
 
 class CellStage:
-    """`phases` lasts for one solve, and carries the choice of method from mesh to mesh."""
+    """`chooser` lasts for one solve, and carries the choice of method from mesh to mesh."""
 
-    def __init__(self, solvers: Solvers, index: int, phases: Phases | ConstrainedPhases) -> None:
+    def __init__(self, solvers: Solvers, index: int, chooser: Chooser) -> None:
         discretisation = solvers.discretisation
-        self.problem, self._phases = CellSubproblem(solvers, index), phases
+        self.problem, self._chooser = CellProblem(solvers, index), chooser
         self._level, self._beta = discretisation.levels[index], discretisation.beta
         self._transfer = discretisation.transfers[index - 1] if index else None
         self._coarser = discretisation.levels[index - 1] if index else None
@@ -117,8 +126,9 @@ class CellStage:
 
     def iteration(self, residual: float) -> Iteration:
         has_good_start = not self._starts_from_zero
-        method = self._phases.method(self.problem, residual, has_good_start=has_good_start)
-        return UnderPaperRule(method) if self.problem.settings.stop == "paper" else method
+        method = self._chooser.method(self.problem, residual, has_good_start=has_good_start)
+        is_paper = self.problem.settings.stop == "paper"
+        return UnderPaperRule(method, self.problem) if is_paper else method
 
     def parameters(self) -> dict[str, object]:
         problem = self.problem

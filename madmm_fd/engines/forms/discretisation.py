@@ -1,6 +1,7 @@
 """A statement on every mesh of its hierarchy, kept up to date with the user's live data."""
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from itertools import pairwise
 
 import firedrake as fd
@@ -12,32 +13,32 @@ from madmm_fd.base.cache import Cached
 from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms import arrays
-from madmm_fd.engines.forms.bounds import at_nodes
 from madmm_fd.engines.forms.constraint import require_boundary_values_within, state_bounds_on
-from madmm_fd.engines.forms.controls import FormControls
-from madmm_fd.engines.forms.level import Level
-from madmm_fd.engines.forms.rewriting import Rewritten
-from madmm_fd.engines.forms.structure import Structure, structure_of
+from madmm_fd.engines.forms.controls.bounds import at_nodes
+from madmm_fd.engines.forms.controls.costs import FormControls
+from madmm_fd.engines.forms.step.rewriting import Rewritten
+from madmm_fd.engines.forms.step.step import Step
+from madmm_fd.engines.forms.step.structure import Structure, structure_of
+from madmm_fd.engines.forms.system.chain import Chain
+from madmm_fd.engines.forms.system.observation import Observation
+from madmm_fd.engines.forms.system.schedule import Schedule
 from madmm_fd.engines.forms.transfer import Transfer, nested_meshes
 from madmm_fd.statement.fields import PARTIAL_FAMILIES, Field
 from madmm_fd.statement.form_checks import terminals_of
 from madmm_fd.statement.nodes import Bounds, checked_bounds, require_nodal
-from madmm_fd.statement.state_bounds import StateBounds
 from madmm_fd.statement.variational import ControlStatement, VariationalStatement
 from madmm_fd.statement.watch import Live, Watch
 from madmm_fd.statement.weights import weight
 
 
 class Discretisation:
-    """`levels` runs from coarse to fine, and `transfers[i]` joins levels i and i + 1.
+    """`chains` runs from coarse to fine, and `transfers[i]` joins meshes i and i + 1.
 
-    Each level integrates the forms itself, with the data injected. Only the finest decides the
+    Each mesh integrates the forms itself, with the data injected. Only the finest decides the
     answer. `operator_version` changes whenever a matrix of the problem may have.
     """
 
-    levels: list[Level]
-    #: The same for one time step. Without time, they are the levels themselves.
-    step_levels: list[Level]
+    chains: list[Chain]
     transfers: list[Transfer]
     labels: list[float]
     structure: Structure
@@ -45,16 +46,16 @@ class Discretisation:
     alphas: list[float]
     betas: list[float]
     operator_version: Hashable
-    # The version of each datum that the coarser levels have.
+    # The version of each datum that the coarser meshes have.
     _followed: dict[Live, int]
 
     def __init__(self, statement: VariationalStatement) -> None:
-        self.statement = statement
+        self.statement, self.schedule = statement, Schedule(statement)
         self._coordinates = Watch(statement.mesh, [statement.mesh.coordinates])
         self._built: Cached[None] = Cached()
         self._bounds: Cached[list[Bounds]] = Cached()
         self._state_bounds: Cached[list[Bounds]] = Cached()
-        #: For each level, if the state has bounds.
+        #: For each mesh, if the state has bounds.
         self.state_bounds: list[Bounds] = []
         self.refresh()
 
@@ -69,7 +70,7 @@ class Discretisation:
                 require_nodal(f"beta{control.suffix}", control.function.function_space())
         # set_value gives a condition another formula. The list keeps the old ones' ids taken.
         values = [internals.boundary_value(bc) for bc in statement.bcs]
-        shape: Hashable = (self._coordinates.version(), *map(id, values), self._time_step())
+        shape: Hashable = (self._coordinates.version(), *map(id, values), self.schedule.time_step())
         self._built.get(shape, self._build)
         self._values = values
 
@@ -78,12 +79,13 @@ class Discretisation:
         if changed:
             self._follow(changed)
             self._followed = versions
-        shape = (shape, self._follow_clock())
-        fields = [field for c in controls for field in (c.lower, c.upper) if field is not None]
-        bounds = self._bounds.get((shape, *(field.version() for field in fields)), self._new_bounds)
+        shape = (shape, self.schedule.refresh(self.chains, self.injector))
+        fields = [field for c in controls for field in (c.lower, c.upper)]
+        version = (shape, *(field.version() for field in fields if field is not None))
+        bounds = self._bounds.get(version, partial(self._new_bounds, fields))
         self.controls = [
-            FormControls(level.layout, own, self.alphas, self.betas)
-            for level, own in zip(self.levels, bounds)
+            FormControls(chain.controls, own, self.alphas, self.betas)
+            for chain, own in zip(self.chains, bounds)
         ]
         self._require_cost_or_bounds()
         self._refresh_state_bounds(shape)
@@ -99,9 +101,13 @@ class Discretisation:
         )
 
     @property
+    def finest(self) -> Step:
+        return self.chains[-1].step
+
+    @property
     def costless(self) -> list[int]:
         """The controls that are fields with no cost, in α or in J."""
-        blocks = zip(self.levels[-1].forms.blocks, self.structure.has_cost_in_objective)
+        blocks = zip(self.finest.forms.blocks, self.structure.has_cost_in_objective)
         return [
             block.owner
             for block, has_cost in blocks
@@ -109,9 +115,9 @@ class Discretisation:
         ]
 
     def start_control(self, index: int) -> Vector:
-        """The user's, on a level."""
+        """The user's, on one mesh."""
         values = self.gathered([control.function for control in self.statement.controls])
-        values = np.tile(values, self.levels[-1].steps)
+        values = np.tile(values, self.schedule.steps)
         for transfer in reversed(self.transfers[index:]):
             values = transfer.coarse_control(values)
         return values
@@ -124,11 +130,11 @@ class Discretisation:
                 pieces += [np.full(int(is_root), number) for number in function.dat.data_ro.ravel()]
             else:
                 pieces.append(arrays.read(function))
-        return self.step_levels[-1].layout.gather(pieces)
+        return self.finest.layout.gather(pieces)
 
     def scattered(self, values: Vector, name: str) -> list[fd.Function]:
         """The inverse of `gathered`, in new Functions."""
-        layout, functions = self.step_levels[-1].layout, []
+        layout, functions = self.finest.layout, []
         pieces = list(zip(layout.blocks, layout.scatter(values)))
         for index, control in enumerate(self.statement.controls):
             own = np.concatenate([piece for block, piece in pieces if block.owner == index])
@@ -144,33 +150,27 @@ class Discretisation:
     def _is_real(self, index: int) -> bool:
         return self.statement.controls[index].is_real
 
-    def _time_step(self) -> float | None:
-        return None
-
-    def _follow_clock(self) -> Hashable:
-        """Over time, reads the data of all steps, and returns their version."""
-        return None
-
     def _build(self) -> None:
-        statement = self.statement
+        statement, steps, time_step = self.statement, self.schedule.steps, self.schedule.time_step()
         meshes = nested_meshes(statement.mesh)
-        finest = Level(statement, Rewritten(statement, statement.mesh, None))
+        finest = Step(statement, Rewritten(statement, statement.mesh, None))
         finest.dirichlet.require_single_values()
-        self.levels, self.structure = [finest], structure_of(finest)
-        if _can_coarsen(statement, finest.forms):
-            for _, mesh in reversed(meshes[:-1]):
-                self.levels.insert(
-                    0, Level(statement, Rewritten(statement, mesh, self.levels[0].forms))
-                )
-        self.labels = [label for label, _ in meshes[-len(self.levels) :]]
-        self.step_levels, stepping = self.levels, statement.stepping
-        steps = 1 if stepping is None else stepping.steps
-        self.transfers = [Transfer(*pair, steps) for pair in pairwise(self.levels)]
-        for (coarse, fine), transfer in reversed(list(zip(pairwise(self.levels), self.transfers))):
-            if fine.observation is not None:
-                coarse.observation = fine.observation.coarser(transfer.state)
+        on_meshes, self.structure = [finest], structure_of(finest)
+        for _, mesh in reversed(meshes[:-1]) if _can_coarsen(statement, finest.forms) else ():
+            on_meshes.insert(0, Step(statement, Rewritten(statement, mesh, on_meshes[0].forms)))
+        self.chains = chains = [Chain(step, steps, time_step) for step in on_meshes]
+        self.labels = [label for label, _ in meshes[-len(chains) :]]
+        self.transfers = [Transfer(*pair, steps) for pair in pairwise(on_meshes)]
         self.injector = fd.TransferManager()
+        if statement.measurements is not None:
+            observation = Observation(statement.measurements, finest.space, steps, time_step)
+            chains[-1].observation = observation
+            for chain, transfer in reversed(list(zip(chains, self.transfers))):
+                chain.observation = observation = observation.coarser(transfer.state)
+        self._watch_data(finest)
 
+    def _watch_data(self, finest: Step) -> None:
+        statement = self.statement
         values = [condition.value for condition in finest.forms.conditions]
         forms, weights = finest.forms, [weight for weight, _ in finest.forms.loads]
         terminals = terminals_of(forms.F, forms.J, forms.final, *values, *weights)
@@ -188,15 +188,16 @@ class Discretisation:
     def _follow(self, changed: list[Live]) -> None:
         for datum in changed:
             _require_finite(self.statement, datum)
-        for level in reversed(self.levels):
-            level.forms.follow_data(self.injector, changed)
-            level.data_changed()
+        for chain in reversed(self.chains):
+            chain.step.forms.follow_data(self.injector, changed)
+            chain.data_changed()
 
-    def _new_bounds(self) -> list[Bounds]:
-        return self._on_all_levels(self._finest_bounds(), Transfer.coarse_control)
+    def _new_bounds(self, fields: list[Field | None]) -> list[Bounds]:
+        finest = self.schedule.in_all_steps(self._bounds_in_step, fields, self.finest.clock)
+        return self._on_all_meshes(finest, Transfer.coarse_control)
 
-    def _finest_bounds(self) -> Bounds:
-        layout = self.step_levels[-1].layout
+    def _bounds_in_step(self) -> Bounds:
+        layout = self.finest.layout
         lower: list[fd.Function] = []
         upper: list[fd.Function] = []
         for control, acts in zip(self.statement.controls, self.scattered(np.ones(layout.size), "")):
@@ -210,22 +211,19 @@ class Discretisation:
         return Bounds(self.gathered(lower), self.gathered(upper))
 
     def _refresh_state_bounds(self, shape: Hashable) -> None:
-        if (given := self.statement.state_bounds) is not None:
-            self.state_bounds = self._state_bounds.get(
-                (shape, *(field.version() for field in given.fields)),
-                lambda: self._on_all_levels(
-                    self._finest_state_bounds(given), Transfer.coarse_state
-                ),
-            )
-            self._require_boundary_values_within(self.state_bounds[-1])
+        if (given := self.statement.state_bounds) is None:
+            return
 
-    def _finest_state_bounds(self, given: StateBounds) -> Bounds:
-        return state_bounds_on(self.step_levels[-1], given)
+        def new_bounds() -> list[Bounds]:
+            in_step = partial(state_bounds_on, self.finest, given)
+            finest = self.schedule.in_all_steps(in_step, [*given.fields], self.finest.clock)
+            return self._on_all_meshes(finest, Transfer.coarse_state)
 
-    def _require_boundary_values_within(self, bounds: Bounds) -> None:
-        require_boundary_values_within(self.levels[-1], bounds)
+        version = (shape, *(field.version() for field in given.fields))
+        self.state_bounds = self._state_bounds.get(version, new_bounds)
+        require_boundary_values_within(self.chains[-1], self.state_bounds[-1])
 
-    def _on_all_levels(
+    def _on_all_meshes(
         self, finest: Bounds, coarsen: Callable[[Transfer, Vector], Vector]
     ) -> list[Bounds]:
         found = [finest]
@@ -235,7 +233,7 @@ class Discretisation:
         return found
 
     def _require_cost_or_bounds(self) -> None:
-        controls, owners = self.controls[-1], self.levels[-1].layout.owners
+        controls, owners = self.controls[-1], self.chains[-1].controls.owners
         is_unbounded = np.isinf(controls.lower) | np.isinf(controls.upper)
         for index in self.costless:
             if anywhere(controls.comm, is_unbounded[owners == index]):

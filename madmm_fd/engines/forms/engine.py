@@ -9,51 +9,57 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from madmm_fd.base.cache import Cached
-from madmm_fd.base.parallel import anywhere
+from madmm_fd.base.parallel import anywhere, total
 from madmm_fd.base.types import Expression, Parameters, Vector
 from madmm_fd.contract.engine import ERROR_DEGREE, Iteration
 from madmm_fd.contract.iterate import Iterate, LinearSolveError
 from madmm_fd.contract.reduced import StateEquationError
 from madmm_fd.defaults import STATE_MULTIGRID
 from madmm_fd.engines.forms import arrays
+from madmm_fd.engines.forms.curvature.models import ExactModel
+from madmm_fd.engines.forms.curvature.supply import ModelSupply
 from madmm_fd.engines.forms.discretisation import Discretisation
-from madmm_fd.engines.forms.last_check import Claim, LastCheck, UnsolvedStateError
 from madmm_fd.engines.forms.linear.choosing import StateSolvers
 from madmm_fd.engines.forms.linear.configured import PREFIX, read_choice
-from madmm_fd.engines.forms.models import ExactModel
-from madmm_fd.engines.forms.reduced import Family, FormProblem
-from madmm_fd.engines.forms.solutions import Answer, SolutionMaker
+from madmm_fd.engines.forms.reduced import FormProblem
+from madmm_fd.engines.forms.results.last_check import Claim, LastCheck, UnsolvedStateError
+from madmm_fd.engines.forms.results.solutions import Answer, SolutionMaker
 from madmm_fd.engines.forms.stage import FormStage
-from madmm_fd.methods.interior import tangent_drop
-from madmm_fd.methods.taylor import taylor_test
+from madmm_fd.methods.outer.taylor import taylor_test
+from madmm_fd.methods.quadratic.interior import tangent_drop
 from madmm_fd.options.chosen import Options
 from madmm_fd.options.settings import Settings
-from madmm_fd.results.over_time import solutions_of
+from madmm_fd.results.over_time import result_over_time, solutions_of
 from madmm_fd.results.parts import as_constant, degree_of, uniform_values
 from madmm_fd.results.result import ControlResult, Outcome, listed
 from madmm_fd.results.solution import Solution
 from madmm_fd.statement.fields import Field
 from madmm_fd.statement.form_checks import integrated
 from madmm_fd.statement.variational import VariationalStatement
-
-# The share of its terms that the state equation may leave at an answer.
-_UNSOLVED = 1e-5
+from madmm_fd.tuning import Stopping
 
 
 class FormBackend:
-    kind = Discretisation
-
     def __init__(self, statement: VariationalStatement) -> None:
-        self._statement, self._discretisation = statement, self.kind(statement)
+        self._statement, self._discretisation = statement, Discretisation(statement)
 
     @property
     def dofs(self) -> int:
-        return self._discretisation.levels[-1].dofs
+        return self._discretisation.finest.dofs
 
     def engine(self, options: Options, appctx: Parameters | None) -> "FormEngine":
         return FormEngine(self._discretisation, options, appctx)
 
     def distance(self, first: Expression, second: Expression) -> float:
+        """Over time it is in L² over space and time, of two lists with an item for each step."""
+        schedule = self._discretisation.schedule
+        if self._statement.stepping is None:
+            first, second = [first], [second]
+        if not len(first) == len(second) == schedule.steps:
+            raise ValueError(f"the problem has {schedule.steps} steps, and a control has not")
+        return math.sqrt(schedule.time_step() * sum(map(self._squared_distance, first, second)))
+
+    def _squared_distance(self, first: Expression, second: Expression) -> float:
         """Each control counts over its own measure, and a Real by its absolute value."""
         square, mesh, controls = 0.0, self._statement.mesh, self._statement.controls
         wanted = [control.function.ufl_shape for control in controls]
@@ -69,7 +75,7 @@ class FormBackend:
                 degree = ERROR_DEGREE + 2 * max(degree_of(control.function) - 1, 0)
                 measures = [m.reconstruct(metadata={})(degree=degree) for m in control.measures]
                 square += fd.assemble(integrated(integrand, measures))
-        return math.sqrt(abs(square))
+        return abs(square)
 
     def lifted(self, function: Expression) -> Expression:
         if isinstance(function, list | tuple):
@@ -78,8 +84,6 @@ class FormBackend:
 
 
 class FormEngine:
-    family = Family
-
     def __init__(
         self, discretisation: Discretisation, options: Options, appctx: Parameters | None
     ) -> None:
@@ -92,7 +96,7 @@ class FormEngine:
 
     @property
     def has_coarser_mesh(self) -> bool:
-        return any(level.dofs for level in self._discretisation.levels[:-1])
+        return any(chain.step.dofs for chain in self._discretisation.chains[:-1])
 
     def refresh(self) -> Hashable:
         discretisation = self._discretisation
@@ -116,9 +120,9 @@ class FormEngine:
             version, lambda: StateSolvers(discretisation, self._options, self._choice)
         )
         models = self._models.get((version, *discretisation.alphas), dict)
-        family = self.family(discretisation, solvers, self._options, self._choice, models)
+        supply = ModelSupply(discretisation, solvers, self._options, models)
         at_work: dict[FormProblem, Iteration] = {}
-        stages = [FormStage(family, index, at_work) for index in range(len(discretisation.levels))]
+        stages = [FormStage(supply, index, at_work) for index in range(len(discretisation.chains))]
         self._finest = stages[-1]
         return stages
 
@@ -127,11 +131,11 @@ class FormEngine:
         return taylor_test(finest.problem, finest.zero())
 
     def guess(self, result: ControlResult) -> Iterate | None:
-        solutions, steps = solutions_of(result), self._discretisation.levels[-1].steps
+        solutions, steps = solutions_of(result), self._discretisation.schedule.steps
         if len(solutions) != steps:
             raise ValueError(f"initial_guess has {len(solutions)} steps, and the problem {steps}")
         z, y, p = map(np.concatenate, zip(*map(self._arrays_of, solutions)))
-        return Iterate(z, 0 * z, y, p)
+        return Iterate(z, 0 * z, y, self._discretisation.chains[-1].time_step * p)
 
     def _arrays_of(self, solution: Solution) -> tuple[Vector, Vector, Vector]:
         statement = self._discretisation.statement
@@ -150,15 +154,15 @@ class FormEngine:
     def result(self, iterate: Iterate, outcome: Outcome) -> ControlResult:
         try:
             if outcome.converged_reason.startswith("CONVERGED"):
-                self._verify(iterate, max(_UNSOLVED, 10 * min(outcome.residual, 1.0)))
-            return self._result_at(iterate, outcome)
+                self._verify(iterate, max(Stopping.unsolved, 10 * min(outcome.residual, 1.0)))
+            return self.snapshot(iterate, outcome)
         finally:
             del self._finest
 
     @PETSc.Log.EventDecorator("ControlLastCheck")
     def _verify(self, iterate: Iterate, tolerance: float) -> None:
         discretisation = self._discretisation
-        null_vectors = discretisation.step_levels[-1].transpose_null_vectors
+        null_vectors = discretisation.finest.transpose_null_vectors
         check = LastCheck(discretisation.statement, null_vectors, tolerance)
         try:
             with suppress(LinearSolveError, StateEquationError):
@@ -167,24 +171,43 @@ class FormEngine:
         except UnsolvedStateError:
             # One accurate solve may mend that.
             with suppress(LinearSolveError, StateEquationError, FloatingPointError):
-                self._finest.problem.evaluate(iterate, _UNSOLVED / 100)
+                self._finest.problem.evaluate(iterate, Stopping.unsolved / 100)
             self._verify_claims(check, iterate)
 
     def _verify_claims(self, check: LastCheck, iterate: Iterate) -> None:
-        level = self._discretisation.levels[-1]
-        level.move_to(iterate)
-        controls = self._discretisation.scattered(iterate.z, "control")
-        check.verify(Claim(self._state(iterate.y), controls, level.residual(), level.functional()))
+        """In the first step, the middle one and the last; with a null space, also in the step
+        that is furthest from its balance."""
+        discretisation, stepping = self._discretisation, self._discretisation.statement.stepping
+        chain, last = discretisation.chains[-1], discretisation.schedule.steps - 1
+        along, residuals = chain.along(iterate), chain.rows(chain.residual(iterate))
+        indices = {0, last // 2, last}
+        for vector in chain.step.transpose_null_vectors:
+            indices.add(int(np.abs(total(chain.comm, residuals @ vector)).argmax()))
+        with discretisation.schedule.borrowed() as move_to:
+            for point in (along[index] for index in sorted(indices)):
+                move_to(point.index)
+                claim = Claim(
+                    state=self._state(point.state),
+                    controls=discretisation.scattered(point.control, "control"),
+                    residual=residuals[point.index],
+                    objective=chain.running(point),
+                    when=chain.step.clock.when(point.index),
+                )
+                if stepping is not None:
+                    initial = stepping.previous.copy(deepcopy=True)
+                    claim.previous = self._state(point.previous) if point.index else initial
+                    claim.final = chain.final(point) if point.index == last else None
+                check.verify(claim)
 
     def _state(self, values: Vector) -> fd.Function:
         space = self._discretisation.statement.state.function_space()
         return arrays.write_state(fd.Function(space), values)
 
-    def _result_at(self, iterate: Iterate, outcome: Outcome) -> ControlResult:
+    def snapshot(self, iterate: Iterate, outcome: Outcome) -> ControlResult:
         discretisation, problem = self._discretisation, self._finest.problem
         controls = discretisation.controls[-1]
         objective, z = problem.objective(iterate), iterate.z
-        gradient = problem.gradient() + controls.alphas * controls.mass(z)
+        gradient = problem.gradient(iterate) + controls.alphas * controls.mass(z)
         multiplier = controls.shares * controls.riesz(-gradient, iterate.multiplier, 1e-8)
         if not discretisation.structure.is_quadratic:
             outcome.optimality_gap = None
@@ -195,12 +218,26 @@ class FormEngine:
         if problem.state_bounds is not None and outcome.optimality_gap is not None:
             outcome.optimality_gap += problem.state_bounds.slackness(iterate.y)
         active = (z >= controls.upper) * 1.0 - (z <= controls.lower)
-        answer = Answer(z, multiplier, active, iterate.y, iterate.p, prices)
-        return self._result(outcome, objective, answer)
+        adjoint = iterate.p / discretisation.chains[-1].time_step
+        return self._result(
+            outcome, objective, Answer(z, multiplier, active, iterate.y, adjoint, prices)
+        )
 
     def _result(self, outcome: Outcome, objective: float, answer: Answer) -> ControlResult:
-        maker = SolutionMaker(self._discretisation)
-        solution = maker.solution(answer, maker.bounds())
+        discretisation, maker = self._discretisation, SolutionMaker(self._discretisation)
+        alpha, beta = maker.as_given(discretisation.alphas), maker.as_given(discretisation.betas)
+        solutions = maker.solutions(answer)
+        if discretisation.statement.stepping is not None:
+            times = discretisation.finest.clock.times.copy()
+            return result_over_time(
+                outcome,
+                objective=objective,
+                alpha=alpha,
+                beta=beta,
+                times=times,
+                solutions=solutions,
+            )
+        (solution,) = solutions
         return ControlResult(
             **vars(outcome),
             control=maker.as_given(solution.controls),
@@ -209,8 +246,8 @@ class FormEngine:
             control_multiplier=maker.as_given(solution.control_multipliers),
             state_multiplier=solution.state_multiplier,
             objective=objective,
-            alpha=maker.as_given(self._discretisation.alphas),
-            beta=maker.as_given(self._discretisation.betas),
+            alpha=alpha,
+            beta=beta,
             _details=solution.details,
         )
 

@@ -11,7 +11,7 @@ from madmm_fd.base import internals
 from madmm_fd.base.parallel import anywhere, largest
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms import arrays
-from madmm_fd.engines.forms.level import Level
+from madmm_fd.engines.forms.step.step import Step
 from madmm_fd.linear import matrices
 from madmm_fd.linear.matrices import Operator
 
@@ -82,7 +82,7 @@ def _at_nearest_nodes(nearest: Operator, values: Vector) -> Vector:
 class Transfer:
     """Its matrices are for one time step, and its methods for arrays with all `steps`."""
 
-    def __init__(self, coarse: Level, fine: Level, steps: int = 1) -> None:
+    def __init__(self, coarse: Step, fine: Step, steps: int) -> None:
         self._coarse, self._fine, self.steps = coarse, fine, steps
         self._by_element: dict[object, PETSc.Mat] = {}
         parents, mesh = internals.parent_cells(fine.forms.mesh), fine.forms.mesh
@@ -125,6 +125,14 @@ class Transfer:
         if (highest := largest(comm, values)) == -largest(comm, -values):
             return np.full(self.steps * self._coarse.layout.size, highest)
         return _at_nearest_nodes(self._nearest_control, values)
+
+    def injected(self, values: Vector, injector: fd.TransferManager) -> Vector:
+        """A state or an adjoint. Over many steps, the nearest nodes are a far cheaper stand-in."""
+        if self.steps > 1:
+            return self.coarse_state(values)
+        fine, coarse = fd.Function(self._fine.space), fd.Function(self._coarse.space)
+        injector.inject(arrays.write(fine, values), coarse)
+        return arrays.read(coarse)
 
     def coarse_state(self, values: Vector) -> Vector:
         return _at_nearest_nodes(_nearest(self.state, self.steps), values)

@@ -4,7 +4,7 @@ import firedrake as fd
 import pytest
 from common import solve_and_check, standard
 
-from madmm_fd.engines.cells.linear import algebraic
+from madmm_fd.tuning import Sizes
 
 MESHES = {
     "square": lambda: fd.UnitSquareMesh(40, 39),
@@ -16,7 +16,7 @@ MESHES = {
 @pytest.mark.parametrize("alpha", [1e-3, 1e-6])
 @pytest.mark.parametrize("name", MESHES)
 def test_against_the_reference(name, alpha, monkeypatch, capfd):
-    monkeypatch.setattr(algebraic, "FACTORISED_VERTICES", dict.fromkeys((2, 3), 100))
+    monkeypatch.setattr(Sizes, "algebraic_coupled", dict.fromkeys((2, 3), 100))
     meshes = MESHES[name]()
     finest = meshes[-1] if name == "hierarchy" else meshes
     solve_and_check(meshes, {"control_view": None}, **standard(finest, alpha=alpha))

@@ -11,6 +11,7 @@ from form_reference import flat
 import madmm_fd
 from madmm_fd.contract.iterate import LinearSolveError
 from madmm_fd.engines.forms.reduced import FormProblem
+from madmm_fd.engines.forms.system.sweeps import Sweeps
 
 
 def ramp(mesh, formula, control):
@@ -99,7 +100,7 @@ def test_a_coarse_mesh_that_fails_is_skipped(monkeypatch):
         return evaluate(self, iterate, reduction)
 
     monkeypatch.setattr(FormProblem, "evaluate", only_on_fine_meshes)
-    monkeypatch.setattr(FormProblem, "_solve_by_any_means", lambda self, y: None)
+    monkeypatch.setattr(Sweeps, "solve_by_any_means", lambda self, iterate: None)
     solve_and_check(problems.semilinear(mesh_of()))
 
 

@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 from time_problems import solve_in_time
 
 from madmm_fd.engines.forms.linear.lagging import Lagging
-from madmm_fd.engines.forms.rewriting import Rewritten
+from madmm_fd.engines.forms.step.rewriting import Rewritten
 
 
 def small():

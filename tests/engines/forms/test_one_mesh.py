@@ -13,10 +13,10 @@ from firedrake import *
 from form_problems import as_if_huge, cases_of, mesh_of, solve_and_check, solve_forms
 from one_mesh_on_ranks import survey
 
-from madmm_fd.engines.forms import optimality
+from madmm_fd.engines.forms.curvature import optimality
 from madmm_fd.engines.forms.linear import direct
 from madmm_fd.engines.forms.linear.algebraic import AlgebraicMultigrid
-from madmm_fd.methods import model_steps
+from madmm_fd.tuning import Learning
 
 MESH = UnitSquareMesh(14, 13)
 
@@ -82,7 +82,7 @@ def test_iterations_do_not_grow_with_the_mesh(nothing_is_factorised):
 def test_many_modes_are_found_beforehand(monkeypatch, nothing_is_factorised):
     arguments = problems.poisson(UnitSquareMesh(40, 40), alpha=1e-6, lower=-1e5, upper=1e5)
     estimated = solve_forms(arguments)
-    monkeypatch.setattr(model_steps, "MANY_MODES", 0)
+    monkeypatch.setattr(Learning, "many_modes", 0)
     learnt = solve_forms(arguments)
     assert 1.5 * estimated.iterations < learnt.iterations
     assert norm(estimated.control - learnt.control) < 2e-5 * norm(learnt.control)

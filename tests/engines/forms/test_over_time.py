@@ -10,7 +10,8 @@ from time_problems import solve_and_check, solve_in_time
 
 import madmm_fd
 from madmm_fd import ControlSolver, TimeDependentControlProblem
-from madmm_fd.engines.forms.time import reduced
+from madmm_fd.engines.forms.curvature import supply
+from madmm_fd.tuning import Sizes
 
 
 def small():
@@ -20,8 +21,8 @@ def small():
 @pytest.fixture
 def coarse_model(monkeypatch):
     """As on a large mesh: the model is from a coarser one, and is not factorised."""
-    monkeypatch.setattr(reduced.TimeFamily, "model_dofs", 30)
-    monkeypatch.setattr(reduced.TimeFamily, "can_factorise_model", lambda self, index: False)
+    monkeypatch.setattr(Sizes, "first_model_over_time", 30)
+    monkeypatch.setattr(supply, "can_factorise_model", lambda chain: False)
 
 
 KINDS = {

@@ -7,9 +7,6 @@ from madmm_fd.base import interrupts
 from madmm_fd.base.types import Parameters
 from madmm_fd.engines.cells.linear.operators import FreeNodeAssembler, system_of
 
-#: With more vertices than this, by dimension, multigrid's coarsest mesh is not factorised.
-FACTORISED_VERTICES = {1: 10_000_000, 2: 20_000, 3: 4_000}
-
 #: Under the prefix `mg_coarse_`.
 COARSE_SOLVER: Parameters = {
     "pc_type": "python",

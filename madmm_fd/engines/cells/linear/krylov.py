@@ -8,33 +8,23 @@ from math import log
 import numpy as np
 from firedrake.petsc import PETSc
 
-from madmm_fd.base.parallel import length
+from madmm_fd.base.parallel import length, total
 from madmm_fd.base.types import Vector
-from madmm_fd.contract.constrained import Penalty
 from madmm_fd.contract.iterate import Correction, Iterate, LinearSolveError
-from madmm_fd.contract.subproblem import Response
+from madmm_fd.contract.limits import Penalty
+from madmm_fd.contract.quadratic import Response
 from madmm_fd.engines.cells.discretisation import Discretisation
 from madmm_fd.engines.cells.linear.configuration import Configuration
 from madmm_fd.engines.cells.linear.multigrid import (
-    COARSE_VERTICES,
     PATIENT,
     Coupling,
     Multigrid,
     Strength,
 )
-from madmm_fd.linear.callbacks import run
-from madmm_fd.linear.verification import CHECK_RTOL, make_sure
-
-# Multigrid is poor if it leaves more than this share of the residual in each of so many cycles.
-POOR_CONTRACTION, _EVIDENCE = 0.3, 5
-# One solve is given at least this many.
-_FEWEST = 3
-_PROBE_RTOL = 1e-4
-# The next step is likely to change a penalty, so an accurate solve would be wasted.
-_PENALTY_RTOL = 0.1
-# Coarser meshes blur the edge of the penalised nodes, which slows even a sound cycle.
-_HEALTHY_PENALTY_CHECK = 30
-_HEALTHY_CHECK, _HEALTHY_CONTRAST = 8, 1e3
+from madmm_fd.linear.ksp import Ksp
+from madmm_fd.linear.matrices import is_solved
+from madmm_fd.options.chosen import Options
+from madmm_fd.tuning import CoupledSolves, Sizes, StateSolves
 
 _Reason = PETSc.KSP.ConvergedReason
 # An inexact solve may stop short of its tolerance. The stopping rule judges what it left.
@@ -52,7 +42,9 @@ class Trial:
 
     @property
     def is_poor(self) -> bool:
-        return self.cycles >= _EVIDENCE and self.log_reduction > self.cycles * log(POOR_CONTRACTION)
+        return self.cycles >= CoupledSolves.evidence and self.log_reduction > self.cycles * log(
+            CoupledSolves.poor_contraction
+        )
 
     def watch(self, ksp: PETSc.KSP) -> None:
         """Ends each solve that falls behind, so that few cycles are wasted.
@@ -61,7 +53,10 @@ class Trial:
         """
 
         def test(ksp: PETSc.KSP, cycles: int, residual: float) -> int:
-            is_behind = cycles >= _FEWEST and residual > POOR_CONTRACTION ** (cycles - 1)
+            is_behind = (
+                cycles >= CoupledSolves.fewest_cycles
+                and residual > CoupledSolves.poor_contraction ** (cycles - 1)
+            )
             return (
                 _Reason.DIVERGED_MAX_IT if is_behind and not self.acquitted else _Reason.ITERATING
             )
@@ -83,7 +78,9 @@ class StateAdjointSolver:
         self.level, self.iterations = discretisation.levels[index], 0
         #: Whether the default cycle is in use, and nothing speaks against it. Jumps can hide errors
         #: from a residual.
-        self.is_healthy = configuration.is_default and self.level.contrast < _HEALTHY_CONTRAST
+        self.is_healthy = (
+            configuration.is_default and self.level.contrast < StateSolves.healthy_contrast
+        )
         self._discretisation, self.index = discretisation, index
         self._configuration, self._newton = configuration, newton
         #: A term of the objective, which `couple` takes up along with a response.
@@ -103,20 +100,21 @@ class StateAdjointSolver:
             self._multigrid.couple(self._coupling)
 
     @PETSc.Log.EventDecorator("ControlLinearSolve")
-    def solve(self, iterate: Iterate, *, below: float | None = None) -> Correction:
-        """An inexact solve: to `ksp_rtol`, or to a hundredth of the residual and below a norm."""
+    def solve(self, iterate: Iterate, *, share_of_data: float | None = None) -> Correction:
+        """To `ksp_rtol`; or to a hundredth of the residual, and below that share of the data."""
+        below = None if share_of_data is None else share_of_data * self._size_of_data(iterate)
         if self._trial is not None and self._trial.is_poor:
             self._strengthen()
-        ksp = self._multigrid.ksp
-        if self._coupling.response and ksp.getType() == PETSc.KSP.Type.PREONLY:
+        solver = self._multigrid.solver
+        if self._coupling.response and solver.ksp.getType() == PETSc.KSP.Type.PREONLY:
             # The preconditioner only approximates a response, so even a direct one needs Krylov.
-            return self._solve(self._checker(), iterate, CHECK_RTOL)
+            return self._solve(self._checker(), iterate, CoupledSolves.check)
         rtol = self._multigrid.rtol if below is None else 1e-2
         if self._coupling.penalty:
-            rtol = max(rtol, _PENALTY_RTOL)
-        correction = self._solve(ksp, iterate, rtol, below)
+            rtol = max(rtol, CoupledSolves.with_penalty)
+        correction = self._solve(solver, iterate, rtol, below)
         if not correction.converged and self._mend():
-            return self.solve(iterate, below=below)
+            return self.solve(iterate, share_of_data=share_of_data)
         return correction
 
     @PETSc.Log.EventDecorator("ControlCheck")
@@ -127,12 +125,16 @@ class StateAdjointSolver:
         may not.
         """
         if self.is_healthy and not self._configuration.has_own_check:
-            correction = self._solve(self._multigrid.ksp, iterate, 1e-2)
-            most = _HEALTHY_CHECK if self.penalty is None else _HEALTHY_PENALTY_CHECK
+            correction = self._solve(self._multigrid.solver, iterate, 1e-2)
+            most = (
+                CoupledSolves.healthy_check
+                if self.penalty is None
+                else CoupledSolves.healthy_check_with_penalty
+            )
             if correction.converged and self._multigrid.ksp.getIterationNumber() <= most:
                 return correction
             self.is_healthy = False
-        correction = self._solve(self._checker(), iterate, CHECK_RTOL)
+        correction = self._solve(self._checker(), iterate, CoupledSolves.check)
         if not correction.converged and self._mend():
             return self.check(iterate)
         return correction
@@ -149,7 +151,7 @@ class StateAdjointSolver:
             if size == 0:
                 break
             self._rhs.array_w[:] = np.column_stack([residual / size, 0 * residual]).ravel()
-            while not self._run(self._checker(), CHECK_RTOL):
+            while not self._run(self._checker(), CoupledSolves.check):
                 if not self._mend():
                     return None
             solution += size * self._solution.array_r.reshape(-1, 2)
@@ -158,11 +160,17 @@ class StateAdjointSolver:
     def view(self, viewer: PETSc.Viewer) -> None:
         self._multigrid.view(viewer)
 
+    def _size_of_data(self, iterate: Iterate) -> float:
+        loads = self.level.data.loads
+        state = loads.source + self.level.lumped * iterate.u
+        square = state @ state + loads.target @ loads.target / self._coupling.gamma
+        return float(np.sqrt(total(self.level.comm, square)))
+
     def _use(self, strength: Strength) -> None:
         self._multigrid = Multigrid(
             self._discretisation, self.index, self._configuration, self._newton, strength
         )
-        self._check: PETSc.KSP | None = None
+        self._check: Ksp | None = None
         is_replaceable = self._configuration.is_default and strength is not Strength.RESCUE
         self._trial = Trial() if is_replaceable else None
         if self._trial is not None:
@@ -177,7 +185,7 @@ class StateAdjointSolver:
             )
 
     def _strengthen(self) -> None:
-        is_small = self.level.cells.global_size <= COARSE_VERTICES
+        is_small = self.level.cells.global_size <= Sizes.coarsest_vertices
         self._use(Strength.RESCUE if is_small else Strength(self.strength + 1))
         self._multigrid.couple(self._coupling)
         if self.level.comm.rank == 0:
@@ -202,24 +210,23 @@ class StateAdjointSolver:
         load = self.level.nodal_volumes * self.level.free
         self._rhs.array_w[:] = np.repeat(load, 2)
         self._rhs.normalize()
-        converged = self._run(self._multigrid.ksp, _PROBE_RTOL)
+        converged = self._run(self._multigrid.solver, CoupledSolves.probe)
         self._multigrid.couple(self._coupling)
         return converged
 
-    def _checker(self) -> PETSc.KSP:
+    def _checker(self) -> Ksp:
         if self._check is None:
-            options, prefix = self._configuration.options, "control_check_"
-            self._check = PETSc.KSP().create(self.level.comm)
-            self._check.setOptionsPrefix(options.prefix + prefix)
-            with options.lent({prefix + name: value for name, value in PATIENT.items()}):
-                self._check.setFromOptions()
-            self._check.setPC(self._multigrid.ksp.getPC())
+            self._check = Ksp(
+                self.level.comm, self._configuration.options, "control_check_", PATIENT
+            )
+            self._check.set_up()
+            self._check.ksp.setPC(self._multigrid.ksp.getPC())
             if self._trial is not None and not self._is_check_configured:
-                self._trial.watch(self._check)
+                self._trial.watch(self._check.ksp)
         return self._check
 
     def _solve(
-        self, ksp: PETSc.KSP, iterate: Iterate, rtol: float, below: float | None = None
+        self, solver: Ksp, iterate: Iterate, rtol: float, below: float | None = None
     ) -> Correction:
         level, gamma, response = self.level, self._coupling.gamma, self._coupling.response
         scale = np.sqrt(gamma)
@@ -238,24 +245,24 @@ class StateAdjointSolver:
             return Correction(u, y, p, True)
         # Of norm one, so that PETSc's absolute thresholds mean nothing.
         self._rhs.scale(1 / size)
-        converged = self._run(ksp, rtol if below is None else min(rtol, max(below / size, 1e-12)))
+        converged = self._run(
+            solver, rtol if below is None else min(rtol, max(below / size, 1e-12))
+        )
         level.kernels.separate(self._solution.array_r, size, y, size * scale, p)
         y[level.fixed] = p[level.fixed] = 0
         np.multiply(response.apply(p) if response else p, 1 / gamma, out=u)
         u[level.uncontrolled] = 0
         return Correction(u, y, p, converged)
 
-    def _run(self, ksp: PETSc.KSP, rtol: float) -> bool:
+    def _run(self, solver: Ksp, rtol: float) -> bool:
         """Solves with the right-hand side in place, and returns whether that converged."""
-        configuration, comm = self._configuration, self.level.comm
-        if not configuration.options.is_chosen_for(ksp, "ksp_rtol"):
-            ksp.setTolerances(rtol=rtol)
+        ksp = solver.ksp
+        solver.aim_at(rtol=rtol)
         if ksp.getInitialGuessNonzero():
             self._solution.zeroEntries()  # The last answer, since this solves for a correction.
-        with configuration.options.lent(self._multigrid.defaults):
-            run(ksp, self._rhs, self._solution, comm)
+        with self._multigrid.solver.options_lent():
+            reason = solver.run(self._rhs, self._solution)
         self.iterations += ksp.getIterationNumber()
-        reason = ksp.getConvergedReason()
         if reason < 0 and reason not in _UNFINISHED:
             if self._trial is not None and self.strength is Strength.INCOMPLETE_FACTORS:
                 return False  # Incomplete factors can break down where complete ones do not.
@@ -263,12 +270,24 @@ class StateAdjointSolver:
         if self._trial is not None and not self._newton and not self._coupling.response:
             self._trial.cycles += ksp.getIterationNumber()
             self._trial.log_reduction += log(max(ksp.getResidualNorm(), 1e-16))
-        if ksp is self._check and reason > 0 and self._is_check_configured:
-            converged, iterations = make_sure(ksp, self._rhs, self._solution, comm)
-            self.iterations += iterations
-            return converged
+        if solver is self._check and reason > 0 and self._is_check_configured:
+            return self._is_solved(ksp) or self._is_solved(self._finished())
         # GCR calls running out of iterations convergence.
         return reason > 0 and reason != _Reason.CONVERGED_ITS
+
+    def _is_solved(self, ksp: PETSc.KSP) -> bool:
+        rhs, solution = self._rhs.array_r, self._solution.array_r
+        return is_solved(ksp.getOperators()[0], rhs, solution, 10 * CoupledSolves.check)
+
+    def _finished(self) -> PETSc.KSP:
+        """FGMRES goes on from a check that only claims success, with no options of the user's."""
+        defaults = {**PATIENT, "ksp_rtol": CoupledSolves.check, "ksp_initial_guess_nonzero": True}
+        finisher = Ksp(self.level.comm, Options({}, None), "", defaults)
+        finisher.set_up()
+        finisher.ksp.setPC(self._multigrid.ksp.getPC())
+        finisher.run(self._rhs, self._solution)
+        self.iterations += finisher.ksp.getIterationNumber()
+        return finisher.ksp
 
     @property
     def _is_check_configured(self) -> bool:

@@ -6,20 +6,16 @@ from enum import IntEnum
 import numpy as np
 from firedrake.petsc import PETSc
 
-from madmm_fd.contract.constrained import Penalty
-from madmm_fd.contract.subproblem import Response
+from madmm_fd.contract.limits import Penalty
+from madmm_fd.contract.quadratic import Response
 from madmm_fd.engines.cells.discretisation import Discretisation
 from madmm_fd.engines.cells.level import Level
 from madmm_fd.engines.cells.linear import algebraic
 from madmm_fd.engines.cells.linear.configuration import Configuration
 from madmm_fd.engines.cells.linear.operators import Prolongation, System
+from madmm_fd.linear.ksp import Ksp
 from madmm_fd.options.chosen import is_report
-
-# The coarsest mesh is the finest with at most this many vertices: below it, a cycle is all
-# overhead.
-COARSE_VERTICES = 1500
-# The most vertices for a direct solver that the user did not ask for, by dimension.
-DIRECT_VERTICES = {1: 10_000_000, 2: 1_100_000, 3: 100_000}
+from madmm_fd.tuning import Sizes
 
 PATIENT = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": 1000}
 _DIRECT = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -56,15 +52,16 @@ class Multigrid:
     ) -> None:
         self.strength, self._configuration = strength, configuration
         self._level = level = discretisation.levels[index]
-        self.defaults = configuration.values(newton)
+        self._defaults = configuration.values(newton)
         self._prefix = ""
         self._has_cycle = configuration.multigrid
         dimension = level.cells.mesh.topological_dimension
         self.is_direct = (
-            strength is Strength.RESCUE and level.cells.global_size <= DIRECT_VERTICES[dimension]
+            strength is Strength.RESCUE
+            and level.cells.global_size <= Sizes.direct_coupled[dimension]
         )
         if strength is not Strength.CONFIGURED:
-            self.defaults = _with_incomplete_factors(self.defaults, dimension, level.comm.size)
+            self._defaults = _with_incomplete_factors(self._defaults, dimension, level.comm.size)
         if strength is Strength.RESCUE:
             self._choose_rescue()
         first = self._coarsest(discretisation, index)
@@ -80,7 +77,8 @@ class Multigrid:
         self._matrices: list[PETSc.Mat] = []
         self._operator = self._exact.shell()
         self._assembled_operator: PETSc.Mat | None = None
-        self.ksp = PETSc.KSP().create(level.comm)
+        self.solver = Ksp(level.comm, configuration.options, self._prefix, self._defaults)
+        self.ksp = self.solver.ksp
         #: The relative tolerance that the options gave the KSP.
         self.rtol = 0.0
 
@@ -130,24 +128,24 @@ class Multigrid:
         self._prefix = "control_rescue_"
         chosen = "control_rescue_pc_type" in self._configuration.options.chosen
         self._has_cycle = not (self.is_direct or chosen)
-        cycle = {name: value for name, value in self.defaults.items() if name.startswith("mg_")}
+        cycle = {name: value for name, value in self._defaults.items() if name.startswith("mg_")}
         values = {**PATIENT, "ksp_rtol": 1e-3, **(_DIRECT if self.is_direct else {})}
         values |= cycle if self._has_cycle else {}
-        self.defaults = {self._prefix + name: value for name, value in values.items()}
+        self._defaults = values
 
     def _spare_large_coarsest(self, level: Level) -> None:
         """It gets algebraic multigrid, unless the user has configured its solver."""
         cells, prefix = level.cells, self._prefix + "mg_coarse_"
-        is_large = (
-            cells.global_size > algebraic.FACTORISED_VERTICES[cells.mesh.topological_dimension]
-        )
+        is_large = cells.global_size > Sizes.algebraic_coupled[cells.mesh.topological_dimension]
         chosen = [name for name in self._configuration.options.under(prefix) if not is_report(name)]
         if is_large and all(
             name.startswith((prefix + "stiffness_", prefix + "cycle_")) for name in chosen
         ):
             inner = algebraic.INNER_KRYLOV if self._configuration.is_default else {}
             own = {**algebraic.COARSE_SOLVER, **inner}
-            self.defaults = self.defaults | {prefix + name: value for name, value in own.items()}
+            self._defaults = self._defaults | {
+                "mg_coarse_" + name: value for name, value in own.items()
+            }
 
     def _coarsest(self, discretisation: Discretisation, index: int) -> int:
         if not self._has_cycle:
@@ -155,7 +153,9 @@ class Multigrid:
         if self._configuration.mesh_count:
             return max(index + 1 - self._configuration.mesh_count, 0)
         sizes = [level.cells.global_size for level in discretisation.levels[:index]]
-        return max((i for i, size in enumerate(sizes) if size <= COARSE_VERTICES), default=0)
+        return max(
+            (i for i, size in enumerate(sizes) if size <= Sizes.coarsest_vertices), default=0
+        )
 
     def _update_matrices(self) -> None:
         if not self._matrices:
@@ -190,12 +190,9 @@ class Multigrid:
         return self._assembled_operator
 
     def _configure(self) -> None:
-        options = self._configuration.options
-        self.ksp.setOptionsPrefix(options.prefix + self._prefix)
         if self._has_cycle:
             self._build_cycle(self.ksp.getPC())
-        with options.lent(self.defaults):
-            self.ksp.setFromOptions()
+        self.solver.set_up()
         self.rtol = self.ksp.getTolerances()[0]
 
     def _build_cycle(self, pc: PETSc.PC) -> None:

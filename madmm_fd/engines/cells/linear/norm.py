@@ -7,15 +7,15 @@ from madmm_fd.base.parallel import anywhere, largest, total
 from madmm_fd.engines.cells.discretisation import Discretisation
 from madmm_fd.engines.cells.level import Level
 from madmm_fd.engines.cells.linear.operators import FreeNodeAssembler
-from madmm_fd.linear.callbacks import run
-from madmm_fd.linear.verification import is_solved
+from madmm_fd.linear.ksp import ArraySolver
+from madmm_fd.linear.matrices import is_solved
 from madmm_fd.options.chosen import Options, is_report
+from madmm_fd.tuning import CoupledSolves, Sizes
 
-_ENOUGH_DOFS, _DIRECT_DOFS, _POWER_STEPS, _JUMP = 200, 20_000, 4, 30
 _DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
 _ITERATIVE = {"ksp_type": "cg", "ksp_rtol": 1e-4, "ksp_max_it": 500, "pc_type": "gamg"}
 # Under the user's own options: tight enough for any preconditioner to reach _ACCURACY.
-_CAUTIOUS = {**_ITERATIVE, "ksp_rtol": 1e-8, "ksp_max_it": 10_000}
+_CAUTIOUS = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_max_it": 10_000}
 _ACCURACY = 1e-2
 
 
@@ -27,10 +27,10 @@ def _first_to_resolve_jumps(discretisation: Discretisation) -> int:
     for index in range(len(discretisation.levels) - 1, 0, -1):
         level, transfer = discretisation.levels[index], discretisation.transfers[index - 1]
         strengths = np.abs(level.stiffness.edges @ np.ones(level.stiffness.edges.shape[1]))
-        if largest(level.comm, strengths) < -_JUMP * largest(level.comm, -strengths):
+        if largest(level.comm, strengths) < -CoupledSolves.jump * largest(level.comm, -strengths):
             break
         means = transfer.sum_cells(strengths) / transfer.children
-        if anywhere(level.comm, _JUMP * strengths < means[transfer.parents]):
+        if anywhere(level.comm, CoupledSolves.jump * strengths < means[transfer.parents]):
             return index
     return 0
 
@@ -52,50 +52,36 @@ def _resolves_regions(level: Level, finest: Level) -> bool:
 def solution_operator_norm(discretisation: Discretisation, options: Options) -> float:
     """Power iteration on the coarsest mesh that resolves the diffusion and both regions."""
     for level in discretisation.levels[_first_to_resolve_jumps(discretisation) :]:
-        if level.dofs >= _ENOUGH_DOFS and _resolves_regions(level, discretisation.levels[-1]):
+        if level.dofs >= Sizes.norm_from and _resolves_regions(level, discretisation.levels[-1]):
             break
-    ksp = PETSc.KSP().create(level.comm)
-    ksp.setOptionsPrefix(f"{options.prefix}control_norm_")
     matrix = FreeNodeAssembler(level).stiffness()
-    ksp.setOperators(matrix)
-    solution, rhs = matrix.createVecs()
-
     chosen = [name for name in options.under("control_norm_") if not is_report(name)]
+    defaults = _DIRECT if level.dofs <= Sizes.norm_direct else _ITERATIVE
+    solver = ArraySolver(matrix, options, "control_norm_", defaults | (_CAUTIOUS if chosen else {}))
 
     def solve(load: np.ndarray) -> np.ndarray:
-        size = largest(level.comm, np.abs(load * level.free)) or 1.0
-        rhs.array_w[:] = load * level.free / size
-        run(ksp, rhs, solution, level.comm)
-        if chosen and not is_solved(matrix, rhs, solution, _ACCURACY):
+        solution = solver.solve(load * level.free)
+        if chosen and not is_solved(matrix, load * level.free, solution, _ACCURACY):
             raise ValueError(
                 f"{', '.join(chosen)}: this solver leaves more than {_ACCURACY:g} of "
                 "the residual, and the stopping rule rests on it; either it is too "
                 "inexact, or the problem is singular"
             )
-        return size * solution.array_r
+        return solution
 
-    defaults = _DIRECT if level.dofs <= _DIRECT_DOFS else _ITERATIVE
-    if chosen:
-        defaults = {**_CAUTIOUS, "pc_type": defaults["pc_type"]}
-        if defaults["pc_type"] == "cholesky":
-            defaults["pc_factor_mat_solver_type"] = "mumps"
-    with options.lent({f"control_norm_{name}": value for name, value in defaults.items()}):
-        ksp.setFromOptions()
-        # The largest entry of K⁻¹ diag(K) is about the condition number.
-        condition = np.abs(solve(level.stiffness_diagonals[:, 0]))
-        failed = not chosen and ksp.getConvergedReason() < 0
-        if failed or not largest(level.comm, np.nan_to_num(condition, nan=np.inf)) < 1e14:
-            raise ValueError(
-                "the problem is singular: some connected part of the mesh has no "
-                "dirichlet or robin condition and no reaction, or too little of them to "
-                "determine the state"
-            )
-        control, norm = level.controlled.astype(float), 0.0
-        for _ in range(_POWER_STEPS):
-            size = level.norm(control)
-            if size == 0:
-                break
-            state = solve(level.mass(control / size))
-            control = solve(level.observed(state))
-            norm = np.sqrt(level.norm(control))
+    # The largest entry of K⁻¹ diag(K) is about the condition number.
+    condition = np.abs(solve(level.stiffness_diagonals[:, 0]))
+    failed = not chosen and solver.ksp.getConvergedReason() < 0
+    if failed or not largest(level.comm, np.nan_to_num(condition, nan=np.inf)) < 1e14:
+        raise ValueError(
+            "the problem is singular: some connected part of the mesh has no "
+            "dirichlet or robin condition and no reaction, or too little of them to "
+            "determine the state"
+        )
+    control, norm = level.controlled.astype(float), 0.0
+    for _ in range(CoupledSolves.power_steps):
+        if (size := level.norm(control)) == 0:
+            break
+        control = solve(level.observed(solve(level.mass(control / size))))
+        norm = np.sqrt(level.norm(control))
     return float(norm)

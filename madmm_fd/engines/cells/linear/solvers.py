@@ -3,12 +3,9 @@
 from madmm_fd.engines.cells.discretisation import Discretisation
 from madmm_fd.engines.cells.linear.configuration import Configuration
 from madmm_fd.engines.cells.linear.krylov import StateAdjointSolver
-from madmm_fd.engines.cells.linear.multigrid import COARSE_VERTICES, Strength
+from madmm_fd.engines.cells.linear.multigrid import Strength
 from madmm_fd.engines.cells.linear.norm import solution_operator_norm
-
-# A larger solver is dropped once a finer mesh is reached. It is quick to set up beside its work,
-# and its vectors are most of a solve's memory.
-_KEPT_VERTICES = 20_000
+from madmm_fd.tuning import Sizes
 
 
 class Solvers:
@@ -28,7 +25,7 @@ class Solvers:
             self._solvers = {
                 key: solver
                 for key, solver in self._solvers.items()
-                if solver.index >= index or solver.level.cells.global_size <= _KEPT_VERTICES
+                if solver.index >= index or solver.level.cells.global_size <= Sizes.kept_vertices
             }
             self._solvers[index, for_newton] = StateAdjointSolver(
                 self.discretisation, index, self._configuration, for_newton, strength
@@ -41,6 +38,6 @@ class Solvers:
             solver.strength
             for solver in self._solvers.values()
             if solver.index == index
-            or (solver.index < index and solver.level.cells.global_size > COARSE_VERTICES)
+            or (solver.index < index and solver.level.cells.global_size > Sizes.coarsest_vertices)
         ]
         return max(strengths, default=Strength.CONFIGURED)

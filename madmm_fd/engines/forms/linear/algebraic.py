@@ -11,15 +11,16 @@ from madmm_fd.base.parallel import length, total
 from madmm_fd.base.types import Parameters, Vector
 from madmm_fd.defaults import STATE_ALGEBRAIC, STATE_MULTIGRID
 from madmm_fd.engines.forms import arrays
-from madmm_fd.engines.forms.level import Level
 from madmm_fd.engines.forms.linear.krylov import PATIENT, Expectation, KrylovSolver
 from madmm_fd.engines.forms.linear.multigrid import STRONG_SMOOTHERS, set_up_cycle
-from madmm_fd.engines.forms.linear.operators import Solved, StateOperators
+from madmm_fd.engines.forms.linear.operators import Solved, StateOperators, unconstrained
+from madmm_fd.engines.forms.step.step import Step
 from madmm_fd.linear import matrices
-from madmm_fd.linear.factorised import ArraySolver
+from madmm_fd.linear.ksp import ArraySolver
 from madmm_fd.options.chosen import Options
+from madmm_fd.tuning import StateSolves
 
-_EXPECTED = Expectation(healthy=0.65, poor=0.88, loosest=1e-2, safety=5)
+_EXPECTED = Expectation(*StateSolves.algebraic)
 # K takes some vector to this share of what its diagonal alone would, if it is singular.
 _SINGULAR = 1e-12
 
@@ -36,17 +37,17 @@ class AlgebraicMultigrid(KrylovSolver):
     def __init__(
         self, operators: StateOperators, options: Options, prefix: str, *, is_patient: bool = False
     ) -> None:
-        level, matrix = operators.level, operators.assembled
-        self._is_free = level.dirichlet.is_free
-        if _has_high_degree(level) and not (is_patient or level.null_vectors):
-            operator, prolongation = _of_degree_one(matrix, level)
+        step, matrix = operators.step, operators.assembled
+        self._is_free = step.dirichlet.is_free
+        if _has_high_degree(step) and not (is_patient or step.null_vectors):
+            operator, prolongation = _of_degree_one(matrix, step)
             solver = ArraySolver(matrix, options, prefix, {**STATE_MULTIGRID, **ALGEBRAIC_BELOW})
             set_up_cycle(solver, [operator, matrix], [prolongation], options)
         else:
-            prepare_for_aggregation(matrix, level, 0)
+            prepare_for_aggregation(matrix, step, 0)
             defaults = {**STATE_ALGEBRAIC, **(STRONG_SMOOTHERS if is_patient else {})}
-            if level.null_vectors:
-                attach_null_spaces(matrix, level.null_vectors, level.transpose_null_vectors)
+            if step.null_vectors:
+                attach_null_spaces(matrix, step.null_vectors, step.transpose_null_vectors)
                 defaults["mg_coarse_pc_type"] = "svd"
             solver = ArraySolver(matrix, options, prefix, defaults)
             solver.set_up()
@@ -82,13 +83,13 @@ class AlgebraicMultigrid(KrylovSolver):
 
 
 def prepare_for_aggregation(
-    matrix: PETSc.Mat, level: Level, index: int, scale: Vector | float = 1.0
+    matrix: PETSc.Mat, step: Step, index: int, scale: Vector | float = 1.0
 ) -> None:
     """Tells the matrix of one part of the state about its components and its smoothest vectors.
 
     The matrix's unknowns are that part's, divided by `scale`.
     """
-    _attach_modes(matrix, level.space[index], [mode / scale for mode in _modes(level, index)])
+    _attach_modes(matrix, step.space[index], [mode / scale for mode in _modes(step, index)])
 
 
 def _attach_modes(matrix: PETSc.Mat, space: fd.FunctionSpace, modes: list[Vector]) -> None:
@@ -96,32 +97,32 @@ def _attach_modes(matrix: PETSc.Mat, space: fd.FunctionSpace, modes: list[Vector
     matrix.setNearNullSpace(matrices.null_space(matrix, modes))
 
 
-def _modes(level: Level, index: int) -> list[Vector]:
-    given = [arrays.read_state(each)[level.parts[index]] for each in level.forms.near_nullspace]
-    return [mode for mode in given if length(level.comm, mode)] or smoothest_vectors(level, index)
+def _modes(step: Step, index: int) -> list[Vector]:
+    given = [arrays.read_state(each)[step.parts[index]] for each in step.forms.near_nullspace]
+    return [mode for mode in given if length(step.comm, mode)] or smoothest_vectors(step, index)
 
 
-def _has_high_degree(level: Level) -> bool:
-    element = level.space[0].ufl_element()
+def _has_high_degree(step: Step) -> bool:
+    element = step.space[0].ufl_element()
     return element.family() in ("Lagrange", "Q") and element.embedded_subdegree > 1
 
 
-def _of_degree_one(matrix: PETSc.Mat, level: Level) -> tuple[PETSc.Mat, PETSc.Mat]:
+def _of_degree_one(matrix: PETSc.Mat, step: Step) -> tuple[PETSc.Mat, PETSc.Mat]:
     """K among the functions of degree one, which suits aggregation far better, and their
     prolongation."""
-    mesh, element = level.forms.mesh, level.space[0].ufl_element()
+    mesh, element = step.forms.mesh, step.space[0].ufl_element()
     space, linear = (fd.FunctionSpace(mesh, e) for e in (element, element.reconstruct(degree=1)))
     embedding = arrays.interpolation_matrix(fd.TrialFunction(linear), space)
     picks = matrices.with_entries(embedding, lambda entries: 1.0 * (entries > 1 - 1e-9), 0.5)
-    at_vertices, is_free = matrices.Operator(picks).transposed, level.dirichlet.is_free
+    at_vertices, is_free = matrices.Operator(picks).transposed, step.dirichlet.is_free
     is_vertex_free = at_vertices(1.0 * is_free)
     masked = matrices.scaled(embedding, is_free, is_vertex_free)
     prolongation = matrices.with_entries(masked, lambda entries: entries, negligible=1e-12)
     fixed = (1 - is_vertex_free) * at_vertices(matrices.diagonal_of(matrix))
-    summed = matrices.added(matrix.ptap(prolongation), matrices.diagonal_matrix(level.comm, fixed))
+    summed = matrices.added(matrix.ptap(prolongation), matrices.diagonal_matrix(step.comm, fixed))
     # A copy, since the block size of a product is fixed.
     operator = matrices.with_entries(summed, lambda entries: entries)
-    _attach_modes(operator, linear, [at_vertices(mode) for mode in _modes(level, 0)])
+    _attach_modes(operator, linear, [at_vertices(mode) for mode in _modes(step, 0)])
     return operator, prolongation
 
 
@@ -130,16 +131,16 @@ def attach_null_spaces(matrix: PETSc.Mat, right: list[Vector], left: list[Vector
     matrix.setTransposeNullSpace(matrices.null_space(matrix, left))
 
 
-def smoothest_vectors(level: Level, index: int) -> list[Vector]:
+def smoothest_vectors(step: Step, index: int) -> list[Vector]:
     """Translations, and those rotations that cost far less energy than a shear does."""
-    space, mesh = level.space[index], level.forms.mesh
+    space, mesh = step.space[index], step.forms.mesh
     count, size = space.block_size, arrays.size_of(space)
     modes = [np.tile(unit, size // count) for unit in np.eye(count)]
     if count == 1 or space.value_shape != (mesh.geometric_dimension,):
         return modes
     coordinates = fd.Function(fd.FunctionSpace(mesh, space.ufl_element()))
     points = arrays.read(coordinates.interpolate(mesh.coordinates)).reshape(-1, count)
-    points -= _mean(level.comm, points)
+    points -= _mean(step.comm, points)
 
     def motion(first: int, second: int, sign: int) -> Vector:
         values = np.zeros_like(points)
@@ -147,10 +148,11 @@ def smoothest_vectors(level: Level, index: int) -> list[Vector]:
         return values.ravel()
 
     def energy(mode: Vector) -> float:
-        whole = np.zeros(level.size)
-        whole[level.parts[index]] = mode
-        return abs(total(level.comm, whole @ level.unconstrained(whole)))
+        whole = np.zeros(step.size)
+        whole[step.parts[index]] = mode
+        return abs(total(step.comm, whole @ operator(whole)))
 
+    operator = unconstrained(step)
     if energy(motion(0, 1, -1)) < energy(motion(0, 1, 1)) / 2:
         modes += [motion(*pair, -1) for pair in combinations(range(count), 2)]
     return modes

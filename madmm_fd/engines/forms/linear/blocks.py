@@ -14,15 +14,16 @@ from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Parameters, Vector
 from madmm_fd.defaults import STATE_ALGEBRAIC
 from madmm_fd.engines.forms import arrays
-from madmm_fd.engines.forms.level import Level
 from madmm_fd.engines.forms.linear.algebraic import attach_null_spaces, prepare_for_aggregation
 from madmm_fd.engines.forms.linear.krylov import PATIENT, Expectation, KrylovSolver
-from madmm_fd.engines.forms.linear.operators import Solved, StateOperators
+from madmm_fd.engines.forms.linear.operators import Solved, StateOperators, unconstrained
+from madmm_fd.engines.forms.step.step import Step
 from madmm_fd.linear import matrices
-from madmm_fd.linear.factorised import ArraySolver
+from madmm_fd.linear.ksp import ArraySolver
 from madmm_fd.options.chosen import Options
+from madmm_fd.tuning import StateSolves
 
-_EXPECTED = Expectation(healthy=0.93, poor=0.975, loosest=1e-3, safety=10)
+_EXPECTED = Expectation(*StateSolves.blocks)
 _OUTER: Parameters = {
     "ksp_type": "gmres",
     "ksp_pc_side": "right",
@@ -31,16 +32,12 @@ _OUTER: Parameters = {
     "pc_fieldsplit_type": "multiplicative",
 }
 _CYCLE = {name: value for name, value in STATE_ALGEBRAIC.items() if not name.startswith("ksp_")}
-# A scalar is a pressure if its own diagonal is below this many times what the velocity adds.
-_STABILISED = 20
-# Below this θ the flow counts as purely viscous.
-_VISCOUS = 1e-6
 
 
-def has_blocks(level: Level) -> bool:
+def has_blocks(step: Step) -> bool:
     """Whether the state is mixed, of fields that point smoothers suit."""
-    kinds = [part.ufl_element().sobolev_space for part in level.space]
-    has_numbers = any(map(arrays.is_real, level.space))
+    kinds = [part.ufl_element().sobolev_space for part in step.space]
+    has_numbers = any(map(arrays.is_real, step.space))
     return len(kinds) > 1 and not has_numbers and all(kind in (ufl.H1, ufl.L2) for kind in kinds)
 
 
@@ -50,20 +47,20 @@ class BlockSolver(KrylovSolver):
     def __init__(
         self, operators: StateOperators, options: Options, prefix: str, *, is_patient: bool = False
     ) -> None:
-        level, matrix = operators.level, operators.assembled
-        self._level, self._first = level, matrix.getOwnershipRange()[0]
+        step, matrix = operators.step, operators.assembled
+        self._step, self._first = step, matrix.getOwnershipRange()[0]
         schurs = self._schur_complements(matrix)
         diagonal = matrices.diagonal_of(matrix)
         for index, schur in schurs.items():
-            diagonal[level.parts[index]] = matrices.diagonal_of(schur)
+            diagonal[step.parts[index]] = matrices.diagonal_of(schur)
         # In these units the residual weighs all equations alike.
         self._scale = scale = 1 / np.sqrt(np.where(diagonal == 0, 1.0, np.abs(diagonal)))
         matrix = matrices.scaled(matrix, scale, scale)
-        if level.null_vectors:
-            spaces = (level.null_vectors, level.transpose_null_vectors)
+        if step.null_vectors:
+            spaces = (step.null_vectors, step.transpose_null_vectors)
             attach_null_spaces(matrix, *([own / scale for own in space] for space in spaces))
 
-        order = sorted(range(len(level.space)), key=lambda index: index in schurs)
+        order = sorted(range(len(step.space)), key=lambda index: index in schurs)
         shares = {index: self._share_of_inertia(diagonal) for index in schurs}
         defaults = dict(_OUTER)
         for index in order:
@@ -77,34 +74,34 @@ class BlockSolver(KrylovSolver):
             pc.setFieldSplitIS(*((str(index), self._entries(index)) for index in order))
             pc.setUp()
             for index, ksp in zip(order, pc.getFieldSplitSubKSP()):
-                own_scale = scale[level.parts[index]]
+                own_scale = scale[step.parts[index]]
                 if index in schurs:
                     schur = matrices.scaled(schurs[index], own_scale, own_scale)
                     _set_up_pressure(ksp, schur, shares[index], own_scale)
                 else:
-                    prepare_for_aggregation(ksp.getOperators()[1], level, index, own_scale)
+                    prepare_for_aggregation(ksp.getOperators()[1], step, index, own_scale)
         super().__init__(solver, options, PATIENT if is_patient else _EXPECTED)
 
     def solve(self, rhs: Vector, reduction: float, *, transposed: bool = False) -> Solved:
         solved = super().solve(self._scale * rhs, reduction, transposed=transposed)
-        values = self._scale * solved.values * self._level.dirichlet.is_free
-        return Solved(self._level.without_null_part(values, transposed), solved.left_over)
+        values = self._scale * solved.values * self._step.dirichlet.is_free
+        return Solved(self._step.without_null_part(values, transposed), solved.left_over)
 
     def _entries(self, index: int) -> PETSc.IS:
-        own = self._level.parts[index]
+        own = self._step.parts[index]
         entries = PETSc.IS().createStride(
-            own.stop - own.start, self._first + own.start, 1, comm=self._level.comm
+            own.stop - own.start, self._first + own.start, 1, comm=self._step.comm
         )
-        entries.setBlockSize(self._level.space[index].block_size)
+        entries.setBlockSize(self._step.space[index].block_size)
         return entries
 
     @property
     def _velocity(self) -> int | None:
-        return next((i for i, part in enumerate(self._level.space) if part.value_shape), None)
+        return next((i for i, part in enumerate(self._step.space) if part.value_shape), None)
 
     def _schur_complements(self, matrix: PETSc.Mat) -> dict[int, PETSc.Mat]:
         """For each part that is a pressure."""
-        level, velocity, found = self._level, self._velocity, {}
+        step, velocity, found = self._step, self._velocity, {}
         if velocity is None:
             return {}
 
@@ -112,29 +109,29 @@ class BlockSolver(KrylovSolver):
             return matrix.createSubMatrix(self._entries(row), self._entries(column))
 
         diagonal = matrices.diagonal_of(matrix)
-        inverse = 1 / np.where(diagonal == 0, np.inf, diagonal)[level.parts[velocity]]
-        for index in (i for i, part in enumerate(level.space) if not part.value_shape):
+        inverse = 1 / np.where(diagonal == 0, np.inf, diagonal)[step.parts[velocity]]
+        for index in (i for i, part in enumerate(step.space) if not part.value_shape):
             gradient = matrices.scaled(block(velocity, index), -inverse)
             through_velocity = matrices.product(block(index, velocity), gradient)
-            is_free = level.dirichlet.is_free[level.parts[index]]
-            diagonals = (diagonal[level.parts[index]], matrices.diagonal_of(through_velocity))
-            own, added = total(level.comm, [np.abs(values) @ is_free for values in diagonals])
-            if own < _STABILISED * added:
+            is_free = step.dirichlet.is_free[step.parts[index]]
+            diagonals = (diagonal[step.parts[index]], matrices.diagonal_of(through_velocity))
+            own, added = total(step.comm, [np.abs(values) @ is_free for values in diagonals])
+            if own < StateSolves.stabilised * added:
                 found[index] = matrices.added(through_velocity, block(index, index))
         return found
 
     def _share_of_inertia(self, diagonal: Vector) -> float:
         """Only inertia and friction resist a uniform flow."""
-        level, flow = self._level, np.zeros(self._level.size)
+        step, flow = self._step, np.zeros(self._step.size)
         assert self._velocity is not None
-        flow[level.parts[self._velocity]] = 1
-        is_free = flow * level.dirichlet.is_free
-        sums = total(level.comm, [is_free @ level.unconstrained(flow), is_free @ diagonal])
+        flow[step.parts[self._velocity]] = 1
+        is_free = flow * step.dirichlet.is_free
+        sums = total(step.comm, [is_free @ unconstrained(step)(flow), is_free @ diagonal])
         return float(np.clip(sums[0] / sums[1], 0, 1))
 
 
 def _for_pressure(share_of_inertia: float) -> Parameters:
-    if share_of_inertia < _VISCOUS:
+    if share_of_inertia < StateSolves.viscous:
         return {"pc_type": "jacobi"}
     cycle = {f"sub_1_{name}": value for name, value in _CYCLE.items()}
     return {"pc_type": "composite", "pc_composite_pcs": "jacobi,gamg", **cycle}
@@ -145,6 +142,8 @@ def _set_up_pressure(ksp: PETSc.KSP, schur: PETSc.Mat, share: float, scale: Vect
     if ksp.getPC().getType() == PETSc.PC.Type.COMPOSITE:
         # In a closed box S is singular.
         shift = matrices.diagonal_matrix(schur.comm.tompi4py(), 1e-8 * matrices.diagonal_of(schur))
-        inertial = matrices.scaled(matrices.added(schur, shift), 1 / max(share, _VISCOUS))
+        inertial = matrices.scaled(
+            matrices.added(schur, shift), 1 / max(share, StateSolves.viscous)
+        )
         inertial.setNearNullSpace(matrices.null_space(inertial, [1 / scale]))
         ksp.getPC().getCompositePC(1).setOperators(inertial, inertial)

@@ -8,8 +8,10 @@ from functools import partial
 import ufl
 from firedrake.petsc import PETSc
 
+from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Parameters, Vector
 from madmm_fd.contract.iterate import LinearSolveError
+from madmm_fd.contract.reduced import StateEquationError
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.discretisation import Discretisation
 from madmm_fd.engines.forms.linear.algebraic import (
@@ -29,44 +31,91 @@ from madmm_fd.engines.forms.linear.operators import (
     StateSolver,
     can_factorise,
 )
+from madmm_fd.engines.forms.linear.points import CoarsePoints
+from madmm_fd.engines.forms.step.step import Point
 from madmm_fd.options.chosen import Options
+from madmm_fd.tuning import Sizes
 
 #: The prefix of the factorisations that serve models, and meshes that only supply a start.
 COARSE_PREFIX = "control_coarse_"
-# Up to this many unknowns a factorisation costs less than a cycle's overhead, by dimension.
-SMALL_DOFS = {1: 20_000, 2: 5_000, 3: 2_500}
-# And up to this many, less than all the solves by algebraic multigrid, and by blocks of that.
-ALGEBRAIC_FROM = {1: 20_000_000, 2: 30_000, 3: 5_000}
-BLOCKS_FROM = {1: 20_000_000, 2: 500_000, 3: 20_000}
-# The most unknowns of an algebraic coarse space that is factorised for a model.
-_COARSE_SPACE = {1: 10_000, 2: 10_000, 3: 8_000}
 
 GEOMETRIC, ALGEBRAIC, BLOCKS, DIRECT = "geometric", "algebraic", "blocks", "direct"
+
+
+class Linearisation:
+    """K on one mesh at one point. It follows the point's arrays as they change."""
+
+    def __init__(self, solvers: "StateSolvers", index: int, point: Point) -> None:
+        self._solvers, self._index, self._point = solvers, index, point
+
+    def _operators(self) -> StateOperators:
+        operators = self._solvers.operators[self._index]
+        if not self._solvers.structure.has_constant_jacobian:
+            return operators.linearise(self._point)
+        operators.step.clock.announce(self._point.index)
+        return operators
+
+    def apply(self, values: Vector) -> Vector:
+        return self._operators().matrix_free(values)
+
+    def solve(self, rhs: Vector, reduction: float, *, transposed: bool = False) -> Solved:
+        self._operators()
+        return self._solvers.solve(self._index, self._point.index, rhs, reduction, transposed)
+
+    def require_null_space(self) -> None:
+        self._operators().require_null_space()
+
+    def require_same_type(self) -> None:
+        """A step to a negative conductivity can lower the objective, but it has jumped a pole."""
+        operators, solvers = self._operators(), self._solvers
+        is_negative = anywhere(operators.step.comm, operators.diagonal() < 0)
+        if solvers.is_elliptic is None:
+            solvers.is_elliptic = not is_negative
+        if is_negative and solvers.is_elliptic:
+            raise StateEquationError("a coefficient has made the state operator indefinite")
+
+    def coarse_space(self) -> tuple[PETSc.Mat, PETSc.Mat] | None:
+        """Of algebraic multigrid, if that is the solver: its prolongation, and K there."""
+        step, solver = self._operators().step, self._solvers.solver(self._index)
+        inner = solver.inner if isinstance(solver, Lagging) else None
+        if not isinstance(inner, AlgebraicMultigrid) or step.null_vectors:
+            return None
+        return inner.coarse_space(Sizes.coarse_space[step.dimension])
 
 
 class StateSolvers:
     """For all meshes of a discretisation. They last for as long as K does."""
 
     def __init__(self, discretisation: Discretisation, options: Options, choice: Choice) -> None:
-        self._discretisation, self._options, self._choice = discretisation, options, choice
-        levels = discretisation.step_levels
-        self.operators = [StateOperators(level) for level in levels]
+        self._discretisation, self._options, self.choice = discretisation, options, choice
+        self.structure, self.points = discretisation.structure, CoarsePoints(discretisation)
+        steps = [chain.step for chain in discretisation.chains]
+        self.operators = [StateOperators(step) for step in steps]
         self._moves = not discretisation.structure.has_constant_jacobian
         self._solvers: dict[int, StateSolver] = {}
         self._direct: dict[int, Lagging[Factors]] = {}
         self._has_stalled, self.iterations = False, 0
+        #: Whether K's diagonal had no negative entry at the start.
+        self.is_elliptic: bool | None = None
+        # The time step of the solve at hand, at which a new cycle's coarser meshes are linearised.
+        self._time_index = 0
         #: The coarsest mesh that is of use.
-        self.first = next((i for i, level in enumerate(levels) if level.dofs), len(levels) - 1)
+        self.first = next((i for i, step in enumerate(steps) if step.dofs), len(steps) - 1)
         if not self._moves:
             self.operators[-1].require_null_space()
             while self._is_singular(self.first):
-                if not self.is_small(self.first) or levels[self.first].is_finest:
+                if not self.is_small(self.first) or steps[self.first].is_finest:
                     raise _singular_error()
                 self.first += 1
 
+    def at(self, index: int, point: Point) -> Linearisation:
+        return Linearisation(self, index, point)
+
     def solve(
-        self, index: int, rhs: Vector, reduction: float, *, transposed: bool = False
+        self, index: int, time_index: int, rhs: Vector, reduction: float, transposed: bool
     ) -> Solved:
+        """For a Linearisation, which has set the point."""
+        self._time_index = time_index
         is_old, solver = index in self._solvers, self.solver(index)
         before = solver.iterations
         try:
@@ -82,7 +131,7 @@ class StateSolvers:
         del self._solvers[index]
         if not is_stale:
             self._give_up_cycles(index)
-        return self.solve(index, rhs, reduction, transposed=transposed)
+        return self.solve(index, time_index, rhs, reduction, transposed)
 
     def solver(self, index: int) -> StateSolver:
         if index not in self._solvers:
@@ -92,23 +141,15 @@ class StateSolvers:
     def direct(self, index: int) -> Lagging[Factors]:
         if index not in self._direct:
             operators = self.operators[index]
-            is_own = operators.level.is_finest and not self._choice.is_complete
+            is_own = operators.step.is_finest and not self.choice.is_complete
             is_own &= self._kind(index) != GEOMETRIC
             make = partial(Factors, operators, self._options, PREFIX if is_own else COARSE_PREFIX)
             self._direct[index] = Lagging(operators, make, self._moves)
         return self._direct[index]
 
-    def coarse_space(self, index: int) -> tuple[PETSc.Mat, PETSc.Mat] | None:
-        """Of algebraic multigrid, if that is the solver: its prolongation, and K there."""
-        solver = self.solver(index)
-        inner = solver.inner if isinstance(solver, Lagging) else None
-        if not isinstance(inner, AlgebraicMultigrid) or self.operators[index].level.null_vectors:
-            return None
-        return inner.coarse_space(_COARSE_SPACE[self.operators[index].level.dimension])
-
     def is_small(self, index: int) -> bool:
-        level = self.operators[index].level
-        return level.dofs <= SMALL_DOFS[level.dimension]
+        step = self.operators[index].step
+        return step.dofs <= Sizes.small[step.dimension]
 
     def release(self, index: int) -> None:
         """Frees a large mesh's solver once the walk has left it."""
@@ -117,7 +158,9 @@ class StateSolvers:
             self._direct.pop(index, None)
 
     def skip_below(self, index: int) -> None:
-        self.first, self._solvers, self._direct, self._has_stalled = index, {}, {}, False
+        if index > self.first:
+            self.first, self._solvers, self._direct, self._has_stalled = index, {}, {}, False
+        self.is_elliptic = None
 
     def view(self, index: int, viewer: PETSc.Viewer) -> None:
         self.solver(index).view(viewer)
@@ -125,7 +168,7 @@ class StateSolvers:
     def _is_singular(self, index: int) -> bool:
         """As far as the solver that it gets anyway can tell."""
         operators, kind = self.operators[index], self._kind(index)
-        is_users = self._choice.is_complete and operators.level.is_finest
+        is_users = self.choice.is_complete and operators.step.is_finest
         if is_users and not self.is_small(index):
             return False
         operators.require_numbers()
@@ -133,12 +176,12 @@ class StateSolvers:
             return self.direct(index).inner.is_singular()
         solver = self.solver(index)
         inner = solver.inner if isinstance(solver, Lagging) else None
-        is_open = isinstance(inner, AlgebraicMultigrid) and not operators.level.null_vectors
+        is_open = isinstance(inner, AlgebraicMultigrid) and not operators.step.null_vectors
         return is_open and inner is not None and inner.is_singular()
 
     def _give_up_cycles(self, index: int) -> None:
-        self._has_stalled, self._solvers, level = True, {}, self.operators[index].level
-        if level.comm.rank == 0:
+        self._has_stalled, self._solvers, step = True, {}, self.operators[index].step
+        if step.comm.rank == 0:
             logging.getLogger("madmm_fd").info("multigrid contracts poorly; changing the solver")
         if self.solver(index) is self._direct.get(index) and index == self.first:
             if not self._moves and self.direct(index).inner.is_singular():
@@ -146,44 +189,44 @@ class StateSolvers:
 
     def _kind(self, index: int) -> str:
         """Of our own solvers, the cheapest that suits the state's space."""
-        level = self.operators[index].level
-        if level.forms.previous is not None and can_factorise(level, times_larger=8):
+        step = self.operators[index].step
+        if step.forms.previous is not None and can_factorise(step, Sizes.kept_share):
             return DIRECT  # One factorisation serves many time steps.
-        is_one_field = len(level.space) == 1 and not arrays.is_real(level.space)
-        is_one_field &= level.space[0].ufl_element().sobolev_space in (ufl.H1, ufl.L2)
-        if is_one_field and index > self.first and not level.null_vectors:
-            return DIRECT if self.is_small(index) and not level.is_finest else GEOMETRIC
-        if level.is_finest and self._choice.adjusts_factors:
+        is_one_field = len(step.space) == 1 and not arrays.is_real(step.space)
+        is_one_field &= step.space[0].ufl_element().sobolev_space in (ufl.H1, ufl.L2)
+        if is_one_field and index > self.first and not step.null_vectors:
+            return DIRECT if self.is_small(index) and not step.is_finest else GEOMETRIC
+        if step.is_finest and self.choice.adjusts_factors:
             return DIRECT
-        if is_one_field and level.dofs > ALGEBRAIC_FROM[level.dimension]:
+        if is_one_field and step.dofs > Sizes.algebraic[step.dimension]:
             return ALGEBRAIC
-        is_large = level.dofs > BLOCKS_FROM[level.dimension]
-        return BLOCKS if is_large and has_blocks(level) else DIRECT
+        is_large = step.dofs > Sizes.blocks[step.dimension]
+        return BLOCKS if is_large and has_blocks(step) else DIRECT
 
     def _chosen(self, index: int) -> StateSolver:
-        operators, level = self.operators[index], self.operators[index].level
+        operators, step = self.operators[index], self.operators[index].step
         kind = self._kind(index)
-        if self._choice.is_complete:
+        if self.choice.is_complete:
             # Options and appctx are known to fit the finest mesh only.
             is_ours_slow = kind == DIRECT or self._has_stalled
-            if level.is_finest or (is_ours_slow and not can_factorise(level, times_larger=8)):
-                return ConfiguredSolver(operators, self._choice, self._moves)
+            if step.is_finest or (is_ours_slow and not can_factorise(step, Sizes.kept_share)):
+                return ConfiguredSolver(operators, self.choice, self._moves)
         if kind == DIRECT:
             return self.direct(index)
-        if self._has_stalled and level.is_finest and level.dofs > ALGEBRAIC_FROM[level.dimension]:
-            instead = "a factorisation" if can_factorise(level) else "a slower Krylov method"
+        if self._has_stalled and step.is_finest and step.dofs > Sizes.algebraic[step.dimension]:
+            instead = "a factorisation" if can_factorise(step) else "a slower Krylov method"
             warnings.warn(
                 f"multigrid stalls on this state equation; going on with {instead}. To be faster, "
                 "pass the solver of your forward solve, with state_pc_type",
                 stacklevel=2,
             )
-        if self._has_stalled and can_factorise(level):
+        if self._has_stalled and can_factorise(step):
             return self.direct(index)
         # A solver that the user chose may need a Firedrake solver round it.
-        prefix = COARSE_PREFIX + "cycle_" if self._choice.is_complete else PREFIX
+        prefix = COARSE_PREFIX + "cycle_" if self.choice.is_complete else PREFIX
         make: Callable[[], KrylovSolver]
         if kind == GEOMETRIC:
-            is_matrix_free = (level.is_finest or self._moves) and not self._has_stalled
+            is_matrix_free = (step.is_finest or self._moves) and not self._has_stalled
             if is_matrix_free and operators.has_matrix_free_diagonal:
                 return self._multigrid(index, prefix, is_matrix_free=True)
             make = partial(self._multigrid, index, prefix, is_matrix_free=False)
@@ -196,8 +239,9 @@ class StateSolvers:
         small = [i for i in range(self.first, index) if self.is_small(i)]
         coarsest, own = max(small, default=self.first), self.operators[index]
         if self._moves:
-            for operators in self.operators[coarsest:index]:
-                operators.forget()
+            for coarser in range(coarsest, index):
+                along = self._discretisation.chains[coarser].along(self.points.on(coarser))
+                self.operators[coarser].linearise(along[self._time_index]).forget()
         matrices = [operators.assembled for operators in self.operators[coarsest:index]]
         matrices.append(own.matrix_free.matrix if is_matrix_free else own.assembled)
         transfers = self._discretisation.transfers[coarsest:index]
@@ -205,7 +249,7 @@ class StateSolvers:
 
         changes: Parameters = {}
         if self._kind(coarsest) == ALGEBRAIC:
-            prepare_for_aggregation(matrices[0], self.operators[coarsest].level, 0)
+            prepare_for_aggregation(matrices[0], self.operators[coarsest].step, 0)
             changes.update(ALGEBRAIC_BELOW)
         if is_matrix_free and self._discretisation.structure.has_abrupt_jacobian:
             # The true residual decides, since an old cycle's can be small for a large error.
@@ -213,7 +257,7 @@ class StateSolvers:
         multigrid = Multigrid(
             matrices, prolongations, self._options, prefix, changes, is_patient=self._has_stalled
         )
-        multigrid.look_for_jumps(own.level.dirichlet.is_free)
+        multigrid.look_for_jumps(own.step.dirichlet.is_free)
         return multigrid
 
 

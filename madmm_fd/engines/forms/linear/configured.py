@@ -14,21 +14,18 @@ from madmm_fd.base.types import Parameters, Vector
 from madmm_fd.contract.iterate import LinearSolveError
 from madmm_fd.defaults import STATE_MULTIGRID
 from madmm_fd.engines.forms import arrays
-from madmm_fd.engines.forms.level import Level
 from madmm_fd.engines.forms.linear.algebraic import smoothest_vectors
 from madmm_fd.engines.forms.linear.operators import Solved, StateOperators
+from madmm_fd.engines.forms.step.step import Step
 from madmm_fd.linear import matrices
-from madmm_fd.linear.callbacks import explain_failure
+from madmm_fd.linear.ksp import explain_failure
 from madmm_fd.options import database
 from madmm_fd.options.chosen import Options
+from madmm_fd.tuning import StateSolves
 
 PREFIX = "state_"
 # With one of these the user has chosen a solver. Other options only adjust the default one.
 _CHOICES = ("pc_type", "ksp_type", "mat_type", "pmat_type")
-# The true residual must fall this far, whatever the solver claims; and further if that is slow.
-_LOOSEST, _ENOUGH, _MOST_PASSES = 1e-2, 1e-4, 30
-# The iterations for each digit from which a solver is slow, and from which it gets a warning.
-_SLOW, _VERY_SLOW = 12, 60
 
 
 @dataclass
@@ -53,7 +50,7 @@ class Choice:
         return any(name.startswith(("pc_factor_", "mat_mumps_")) for name in self.parameters)
 
     def solver_arguments(
-        self, level: Level, *, is_linear: bool, transposed: bool = False
+        self, step: Step, *, is_linear: bool, transposed: bool = False
     ) -> Parameters:
         parameters = dict(self.parameters)
         if is_linear:
@@ -61,14 +58,14 @@ class Choice:
             parameters = {
                 n: v for n, v in parameters.items() if not n.startswith(("snes_", "npc_"))
             }
-        if level.is_finest and level.forms.start.function_space() == level.space:
+        if step.is_finest and step.forms.start.function_space() == step.space:
             right, near = self.bases["nullspace"], self.bases["near_nullspace"]
             left = self.bases["transpose_nullspace"] or right
         else:
-            right, left = (_basis_on(level, level.null_vectors_of(side)) for side in (False, True))
+            right, left = (_basis_on(step, step.null_vectors_of(side)) for side in (False, True))
             near = None
-        if near is None and "gamg" in parameters.values() and len(level.space) == 1:
-            near = _basis_on(level, matrices.orthonormal(level.comm, smoothest_vectors(level, 0)))
+        if near is None and "gamg" in parameters.values() and len(step.space) == 1:
+            near = _basis_on(step, matrices.orthonormal(step.comm, smoothest_vectors(step, 0)))
         return {
             "solver_parameters": parameters,
             "options_prefix": self.prefix,
@@ -98,26 +95,26 @@ def read_choice(options: Options, appctx: Parameters | None, bases: Parameters) 
     return choice
 
 
-def _basis_on(level: Level, vectors: list[Vector]) -> fd.VectorSpaceBasis | None:
-    if not vectors or len(level.space) > 1:
+def _basis_on(step: Step, vectors: list[Vector]) -> fd.VectorSpaceBasis | None:
+    if not vectors or len(step.space) > 1:
         return None
-    functions = [arrays.write(fd.Function(level.space), vector) for vector in vectors]
-    return fd.VectorSpaceBasis(functions, comm=level.comm)
+    functions = [arrays.write(fd.Function(step.space), vector) for vector in vectors]
+    return fd.VectorSpaceBasis(functions, comm=step.comm)
 
 
 class _OneWay:
-    def __init__(self, level: Level, choice: Choice, moves: bool, transposed: bool) -> None:
-        self._rhs, self._solution = fd.Cofunction(level.space.dual()), fd.Function(level.space)
+    def __init__(self, step: Step, choice: Choice, moves: bool, transposed: bool) -> None:
+        self._rhs, self._solution = fd.Cofunction(step.space.dual()), fd.Function(step.space)
         problem = fd.LinearVariationalProblem(
-            fd.adjoint(level.jacobian) if transposed else level.jacobian,
+            fd.adjoint(step.jacobian) if transposed else step.jacobian,
             self._rhs,
             self._solution,
-            bcs=level.dirichlet.homogeneous,
+            bcs=step.dirichlet.homogeneous,
             constant_jacobian=not moves,
         )
-        arguments = choice.solver_arguments(level, is_linear=True, transposed=transposed)
+        arguments = choice.solver_arguments(step, is_linear=True, transposed=transposed)
         # Preconditioners such as PCD read the state of the nonlinear problem here.
-        arguments["appctx"].setdefault("state", level.forms.state if moves else self._solution)
+        arguments["appctx"].setdefault("state", step.forms.state if moves else self._solution)
         self.solver = fd.LinearVariationalSolver(problem, **arguments)
         self._mark_read, self._marked = choice.mark_read, set[str]()
         self.ksp = self.solver.snes.getKSP()
@@ -150,40 +147,43 @@ class ConfiguredSolver:
     description = "a Firedrake solver with the state_ options"
 
     def __init__(self, operators: StateOperators, choice: Choice, moves: bool) -> None:
-        self._operators, self._level = operators, operators.level
+        self._operators, self._step = operators, operators.step
         self._choice, self._moves, self.iterations = choice, moves, 0
-        self._forward = _OneWay(self._level, choice, moves, transposed=False)
+        self._forward = _OneWay(self._step, choice, moves, transposed=False)
         # Whether the solver has been slow, so that a loose solve may hide a large error.
         self._is_slow = self._has_warned = False
         self._backward: _OneWay | None = None
 
     def solve(self, rhs: Vector, reduction: float, *, transposed: bool = False) -> Solved:
-        level, operator = self._level, self._operators.matrix_free
+        step, operator = self._step, self._operators.matrix_free
         way = self._transposed_way() if transposed else self._forward
         apply = operator.transposed if transposed else operator
-        values, residual, before = np.zeros(level.size), rhs, self.iterations
-        first = size = length(level.comm, rhs)
-        for _ in range(_MOST_PASSES):
-            wanted = first * min(reduction, _ENOUGH if self._is_slow else _LOOSEST)
+        values, residual, before = np.zeros(step.size), rhs, self.iterations
+        first = size = length(step.comm, rhs)
+        for _ in range(StateSolves.most_passes):
+            wanted = first * min(
+                reduction,
+                StateSolves.enough_configured if self._is_slow else StateSolves.loosest_configured,
+            )
             if size <= wanted:
                 return Solved(values, 10 * size / first if first else 0.0)
             # Of norm one, so that absolute tolerances mean nothing.
             change = size * way.solve(residual / size, 0.0 if self._is_slow else wanted / size / 3)
-            values += level.without_null_part(change * level.dirichlet.is_free, transposed)
+            values += step.without_null_part(change * step.dirichlet.is_free, transposed)
             self.iterations += max(way.ksp.getIterationNumber(), 1)
-            residual = level.equations_of(rhs - apply(values), transposed)
-            size = length(level.comm, residual)
+            residual = step.equations_of(rhs - apply(values), transposed)
+            size = length(step.comm, residual)
             if not size < 1e6 * first:
                 break
             digits = np.log10(first / max(size, 1e-16 * first))
             self._watch_pace((self.iterations - before) / max(digits, 1))
-        if size <= _ENOUGH * first:
+        if size <= StateSolves.enough_configured * first:
             return Solved(values, 10 * size / first)
         raise LinearSolveError(f"the state_ solver leaves {size / first:.1e} of its residual")
 
     def _watch_pace(self, iterations_a_digit: float) -> None:
-        self._is_slow |= iterations_a_digit > _SLOW
-        if iterations_a_digit > _VERY_SLOW and not self._has_warned:
+        self._is_slow |= iterations_a_digit > StateSolves.slow
+        if iterations_a_digit > StateSolves.very_slow and not self._has_warned:
             self._has_warned = True
             warnings.warn(
                 f"the state_ solver takes {iterations_a_digit:.0f} iterations for each digit, so "
@@ -199,12 +199,12 @@ class ConfiguredSolver:
             if not self._moves and self._is_symmetric():
                 self._backward = self._forward
             else:
-                self._backward = _OneWay(self._level, self._choice, self._moves, transposed=True)
+                self._backward = _OneWay(self._step, self._choice, self._moves, transposed=True)
         return self._backward
 
     def _is_symmetric(self) -> bool:
-        level, operator = self._level, self._operators.matrix_free
-        probe = level.equations_of(np.random.default_rng(level.comm.rank).normal(size=level.size))
+        step, operator = self._step, self._operators.matrix_free
+        probe = step.equations_of(np.random.default_rng(step.comm.rank).normal(size=step.size))
         image = operator(probe)
-        difference = length(level.comm, image - operator.transposed(probe))
-        return difference <= 1e-12 * length(level.comm, image)
+        difference = length(step.comm, image - operator.transposed(probe))
+        return difference <= 1e-12 * length(step.comm, image)

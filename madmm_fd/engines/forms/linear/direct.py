@@ -8,29 +8,28 @@ from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import LinearSolveError
 from madmm_fd.engines.forms.linear.operators import Solved, StateOperators, bordered
 from madmm_fd.linear import matrices
-from madmm_fd.linear.factorised import LU_WITHOUT_PIVOTS, ArraySolver
+from madmm_fd.linear.ksp import LU_WITHOUT_PIVOTS, ArraySolver
 from madmm_fd.options.chosen import Options
+from madmm_fd.tuning import Sizes
 
 #: What a direct solve may leave.
 ROUNDING = 1e-7
 _SINGULAR_FROM = 1e13
-# Beyond this many unknowns, MUMPS factorises too much faster than PETSc.
-_UNPIVOTED = 100_000
 
 
 class Factors:
-    """Of a matrix with the level's boundary conditions."""
+    """Of a matrix with the step's boundary conditions."""
 
     description = "LU factorisation"
 
     def __init__(self, operators: StateOperators, options: Options, prefix: str) -> None:
-        self._comm, self._size = operators.level.comm, operators.level.size
-        self._matrix = bordered(operators.level, operators.assembled)
+        self._comm, self._size = operators.step.comm, operators.step.size
+        self._matrix = bordered(operators.step, operators.assembled)
         self._border = np.zeros(self._matrix.getLocalSize()[0] - self._size)
-        level, self.iterations = operators.level, 0
+        step, self.iterations = operators.step, 0
         # Time steps and models are solved so often that the quickest substitution is worth a trial.
-        is_often = level.forms.previous is not None or (not level.is_finest and level.dimension < 3)
-        if is_often and self._comm.size == 1 and level.dofs < _UNPIVOTED:
+        is_often = step.forms.previous is not None or (not step.is_finest and step.dimension < 3)
+        if is_often and self._comm.size == 1 and step.dofs < Sizes.unpivoted:
             self.solver = ArraySolver(self._matrix, options, prefix, LU_WITHOUT_PIVOTS)
             if not options.under(prefix) and self._is_accurate():
                 return

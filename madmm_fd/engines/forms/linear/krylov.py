@@ -12,17 +12,10 @@ from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import LinearSolveError
 from madmm_fd.engines.forms.linear.operators import Solved
 from madmm_fd.linear import matrices
-from madmm_fd.linear.factorised import ArraySolver
 from madmm_fd.linear.krylov_arrays import minimal_residuals
+from madmm_fd.linear.ksp import ArraySolver
 from madmm_fd.options.chosen import Options
-
-# A diagonal with jumps of this size may hide errors from a loose solve.
-_HEALTHY_CONTRAST = 1e3
-# The reduction in a careful solve, and by how much more its error may exceed its residual.
-_CAREFUL, _CAREFUL_SAFETY = 1e-7, 1e3
-_MOST_ITERATIONS = 2000
-# A solve to this reduction takes few steps.
-_SHORT = 1e-4
+from madmm_fd.tuning import StateSolves
 
 
 @dataclass(frozen=True)
@@ -39,7 +32,7 @@ class Expectation:
 
 
 #: For the last solver that is left. It has no healthy rate.
-PATIENT = Expectation(healthy=0.0, poor=1.0, loosest=_CAREFUL, safety=3)
+PATIENT = Expectation(healthy=0.0, poor=1.0, loosest=StateSolves.careful, safety=3)
 
 
 class KrylovSolver:
@@ -57,21 +50,21 @@ class KrylovSolver:
     def look_for_jumps(self, is_free: np.ndarray) -> None:
         diagonal = np.abs(matrices.diagonal_of(self._ksp.getOperators()[0]))[is_free]
         least = -largest(self._comm, -diagonal)
-        self._is_careful |= not largest(self._comm, diagonal) < _HEALTHY_CONTRAST * least
+        self._is_careful |= not largest(self._comm, diagonal) < StateSolves.healthy_contrast * least
 
     def solve(self, rhs: Vector, reduction: float, *, transposed: bool = False) -> Solved:
         expected = self._expectation
-        rtol = min(reduction, _CAREFUL if self._is_careful else expected.loosest)
+        rtol = min(reduction, StateSolves.careful if self._is_careful else expected.loosest)
         if not largest(self._comm, np.abs(rhs)) > 0:
             return Solved(0 * rhs, 0.0)
         # A loose solve by PETSc's GMRES would throw its last cycle away.
-        is_short = self._is_plain and not self._is_careful and rtol >= _SHORT
+        is_short = self._is_plain and not self._is_careful and rtol >= StateSolves.short
         solve = self._shortly if is_short else self._by_petsc
         values, achieved, cycles = solve(rhs, rtol, transposed)
         if not achieved <= expected.healthy**cycles and not self._is_careful:
             self._is_careful = True
             return KrylovSolver.solve(self, rhs, reduction, transposed=transposed)
-        safety = expected.safety * (_CAREFUL_SAFETY if self._is_careful else 1)
+        safety = expected.safety * (StateSolves.careful_safety if self._is_careful else 1)
         return Solved(values, safety * achieved)
 
     @cached_property
@@ -97,14 +90,10 @@ class KrylovSolver:
         return values, achieved, steps + 1
 
     def _by_petsc(self, rhs: Vector, rtol: float, transposed: bool) -> tuple[Vector, float, int]:
-        ksp = self._ksp
-        if not self._options.is_chosen_for(ksp, "ksp_rtol"):
-            ksp.setTolerances(rtol=rtol)
-        if not self._options.is_chosen_for(ksp, "ksp_max_it"):
-            needed = log(max(ksp.getTolerances()[0], 1e-16)) / log(
-                min(self._expectation.poor, 0.999)
-            )
-            ksp.setTolerances(max_it=min(ceil(needed) + 1, _MOST_ITERATIONS))
+        ksp, slowest = self._ksp, min(self._expectation.poor, 0.999)
+        self._solver.aim_at(rtol=rtol)
+        needed = log(max(ksp.getTolerances()[0], 1e-16), slowest)
+        self._solver.aim_at(max_it=min(ceil(needed) + 1, StateSolves.most_iterations))
         values, cycles = self._solver.solve(rhs, transposed=transposed), ksp.getIterationNumber()
         self.iterations += cycles
         first = ksp.getConvergenceHistory()[:1]

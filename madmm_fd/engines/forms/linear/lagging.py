@@ -9,11 +9,7 @@ from madmm_fd.base.parallel import length
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms.linear.operators import Solved, StateOperators, StateSolver
 from madmm_fd.linear.matrices import Operator
-
-# It is set up again once the change of K accounts for more than this share of a load.
-_STALE = 0.1
-# Rounding errors may keep that share from falling further than this.
-_ATTAINABLE = 1e-9
+from madmm_fd.tuning import StateSolves
 
 Inner = TypeVar("Inner", bound=StateSolver)
 
@@ -64,8 +60,8 @@ class Lagging(Generic[Inner]):
         """Each pass solves for the load that the change of K has left. That load judges the old
         matrix. Its own corrections could not: after a penalty has gone, they are small however
         large the error is."""
-        level, old, new = self._operators.level, self._old, self._operators.matrix_free
-        first = size = length(level.comm, rhs)
+        step, old, new = self._operators.step, self._old, self._operators.matrix_free
+        first = size = length(step.comm, rhs)
         solved = self._by_inner(rhs, reduction, transposed)
         change = values = solved.values
         while size > 0:
@@ -73,11 +69,11 @@ class Lagging(Generic[Inner]):
                 load = old.transposed(change) - new.transposed(change)
             else:
                 load = old(change) - new(change)
-            load, before = level.equations_of(load, transposed), size
-            size = length(level.comm, load)
-            if not size <= _STALE * before:
+            load, before = step.equations_of(load, transposed), size
+            size = length(step.comm, load)
+            if not size <= StateSolves.stale * before:
                 return None
-            if size <= max(reduction, _ATTAINABLE) * first:
+            if size <= max(reduction, StateSolves.attainable) * first:
                 break
             change = self._by_inner(load, reduction * first / size, transposed).values
             values = values + change

@@ -5,10 +5,11 @@ from firedrake.petsc import PETSc
 from madmm_fd.base.types import Parameters
 from madmm_fd.defaults import STATE_MULTIGRID
 from madmm_fd.engines.forms.linear.krylov import PATIENT, Expectation, KrylovSolver
-from madmm_fd.linear.factorised import ArraySolver
+from madmm_fd.linear.ksp import ArraySolver
 from madmm_fd.options.chosen import Options
+from madmm_fd.tuning import StateSolves
 
-_EXPECTED = Expectation(healthy=0.35, poor=0.55, loosest=1.0, safety=3)
+_EXPECTED = Expectation(*StateSolves.geometric)
 
 #: For a problem that the default cannot solve, and that is too large to factorise.
 STRONG_SMOOTHERS: Parameters = {

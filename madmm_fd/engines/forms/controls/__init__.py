@@ -1,0 +1,1 @@
+"""All controls of all steps as one vector, with their costs and bounds."""

@@ -1,0 +1,1 @@
+"""The models of the Hessian, and which mesh supplies them."""

@@ -1,0 +1,157 @@
+"""The second derivative of the reduced objective on one mesh, from assembled matrices.
+
+A change δu moves the state by δy = E δu − K⁻¹ B δu, where E puts it into Dirichlet values and
+B = F_u + K E. The Hessian is then R + G. The control's own part R is α M + J_uu, and G is what
+goes through the state. G smooths, so a coarse mesh knows nearly all of it.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from madmm_fd.base.parallel import anywhere, total
+from madmm_fd.base.types import Vector
+from madmm_fd.defaults import STATE_ALGEBRAIC
+from madmm_fd.engines.forms.controls.costs import FormControls
+from madmm_fd.engines.forms.system.derivatives import Derivatives, SecondDerivatives
+from madmm_fd.linear import matrices
+from madmm_fd.linear.krylov_arrays import Map, Spectrum, dense_operator, spectrum
+from madmm_fd.linear.ksp import LU, ArraySolver
+from madmm_fd.linear.matrices import Operator, added, product, scaled
+from madmm_fd.options.chosen import Options
+from madmm_fd.tuning import Sizes
+
+
+class OwnPart:
+    """R on one mesh, and a preconditioner from it."""
+
+    def __init__(self, here: Derivatives, controls: FormControls, options: Options) -> None:
+        self._chain, self._controls, self._options = here.chain, controls, options
+        self.in_objective = here.of_cost()
+        self._in_objective = None if self.in_objective is None else Operator(self.in_objective)
+        self._last: tuple[Vector, Map] | None = None
+
+    @cached_property
+    def mass(self) -> PETSc.Mat:
+        return scaled(self._chain.controls.mass.matrix, self._controls.shares)
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        return added(scaled(self.mass, self._controls.alphas), self.in_objective)
+
+    @property
+    def may_be_concave(self) -> bool:
+        return self.in_objective is not None and self.in_objective.getDiagonal().min()[1] < 0
+
+    def apply(self, change: Vector) -> Vector:
+        image = self._controls.alphas * self._controls.mass(change)
+        return image if self._in_objective is None else image + self._in_objective(change)
+
+    def preconditioner(self, diagonal: Vector, floor: Vector | float) -> Map:
+        """About (R + diagonal)⁻¹. `floor` is a diagonal for where R has no curvature."""
+        controls, is_free = self._controls, np.isfinite(diagonal)
+        finite = np.where(is_free, diagonal, 0.0) + floor
+        if self.in_objective is None:
+            factors = is_free / (controls.alphas * controls.lumped + finite)
+            return lambda force: factors * force
+        if self._last is None or anywhere(controls.comm, diagonal != self._last[0]):
+            self._last = diagonal, self._inverse(is_free, finite)
+        return self._last[1]
+
+    def _inverse(self, is_free: np.ndarray, diagonal: Vector) -> Map:
+        comm = self._controls.comm
+        whole = np.abs(matrices.diagonal_of(self.matrix) + diagonal)
+        roots = np.sqrt(np.where(whole > 0, whole, 1.0))
+        scale = is_free / roots
+        addition = matrices.diagonal_matrix(comm, diagonal * scale**2 + ~is_free)
+        matrix = added(scaled(self.matrix, scale, scale), addition)
+        defaults = LU
+        if total(comm, is_free.sum()) > Sizes.algebraic_cost[self._chain.step.dimension]:
+            defaults = {**STATE_ALGEBRAIC, "ksp_type": "preonly"}
+            matrix.setOption(PETSc.Mat.Option.SPD, True)
+            matrix.setNearNullSpace(matrices.null_space(matrix, [roots]))
+        prefix = "control_coarse_" if defaults is LU else "control_coarse_cost_"
+        solver = ArraySolver(matrix, self._options, prefix, defaults)
+        return lambda force: scale * solver.solve(scale * force)
+
+
+class StatePart:
+    """G on one mesh. `solve(rhs, transposed)` is with K, and `second` are the Lagrangian's."""
+
+    def __init__(
+        self, here: Derivatives, second: SecondDerivatives, solve: Callable[[Vector, bool], Vector]
+    ) -> None:
+        self.here, self.chain, self.second, self._solve = here, here.chain, second, solve
+        self._lifting = here.lifting
+        self._written: Map | None = None
+        self._B, self._yy, self._yu, self._uu = (
+            None if block is None else Operator(block)
+            for block in (_loads(here), second.yy, second.yu, second.uu)
+        )
+        diagonals = [matrices.diagonal_of(block) for block in (second.yy, second.uu) if block]
+        #: Whether anything suggests that G has negative eigenvalues.
+        self.may_be_concave = second.yu is not None or any(
+            anywhere(here.chain.comm, diagonal < 0) for diagonal in diagonals
+        )
+
+    def state_change(self, change: Vector) -> Vector:
+        state = np.zeros(self.chain.size) if self._lifting is None else self._lifting(change)
+        return state if self._B is None else state - self._solve(self._B(change), False)
+
+    def state_change_transposed(self, force: Vector) -> Vector:
+        image = np.zeros(self.chain.controls.size)
+        if self._lifting is not None:
+            image += self._lifting.transposed(force)
+        return image if self._B is None else image - self._B.transposed(self._solve(force, True))
+
+    def write_out(self) -> None:
+        """For a few controls, so that later products need no solves."""
+        self._written = dense_operator(self.chain.comm, self.chain.controls.size, self.apply)
+
+    def apply(self, change: Vector) -> Vector:
+        if self._written is not None:
+            return self._written(change)
+        state = self.state_change(change)
+        image = np.zeros_like(change) if self._uu is None else self._uu(change)
+        force = np.zeros_like(state) if self._yy is None else self._yy(state)
+        if self._yu is not None:
+            force += self._yu(change)
+            image += self._yu.transposed(state)
+        return image + self.state_change_transposed(force)
+
+
+def _loads(here: Derivatives) -> PETSc.Mat | None:
+    """B."""
+    through_boundary = here.lifting and product(here.state_matrix, here.lifting.matrix)
+    return scaled(added(here.control_matrix, through_boundary), here.chain.is_free)
+
+
+def coarse_state_part(
+    here: Derivatives, prolongation: PETSc.Mat, coarse_operator: PETSc.Mat, options: Options
+) -> Map | None:
+    """Bᵀ K⁻ᵀ J_yy K⁻¹ B, with K⁻¹ taken in the span of the prolongation's columns."""
+    B, yy = _loads(here), here.of_objective().yy
+    if B is None or yy is None:
+        return None
+    prolongation = scaled(prolongation, here.chain.is_free)
+    restriction = matrices.transpose(prolongation)
+    loads, weigh = (
+        Operator(product(restriction, B)),
+        Operator(product(restriction, yy, prolongation)),
+    )
+    solver = ArraySolver(coarse_operator, options, "control_coarse_")
+    return lambda change: loads.transposed(
+        solver.solve(weigh(solver.solve(loads(change))), transposed=True)
+    )
+
+
+def spectrum_of(apply: Map, controls: FormControls, steps: int) -> Spectrum:
+    """Relative to the mass matrix."""
+    random = np.random.default_rng(controls.comm.rank).normal(0.5, 1, controls.lumped.size)
+
+    def inverse_mass(dual: Vector) -> Vector:
+        return controls.riesz(dual, 0 * dual, 1e-3)
+
+    return spectrum(controls.comm, apply, inverse_mass, random * np.sqrt(controls.lumped), steps)

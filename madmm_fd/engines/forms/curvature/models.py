@@ -1,0 +1,360 @@
+"""The kinds of `madmm_fd.contract.reduced.Hessian`: exact, from a coarser mesh, or from none."""
+
+from collections.abc import Callable
+from copy import copy
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from madmm_fd.base.parallel import anywhere, length, total
+from madmm_fd.base.types import Vector
+from madmm_fd.engines.forms.controls.costs import FormControls
+from madmm_fd.engines.forms.curvature.dense import DenseSystem, has_few_controls
+from madmm_fd.engines.forms.curvature.hessian import OwnPart, StatePart, spectrum_of
+from madmm_fd.engines.forms.curvature.optimality import OptimalitySystem
+from madmm_fd.engines.forms.system.derivatives import Derivatives
+from madmm_fd.linear.krylov_arrays import (
+    Map,
+    SolverWithMemory,
+    Spectrum,
+    restricted_inverse,
+    spectrum,
+)
+from madmm_fd.linear.ksp import inverse_of_mass
+from madmm_fd.linear.matrices import Operator, added, product, scaled, transpose
+from madmm_fd.options.chosen import Options
+from madmm_fd.tuning import Models
+
+
+class ExactModel:
+    """The Hessian at a point. If it is not convex there, that of Gauss and
+    Newton, which leaves out the second derivatives of F; and if that is not, a shifted one."""
+
+    is_exact = True
+
+    def __init__(
+        self,
+        here: Derivatives,
+        controls: FormControls,
+        solve: Callable[[Vector, bool], Vector],
+        options: Options,
+        *,
+        is_affine: bool,
+        is_factorised: bool,
+        is_dense: bool,
+        is_gauss_newton: bool,
+    ) -> None:
+        self.controls, self._options, self._is_dense = controls, options, is_dense
+        self.is_factorised, self.suits_newton = is_factorised or is_dense, True
+        self.own = OwnPart(here, controls, options)
+        # Over time a sweep on a coarse mesh is cheap, and a factorisation of all steps is not.
+        self._iterates = here.chain.steps > 1
+        self.suits_admm = controls.alpha > 0 and self.own.in_objective is None
+        self.suits_admm &= is_factorised or self._iterates
+        self._shift = 0.0
+        # The free entries that were last tried, and whether the true Hessian is convex on them.
+        self._face: tuple[Vector, bool] | None = None
+        self._penalised: dict[float, Map] = {}
+        of_objective = here.of_objective()
+        whole = of_objective if is_affine else of_objective + here.of_equation()
+        self._use(StatePart(here, whole, solve))
+        #: The lowest eigenvalue of the true Hessian, as far as it is below α.
+        self.lowest, self._true_part = self._lowest, self._part
+        if not is_affine and (is_gauss_newton or self._is_too_flat()):
+            self._use(StatePart(here, of_objective, solve))
+        if self._is_too_flat():
+            self._shift = max(controls.alpha / 10, -self._lowest) - self._lowest
+        self.modulus = max(self.lowest, 0.0) if is_affine and controls.alpha else controls.alpha
+
+    def _use(self, part: StatePart) -> None:
+        self._part, controls = part, self.controls
+        own = self.own.in_objective
+        is_doubtful = part.may_be_concave or self.own.may_be_concave
+        if self._is_dense:
+            part.write_out()
+
+        def beyond_alpha(change: Vector) -> Vector:
+            image = part.apply(change)
+            if own is not None or not controls.alpha:
+                image += self.own.apply(change) - controls.alpha * controls.mass(change)
+            return image
+
+        found = spectrum_of(
+            beyond_alpha,
+            controls,
+            Models.many_lanczos_steps if is_doubtful else Models.few_lanczos_steps,
+        )
+        self.highest = max(found.highest, 0.0)
+        size = max(self.highest, -found.lowest)
+        # Beside a very large eigenvalue, even a small one can outweigh α.
+        is_negative = found.lowest < -min(
+            Models.eigenvalue_noise * size,
+            max(controls.alpha / 2, 1e-13 * size) if controls.alpha else np.inf,
+        )
+        self._lowest = controls.alpha + (1.02 * found.lowest if is_negative else 0.0)
+
+    @property
+    def is_shifted(self) -> bool:
+        return self._shift > 0
+
+    def _is_too_flat(self) -> bool:
+        return self._lowest < self.controls.alpha / 20
+
+    def through_state(self, change: Vector) -> Vector:
+        """G change."""
+        image = self._part.apply(change)
+        return image + self._shift * self.controls.mass(change) if self._shift else image
+
+    def apply(self, change: Vector) -> Vector:
+        return self.own.apply(change) + self.through_state(change)
+
+    @cached_property
+    def typical(self) -> float:
+        """An eigenvalue of G, for a smooth control."""
+        ones = np.ones(self.controls.lumped.size)
+        curvature = abs(total(self.controls.comm, ones @ self.through_state(ones)))
+        return curvature / self.controls.norm(ones) ** 2 or self.highest
+
+    @cached_property
+    def floor(self) -> Vector | float:
+        """Without α, a diagonal that keeps the model regular where the data leave a control open.
+
+        Each number gets a share of its own curvature, since each may have its own unit.
+        """
+        if self.controls.alpha:
+            return 0.0
+        fallback = self.highest or abs(self.lowest) or 1.0
+        share = Models.floor if self.own.in_objective is None else Models.floor_with_cost
+        diagonal = (share * self.highest or fallback) * self.controls.lumped
+        for unit in self._part.chain.controls.unit_vectors():
+            curvature = total(self.controls.comm, unit @ self.apply(unit))
+            diagonal[unit > 0] = 100 * Models.floor * curvature if curvature > 0 else fallback
+        return diagonal
+
+    def shifted(self, diagonal: Vector, reduction: float) -> Map:
+        diagonal = diagonal + self.floor
+        if self.is_factorised:
+            return self._factors.inverse(diagonal)
+        precondition = self.preconditioner(diagonal)
+        return restricted_inverse(self.controls.comm, self.apply, precondition, diagonal, reduction)
+
+    def preconditioner(self, diagonal: Vector) -> Map:
+        return self.own.preconditioner(diagonal, _stand_in(self.controls, self))
+
+    def state_change(self, change: Vector) -> Vector:
+        return self._part.state_change(change)
+
+    def state_change_transposed(self, force: Vector) -> Vector:
+        return self._part.state_change_transposed(force)
+
+    def shifted_with_state(
+        self, diagonal: Vector, of_state: Vector
+    ) -> Callable[[Vector, Vector], tuple[Vector, Vector]]:
+        return self._factors.inverse_with_state(diagonal + self.floor, of_state)
+
+    def way_down(self, is_free: Vector) -> Vector | None:
+        """The true Hessian's lowest eigenvector on the free entries, if it curves downward."""
+        if self.lowest >= 0:
+            return None
+        found = self._true_spectrum(is_free)
+        is_negative = found.lowest < -Models.eigenvalue_noise * max(found.highest, -found.lowest)
+        return found.lowest_vector if is_negative else None
+
+    def on_face(self, is_free: Vector) -> "ExactModel | None":
+        """The true Hessian, if this model is not, and if it is convex on the free entries."""
+        if self._part is self._true_part and not self._shift:
+            return None
+        if self._face is None or anywhere(self.controls.comm, is_free != self._face[0]):
+            found = self._true_spectrum(is_free)
+            self._face = (
+                is_free,
+                found.lowest > max(self.controls.alpha / 100, 1e-6 * found.highest),
+            )
+        return self._true_model if self._face[1] else None
+
+    @cached_property
+    def _true_model(self) -> "ExactModel":
+        model = copy(self)
+        model._part, model._shift, model.suits_admm = self._true_part, 0.0, False
+        vars(model).pop("_factors", None)
+        return model
+
+    def _true_spectrum(self, is_free: Vector) -> Spectrum:
+        comm, weights = self.controls.comm, self.controls.lumped
+
+        def on_free(change: Vector) -> Vector:
+            return is_free * (self.own.apply(change) + self._true_part.apply(change))
+
+        start = is_free * np.random.default_rng(comm.rank).normal(size=weights.size) * weights**0.5
+        return spectrum(
+            comm, on_free, lambda dual: dual / weights, start, Models.many_lanczos_steps
+        )
+
+    def penalised(self, sigma: float) -> Map:
+        solve = self.with_mass(self.controls.alpha + sigma, None)
+        return lambda values: solve(self.controls.mass(values))
+
+    def with_mass(self, gamma: float, mass: PETSc.Mat | None) -> Map:
+        """(G + γ mass)⁻¹, by default with this mesh's own mass matrix."""
+        if self._iterates:
+            return self._iterated(gamma, self.controls.mass if mass is None else Operator(mass))
+        if mass is not None:
+            return self._factorised(scaled(mass, gamma)).inverse(0 * self.controls.lumped)
+        if gamma not in self._penalised:
+            self._penalised = {gamma: self.with_mass(gamma, self.own.mass)}
+        return self._penalised[gamma]
+
+    def _iterated(self, gamma: float, mass: Map) -> Map:
+        return SolverWithMemory(
+            self.controls.comm,
+            lambda change: self.through_state(change) + gamma * mass(change),
+            self.inverse_mass,
+        )
+
+    @cached_property
+    def inverse_mass(self) -> Map:
+        return inverse_of_mass(self.own.mass, self._options, "control_coarse_")
+
+    @cached_property
+    def _factors(self) -> OptimalitySystem | DenseSystem:
+        return self._factorised(self.own.matrix)
+
+    def _factorised(self, own: PETSc.Mat) -> OptimalitySystem | DenseSystem:
+        """For G plus a matrix."""
+        if self._is_dense or (self._iterates and has_few_controls(self._part.chain)):
+            added_part, controls = Operator(own), self.controls
+
+            def apply(change: Vector) -> Vector:
+                return added_part(change) + self.through_state(change)
+
+            return DenseSystem(controls.comm, controls.lumped.size, apply, self._part)
+        shift = scaled(self.own.mass, self._shift) if self._shift else None
+        return OptimalitySystem(self._part, added(own, shift), self._options)
+
+
+class CoarseModel:
+    """R + Πᵀ G Π, with R from this mesh, G from a coarser, and Π the L² projection onto that.
+
+    `prolongations` lead from that mesh's controls to this one's.
+    """
+
+    is_exact = is_factorised = suits_newton = False
+
+    def __init__(
+        self,
+        own: OwnPart,
+        controls: FormControls,
+        coarse: ExactModel,
+        prolongations: list[Operator],
+        options: Options,
+    ) -> None:
+        self._controls, self._coarse, self._options = controls, coarse, options
+        self._own, self._steps = own, prolongations
+        self.suits_admm, self.highest, self.modulus = (
+            coarse.suits_admm,
+            coarse.highest,
+            coarse.modulus,
+        )
+        self._mass = self._galerkin_mass()
+        self._inverse_mass = coarse.inverse_mass
+        if self._mass is not None:
+            self._inverse_mass = inverse_of_mass(self._mass, options, "control_coarse_")
+        self._penalised: dict[float, Map] = {}
+
+    def apply(self, change: Vector) -> Vector:
+        projected = self._inverse_mass(self._restrict(self._controls.mass(change)))
+        force = self._inverse_mass(self._coarse.through_state(projected))
+        return self._own.apply(change) + self._controls.mass(self._prolong(force))
+
+    def shifted(self, diagonal: Vector, reduction: float) -> Map:
+        comm, precondition = self._controls.comm, self.preconditioner(diagonal)
+        return restricted_inverse(comm, self.apply, precondition, diagonal, reduction)
+
+    def preconditioner(self, diagonal: Vector) -> Map:
+        return self._own.preconditioner(diagonal, _stand_in(self._controls, self._coarse))
+
+    def penalised(self, sigma: float) -> Map:
+        """What the coarse mesh can hold is solved for there, and the rest meets γ M alone."""
+        gamma = self._controls.alpha + sigma
+        if gamma not in self._penalised:
+            self._penalised = {gamma: self._coarse.with_mass(gamma, self._mass)}
+        on_coarse_mesh = self._penalised[gamma]
+
+        def solve(values: Vector) -> Vector:
+            force = self._restrict(self._controls.mass(values))
+            coarse_part = on_coarse_mesh(force) - self._inverse_mass(force) / gamma
+            return values / gamma + self._prolong(coarse_part)
+
+        return solve
+
+    def on_face(self, is_free: Vector) -> None:
+        """Only an exact model can tell."""
+
+    def _prolong(self, values: Vector) -> Vector:
+        for step in self._steps:
+            values = step(values)
+        return values
+
+    def _restrict(self, dual: Vector) -> Vector:
+        for step in reversed(self._steps):
+            dual = step.transposed(dual)
+        return dual
+
+    def _galerkin_mass(self) -> PETSc.Mat | None:
+        """Pᵀ M P, or None if it is the coarse mesh's own. A curved boundary makes them differ."""
+        coarse = self._coarse.controls
+        probe = np.random.default_rng(coarse.comm.rank).normal(size=coarse.lumped.size)
+        own = coarse.mass(probe)
+        difference = self._restrict(self._controls.mass(self._prolong(probe))) - own
+        if length(coarse.comm, difference / coarse.lumped) <= 1e-10 * length(coarse.comm, probe):
+            return None
+        mass = self._own.mass
+        for step in reversed(self._steps):
+            mass = product(transpose(step.matrix), mass, step.matrix)
+        return added(mass, scaled(self._coarse.own.mass, 1e-10))
+
+
+class PlainModel:
+    """R alone, for a mesh that has no coarser one that is cheap. The steps must learn all of G.
+
+    `typical` is a guess at an eigenvalue of G.
+    """
+
+    is_exact = is_factorised = False
+
+    def __init__(self, own: OwnPart, controls: FormControls, typical: float) -> None:
+        self._own, self._controls, self.highest = own, controls, 0.0
+        self.suits_newton = own.in_objective is None
+        self.suits_admm = self.suits_newton and controls.alpha > 0
+        self._shift = 0.0 if controls.alpha else Models.stand_in * typical
+        #: The lowest eigenvalue of R, as far as it is below α.
+        self.lowest = controls.alpha
+        if own.may_be_concave:
+            self.lowest = min(
+                1.02 * spectrum_of(own.apply, controls, Models.many_lanczos_steps).lowest,
+                self.lowest,
+            )
+            self._shift += max(-2 * self.lowest, 0.0)
+        self.modulus = self.lowest if self.lowest > 0 else controls.alpha
+
+    def apply(self, change: Vector) -> Vector:
+        image = self._own.apply(change)
+        return image + self._shift * self._controls.mass(change) if self._shift else image
+
+    def shifted(self, diagonal: Vector, reduction: float) -> Map:
+        comm, precondition = self._controls.comm, self.preconditioner(diagonal)
+        return restricted_inverse(comm, self.apply, precondition, diagonal, reduction)
+
+    def preconditioner(self, diagonal: Vector) -> Map:
+        return self._own.preconditioner(diagonal, self._shift * self._controls.lumped)
+
+    def penalised(self, sigma: float) -> Map:
+        return lambda values: values / (self._controls.alpha + sigma)
+
+    def on_face(self, is_free: Vector) -> None:
+        """Only an exact model can tell."""
+
+
+def _stand_in(controls: FormControls, model: ExactModel) -> Vector | float:
+    return 0.0 if controls.alpha else Models.stand_in * model.typical * controls.lumped

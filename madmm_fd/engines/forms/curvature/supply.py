@@ -1,0 +1,192 @@
+"""Which mesh supplies the model of the Hessian, and when a finer one is worth its price."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from madmm_fd.base.parallel import total
+from madmm_fd.base.types import Vector
+from madmm_fd.contract.iterate import Iterate
+from madmm_fd.contract.reduced import not_convex
+from madmm_fd.engines.forms.curvature.dense import has_few_controls, is_quicker_dense
+from madmm_fd.engines.forms.curvature.hessian import OwnPart, StatePart
+from madmm_fd.engines.forms.curvature.models import ExactModel
+from madmm_fd.engines.forms.discretisation import Discretisation
+from madmm_fd.engines.forms.linear.choosing import COARSE_PREFIX, StateSolvers
+from madmm_fd.engines.forms.linear.direct import Factors
+from madmm_fd.engines.forms.linear.operators import StateOperators, can_factorise
+from madmm_fd.engines.forms.step.step import Point
+from madmm_fd.engines.forms.system.chain import Chain
+from madmm_fd.engines.forms.system.derivatives import Derivatives
+from madmm_fd.engines.forms.system.sweeps import sweep
+from madmm_fd.linear.matrices import Operator
+from madmm_fd.options.chosen import Options
+from madmm_fd.tuning import Accuracy, Models, Sizes
+
+
+def can_factorise_model(chain: Chain) -> bool:
+    step = chain.step
+    if not chain.is_over_time:
+        return can_factorise(step, 1 / Sizes.optimality_weight)
+    is_small = chain.steps * step.dofs <= Sizes.direct_over_time[step.dimension]
+    return is_small or has_few_controls(chain)
+
+
+def price_of_model(chain: Chain, iterated: Chain) -> float:
+    """For a steady problem, in gradients on the mesh of `iterated`."""
+    dimension = chain.step.dimension
+    factor, power = Models.seconds[dimension]
+    gradient = Models.fixed_seconds + Models.seconds_an_unknown[dimension] * iterated.step.dofs
+    return factor * chain.step.dofs**power / gradient
+
+
+class ModelSupply:
+    """For all meshes in one solve. `models` are the exact ones, by the index of their mesh. Those
+    of a quadratic problem outlast the solve."""
+
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        solvers: StateSolvers,
+        options: Options,
+        models: dict[int, ExactModel],
+    ) -> None:
+        self.discretisation, self.solvers, self.options = discretisation, solvers, options
+        self.models, self._chains = models, discretisation.chains
+        #: Whether models leave out the second derivatives of F.
+        self.is_gauss_newton = self._is_weighed = False
+        #: What the last mesh that measured it found.
+        self.data_size = 0.0
+        #: The index of the model mesh. Below the first mesh, it stands for none.
+        self.model_index = self._first_model_index()
+
+    @property
+    def has_model_mesh(self) -> bool:
+        return self.model_index >= self.solvers.first
+
+    def skip_below(self, index: int) -> None:
+        """Leaves out the coarser meshes, which cannot carry the problem."""
+        self.solvers.skip_below(index)
+        self.models.clear()
+        self.is_gauss_newton, self.model_index = False, self._first_model_index()
+
+    def has_refined(self, spent: float, iterated: int) -> bool:
+        """Takes the next finer model mesh, if that costs less than so many gradients."""
+        price = self._price(self.model_index + 1, iterated)
+        if price == np.inf or price > spent:
+            return False
+        self.models.pop(self.model_index, None)
+        self.model_index += 1
+        return True
+
+    def _price(self, index: int, iterated: int = -1) -> float:
+        chain = self._chains[index]
+        if chain.is_over_time:
+            # Any mesh can supply one, by sweeps. Only the first is dear, since it may be large.
+            is_dear = index == self.solvers.first and not can_factorise_model(chain)
+            return Models.price_of_sweeps if is_dear else 0.0
+        if not can_factorise_model(chain):
+            return np.inf
+        return price_of_model(chain, self._chains[iterated])
+
+    def _first_model_index(self) -> int:
+        discretisation, chains, first = self.discretisation, self._chains, self.solvers.first
+        if discretisation.costless or discretisation.state_bounds or self._has_few_numbers():
+            return len(chains) - 1
+        most = Sizes.first_model_over_time if chains[-1].is_over_time else Sizes.first_model
+        most = max(most, int(Sizes.first_model_share * chains[-1].step.dofs))
+        small = [index for index in range(first, len(chains)) if chains[index].step.dofs <= most]
+        return max(small, default=first if self._price(first) <= Models.cheap else first - 1)
+
+    def _has_few_numbers(self) -> bool:
+        discretisation, chain = self.discretisation, self._chains[-1]
+        is_few = chain.steps * chain.controls.block_count <= Sizes.few_numbers
+        are_numbers = all(own.is_real for own in discretisation.statement.controls)
+        return is_few and are_numbers and not all(discretisation.alphas)
+
+    def weigh_controls(self, index: int, at: Iterate) -> None:
+        """Once in a solve. Without α, only their curvatures say how the units of several controls
+        compare."""
+        chain, controls = self._chains[index], self.discretisation.controls[index]
+        if self._is_weighed or controls.alpha or controls.count == 1:
+            return
+        self._is_weighed, here = True, Derivatives(chain, at)
+        own = OwnPart(here, controls, self.options)
+        part = StatePart(here, here.of_objective(), self._linear_solver(index, here, False))
+        curvatures = []
+        for ones in controls.indicators():
+            energy = abs(total(chain.comm, ones @ (own.apply(ones) + part.apply(ones))))
+            curvatures.append(energy / total(chain.comm, ones @ chain.controls.mass(ones)))
+        # Powers of two, so that a later solve finds the same, and can keep the models.
+        usual = max(curvatures) or 1.0
+        rounded = [2.0 ** np.round(np.log2(value or usual)) for value in curvatures]
+        for on_mesh in self.discretisation.controls:
+            on_mesh.weigh(rounded)
+
+    def exact_model(self, index: int, at: Iterate | None = None) -> ExactModel:
+        """If there is none yet, it is made at this point, or by default at the mesh's last."""
+        if index not in self.models:
+            point = (at or self.solvers.points.on(index)).copy()
+            self.models[index] = self._new_model(index, Derivatives(self._chains[index], point))
+        return self.models[index]
+
+    def _new_model(self, index: int, here: Derivatives) -> ExactModel:
+        chain, structure = here.chain, self.discretisation.structure
+        has_limits = bool(self.discretisation.state_bounds)
+        is_dense = self._has_few_numbers() and not has_limits and self._price(index) > Models.cheap
+        # Beyond the model mesh, it serves only for a few products.
+        is_factorised = (has_limits or can_factorise_model(chain)) and not is_dense
+        is_factorised &= index <= self.model_index
+        if structure.is_quadratic and is_factorised and not has_limits:
+            is_dense = index == self.model_index and not chain.step.is_finest
+            is_dense = is_dense and is_quicker_dense(chain)
+        model = ExactModel(
+            here,
+            self.discretisation.controls[index],
+            self._linear_solver(index, here, is_factorised),
+            self.options,
+            is_affine=structure.is_affine,
+            is_factorised=is_factorised,
+            is_dense=is_dense,
+            is_gauss_newton=self.is_gauss_newton,
+        )
+        if structure.is_quadratic and model.lowest < 0:
+            raise not_convex(model.lowest)
+        return model
+
+    def _linear_solver(
+        self, index: int, here: Derivatives, is_factorised: bool
+    ) -> Callable[[Vector, bool], Vector]:
+        """With the chain's K at that point, or its transpose."""
+        chain, solvers = here.chain, self.solvers
+        factors = self._factors(index, here) if is_factorised or chain.is_over_time else []
+        varying = None if chain.constant_coupling else here.couplings()
+        couplings = varying and [Operator(matrix) for matrix in varying]
+
+        def solve(rhs: Vector, transposed: bool) -> Vector:
+            def in_step(point: Point, force: Vector) -> Vector:
+                if factors:
+                    return factors[point.index].substitute(force, transposed)
+                force, jacobian = (
+                    chain.step.equations_of(force, transposed),
+                    solvers.at(index, point),
+                )
+                return jacobian.solve(force, Accuracy.exact, transposed=transposed).values
+
+            return sweep(chain, here.along, rhs, in_step, couplings, transposed=transposed)
+
+        return solve
+
+    def _factors(self, index: int, here: Derivatives) -> list[Factors]:
+        """Of each step's F_y, or none if they would take too much room."""
+        chain, step = here.chain, here.chain.step
+        if chain.is_over_time and not can_factorise(step, Sizes.kept_share):
+            return []
+        if self.discretisation.structure.has_constant_jacobian:
+            return [self.solvers.direct(index).inner] * chain.steps
+        if chain.is_over_time and chain.steps * step.dofs > Sizes.kept_factors:
+            return []
+        return [
+            Factors(StateOperators(step).linearise(point), self.options, COARSE_PREFIX)
+            for point in here.along
+        ]

@@ -1,0 +1,134 @@
+"""Runs the methods for quadratic problems on a model, until its minimiser is known well enough."""
+
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+
+from madmm_fd.base import interrupts
+from madmm_fd.base.parallel import total
+from madmm_fd.base.progress import Progress
+from madmm_fd.base.types import Vector
+from madmm_fd.contract.iterate import Iterate
+from madmm_fd.contract.reduced import StateBoundsError
+from madmm_fd.methods.admm.madmm import MadmmOnModel
+from madmm_fd.methods.choosing import Ladder, rungs_for_model
+from madmm_fd.methods.quadratic.active_sets import ActiveSets
+from madmm_fd.methods.quadratic.interior import InteriorPoint
+from madmm_fd.methods.quadratic.model import Model
+from madmm_fd.tuning import Accuracy, Choosing, Interior
+
+
+@dataclass
+class Minimiser:
+    control: Vector
+    #: The method that ended the search, and the iterations of all.
+    method: str
+    iterations: int
+    #: Whether the search gave up, since a model that can be factorised would serve better.
+    needs_finer_model: bool = False
+    #: With bounds on the state: their multiplier, and about how far the control is from the
+    #: model's minimiser. If they cannot be met, the multiplier shows where.
+    state_multiplier: Vector | None = None
+    error: float = 0.0
+    is_feasible: bool = True
+
+
+class Minimisation:
+    """The error may be `reduction` times the step, or `tolerance`. With bounds on the state, the
+    tolerance is a share of the control."""
+
+    def __init__(self, model: Model, reduction: float, tolerance: float) -> None:
+        self._model, self._controls = model, model.controls
+        self._reduction, self._tolerance = reduction, tolerance
+        square = total(self._controls.comm, self._controls.unbalanced(-model.slope, model.z))
+        self._unbalanced = float(np.sqrt(square))
+        self._complementarity, self._error = Progress(0.9), 0.0
+
+    def run(self, multiplier: Vector, *, is_patient: bool = False) -> Minimiser:
+        """`multiplier` is ADMM's λ, which it updates in place for the next model."""
+        model, iterate = self._model, self._model.start(multiplier.copy())
+        ladder, start = Ladder(model, rungs_for_model(model, is_patient)), model.z
+        if not self._unbalanced and model.limits is None:
+            return Minimiser(iterate.z, ladder.method.name, 0)
+        for iterations in count(1):
+            interrupts.raise_pending(self._controls.comm)
+            name = ladder.method.name
+            try:
+                is_done = self._step(ladder, iterate)
+            except StateBoundsError:
+                conflict = iterate.state_multiplier
+                return Minimiser(iterate.z, name, iterations, False, conflict, np.inf, False)
+            if not (is_done or ladder.record(0.0)):
+                continue
+            if name == "admm":
+                multiplier[:], start = iterate.multiplier, iterate.z.copy()
+            if is_done or ladder.is_on_top:
+                break
+            if name == "admm" and self._is_beyond_newton():
+                return Minimiser(start, name, iterations, needs_finer_model=True)
+            iterate.z[:] = start  # Active sets that cycle have made nothing better.
+            model.forget_path()
+            ladder.climb()
+        return Minimiser(iterate.z, name, iterations, False, iterate.state_multiplier, self._error)
+
+    def _is_beyond_newton(self) -> bool:
+        hessian = self._model.hessian
+        is_very_hard = self._model.alpha < Choosing.very_hard_model * hessian.highest
+        return is_very_hard and not hessian.suits_newton
+
+    def _step(self, ladder: Ladder, iterate: Iterate) -> bool:
+        """Returns whether the iterate is good enough."""
+        method = ladder.method
+        if isinstance(method, MadmmOnModel):
+            return self._admm_step(method, iterate, ladder.steps + 1)
+        if isinstance(method, InteriorPoint):
+            return self._interior_step(method, iterate)
+        assert isinstance(method, ActiveSets)
+        method.reduction = self._reduction
+        error = method.step(iterate, ladder.steps + 1).bound
+        return error < np.inf and error <= self._allowed(self._reduction, iterate)
+
+    def _allowed(self, share: float, iterate: Iterate) -> float:
+        return max(share * self._controls.norm(iterate.z - self._model.z), self._tolerance)
+
+    def _admm_step(self, admm: MadmmOnModel, iterate: Iterate, number: int) -> bool:
+        if number == 1:
+            self._start_admm(iterate)
+        if number > Accuracy.always_bounded and number % Accuracy.bounded_every:
+            admm.advance(iterate, number)
+            return False
+        found, first_error = admm.step(iterate, number), self._unbalanced / self._model.alpha
+        # The last model need only reach the tolerance, but every model must make headway.
+        least = max(min(2 * self._tolerance, first_error / 10), self._tolerance / 10)
+        error = found.primal + found.dual
+        if error > max(self._reduction * first_error, least):
+            return False
+        step = self._controls.norm(iterate.z - self._model.z)
+        return error <= max(self._reduction * Accuracy.most_excess * step, least)
+
+    def _start_admm(self, iterate: Iterate) -> None:
+        """λ and p as functions. Their errors must not swamp a gradient that is almost balanced."""
+        model, controls = self._model, self._controls
+        missing = model.slope + controls.mass(iterate.multiplier)
+        size = np.sqrt(total(controls.comm, missing**2 @ controls.inverse_lumped)) or 1.0
+        most = self._reduction / Accuracy.most_excess
+        reduction = float(np.clip(Accuracy.of_tolerance * self._unbalanced / size, 1e-12, most))
+        iterate.multiplier[:] = controls.riesz(-model.slope, iterate.multiplier, reduction)
+        iterate.p[:] = iterate.multiplier + model.alpha * model.z
+
+    def _interior_step(self, method: InteriorPoint, iterate: Iterate) -> bool:
+        found = method.advance(iterate)
+        error, outside = found.primal + found.linear, 0.0
+        if method.feasibility is None:
+            allowed = self._allowed(self._reduction**2, iterate)
+            least_fall, patience = Interior.least_fall, Interior.stalled
+        else:
+            outside = max(method.feasibility.violation(iterate.y) - 2 * Interior.widening, 0.0)
+            error += outside * found.size + (found.dual if self._model.alpha else 0.0)
+            self._error, allowed = error, self._tolerance * found.size
+            least_fall, patience = Interior.least_fall_with_state, Interior.stalled_with_state
+        self._complementarity.record(method.fall + outside)
+        is_spent = method.fall <= Interior.utmost_fall and not outside
+        is_near = error <= allowed and method.fall <= least_fall
+        return is_near or is_spent or self._complementarity.stalled >= patience

@@ -1,0 +1,1 @@
+"""Methods beside ADMM that minimise a quadratic within bounds."""

@@ -1,0 +1,94 @@
+"""The primal-dual active set method, which is semismooth Newton on u without a line search.
+
+It needs only products and solves with the Hessian, so it serves any model. u may pass its bounds,
+and z is u put back within them.
+"""
+
+import numpy as np
+
+from madmm_fd.base.parallel import anywhere, total
+from madmm_fd.base.types import Vector
+from madmm_fd.contract.distance import Distance
+from madmm_fd.contract.iterate import Iterate
+from madmm_fd.methods.method import Method, free_nodes
+from madmm_fd.methods.quadratic.model import Model
+from madmm_fd.tuning import Accuracy
+
+
+class ActiveSets(Method):
+    phase = name = "newton"
+    problem: Model
+
+    def __init__(self, problem: Model) -> None:
+        super().__init__(problem)
+        #: Of the solves with the Hessian.
+        self.reduction = Accuracy.good_model
+        self._is_free: np.ndarray | None = None
+        self._signs = np.empty(0)
+
+    @property
+    def linear_iterations(self) -> int:
+        return 0
+
+    def step(self, iterate: Iterate, count: int) -> Distance:
+        is_first, model = self._is_free is None, self.problem
+        if self._is_free is None:
+            iterate.u[:] = iterate.z
+            self._is_free, self._signs = free_nodes(self.controls, iterate.z), np.sign(iterate.z)
+        if model.is_nearly_diagonal and not model.is_hard:
+            error = self._step_with_sweeps(iterate, is_first)
+        else:
+            error = self._exact_step(iterate, is_first)
+        return Distance(error, 0.0, 0.0, 0.0, 0.0)
+
+    def _exact_step(self, iterate: Iterate, is_first: bool) -> float:
+        model, before = self.problem, iterate.u.copy()
+        if is_first:
+            self._choose_by_signs(iterate)
+        solve = model.hessian.shifted(self._held(), self.reduction / 10)
+        iterate.u += solve(self._force(iterate))
+        iterate.z[:] = self.controls.shrink_and_clip(iterate.u.copy(), 0.0)
+        moved = self.controls.norm(iterate.u - before)
+        if not self._choose_by_signs(iterate):
+            return 0.0
+        # Nodes still change sides, so the error may well be more than the step.
+        return np.inf if is_first else moved / Accuracy.of_tolerance
+
+    def _choose_by_signs(self, iterate: Iterate) -> bool:
+        """Free nodes that have crossed a bound, or 0, are held there. Held ones that the gradient
+        pulls away are freed. Returns whether any has changed."""
+        assert self._is_free is not None
+        controls, u, is_held = self.controls, iterate.u, ~self._is_free
+        lower, upper, costs = controls.lower, controls.upper, controls.costs
+        gradient = self.problem.gradient(iterate)
+        held_at = np.clip(np.where((costs > 0) & (u * self._signs < 0), 0.0, u), lower, upper)
+        strays = held_at != u
+        rises = is_held & (u < upper) & (gradient + np.where(u < 0, -costs, costs) < 0)
+        falls = is_held & (u > lower) & (gradient + np.where(u > 0, costs, -costs) > 0)
+        self._is_free = (self._is_free & ~strays) | rises | falls
+        self._signs = np.where(held_at == 0, 1.0 * rises - falls, np.sign(held_at))
+        u[:] = held_at
+        return anywhere(controls.comm, strays | rises | falls)
+
+    def _step_with_sweeps(self, iterate: Iterate, is_first: bool) -> float:
+        """The preconditioner is right for all that is smooth. Sweeps with the mass matrix mend the
+        rest, and choose the nodes as they go."""
+        model, controls, u, z = self.problem, self.problem.controls, iterate.u, iterate.z
+        if not is_first:
+            controls.descend(u, model.gradient(iterate), z)
+            u[:] = z
+            self._is_free, self._signs = free_nodes(controls, z), np.sign(z)
+        u += model.hessian.preconditioner(self._held())(self._force(iterate))
+        z[:] = controls.shrink_and_clip(u.copy(), 0.0)
+        if is_first:
+            return np.inf
+        unbalanced = controls.unbalanced(-model.gradient(iterate), z) / model.alpha**2
+        return float(np.sqrt(total(controls.comm, unbalanced + controls.lumped_square(u, z))))
+
+    def _held(self) -> Vector:
+        assert self._is_free is not None
+        return np.where(self._is_free, 0.0, np.inf)
+
+    def _force(self, iterate: Iterate) -> Vector:
+        assert self._is_free is not None
+        return -(self.problem.gradient(iterate) + self.controls.costs * self._signs) * self._is_free

@@ -1,0 +1,364 @@
+"""Every number that was chosen for speed or robustness, with its reason.
+
+None is an option, and any may change in a release. A *reduction* is the share of its error that a
+solve may leave. The *cost ratio* is α/‖S‖², and a problem gets harder as that falls.
+"""
+
+
+class Sizes:
+    """In unknowns. A dictionary has an entry for each dimension of the mesh."""
+
+    # Up to this a factorisation costs less than a multigrid cycle's overhead.
+    small = {1: 20_000, 2: 5_000, 3: 2_500}
+    # Beyond these, algebraic multigrid costs less than a factorisation: for one field, for a
+    # mixed state, for a cost in J, and for the coarsest mesh of a ControlProblem.
+    algebraic = {1: 20_000_000, 2: 30_000, 3: 5_000}
+    blocks = {1: 20_000_000, 2: 500_000, 3: 20_000}
+    algebraic_cost = {1: 20_000_000, 2: 3_000, 3: 1_500}
+    algebraic_coupled = {1: 10_000_000, 2: 20_000, 3: 4_000}
+    # Unless the user asks, memory allows no larger factorisation: of a state operator, of a
+    # ControlProblem's coupled system, of its optimality system, and of that of all time steps.
+    direct = {1: 20_000_000, 2: 2_500_000, 3: 200_000}
+    direct_coupled = {1: 10_000_000, 2: 1_100_000, 3: 100_000}
+    direct_optimality = {1: 10_000_000, 2: 600_000, 3: 70_000}
+    direct_over_time = {1: 200_000, 2: 20_000, 3: 8_000}
+    # An optimality system costs as much to factorise as a state operator this many times larger.
+    optimality_weight = 6
+    # Factors that are kept beside others may have this share of the largest size.
+    kept_share = 1 / 8
+    # In all steps together, for a model to keep the factors of an operator that changes.
+    kept_factors = 1_000_000
+    # Up to these PETSc factorises about as fast as MUMPS, and substitutes twice as fast.
+    unpivoted, unpivoted_optimality = 100_000, 6_000
+    # The first model mesh is the finest with at most this many unknowns, or this share of all.
+    first_model, first_model_over_time, first_model_share = 1200, 300, 1 / 50
+    # The algebraic coarse space that is factorised for a first estimate of the curvature.
+    coarse_space = {1: 10_000, 2: 10_000, 3: 8_000}
+    # So many numbers without a cost get their exact Hessian, since nothing else bounds their error.
+    few_numbers = 10
+    # A Hessian is written out for at most so many controls, and entries of the state's derivative.
+    dense_controls, dense_entries = 1000, 1e8
+    # That is the quicker way from this size on, if the state has so many unknowns for each control.
+    dense_from, dense_states_a_control = {1: 100_000, 2: 30_000, 3: 1_500}, 5
+    # Below this, a ControlProblem's cycle is all overhead.
+    coarsest_vertices = 1500
+    # A larger solver of a ControlProblem is dropped once a finer mesh is reached. It is quick to
+    # set up beside its work, and its vectors are most of a solve's memory.
+    kept_vertices = 20_000
+    # ‖S‖ is measured on a mesh with at least this many, and by a factorisation up to that many.
+    norm_from, norm_direct = 200, 20_000
+
+
+class Stopping:
+    # A coarser mesh only supplies a start, so it need not converge.
+    most_coarse_iterations = 100
+    # The solver's error may be this share of the estimated discretisation error, on coarser meshes
+    # and under `control_stop mesh`. The two are nearly orthogonal, so this adds about 3 % at most.
+    mesh_share = 0.25
+    # Steps in which the error bound does not halve, before rounding errors are blamed for it. An
+    # interior point method makes little visible progress at first.
+    stalled_inexact, stalled_exact = 5, 10
+    # Steps that a gap within the tolerance is given to settle.
+    settling = 3
+    # Default multigrid that converges within so many cycles needs no check on a coarser mesh.
+    trusted_cycles = 2
+    # Accurate solves that a control of zero is given to prove itself.
+    checks_of_zero = 10
+    # Rounding errors in the control, relative to the largest one that data of this size could call
+    # for: in a ControlProblem, and in forms, where gradients pass through more solves.
+    rounding, rounding_in_forms = 1e-13, 1e-11
+    # In forms that allowance stops growing below this cost ratio.
+    least_cost_ratio = 1e-6
+    # The share of an inexact solve's correction that is taken for the error it left.
+    left_over = 0.1
+    # The share of its terms that the state equation may leave at an answer.
+    unsolved = 1e-5
+    # A control that is this small beside the others is held to their tolerance, not to its own.
+    negligible_control = 1e-3
+
+
+class Choosing:
+    # ADMM's iterations grow like the cost ratio to the power −¼. Below this ratio Newton is the
+    # cheaper, for a ControlProblem and for a model.
+    hard, hard_model = 0.01, 1e-3
+    # Below this, only ADMM makes headway on a model that cannot be factorised.
+    very_hard_model = 1e-4
+    # Below this, rounding errors can hide the control's cost.
+    negligible_cost = 1e-12
+    # ADMM is slow if one mesh takes this many iterations.
+    slow_admm = 30
+    # ADMM iterations that find a start for Newton on a hard problem, or restart it when it stalls.
+    warm_up = 10
+    # On a model ADMM gets few while another method or model may do better, and otherwise many.
+    few_admm_steps, many_admm_steps = 100, 2000
+    # Newton has stalled after this many steps without a new smallest residual.
+    stalled = 50
+    # Newton crawls if the mean length of its recent steps is short, or hopelessly so.
+    recent, short, hopeless = 6, 0.2, 0.02
+    # The factorisations that it may cost with short steps, and with any.
+    patience_if_short, patience = 2, 10
+    # Two sets of active nodes take so many times longer to find than one.
+    patience_with_state_bounds = 3
+    # Beyond so many steps, Newton's method and the active sets are likely to be cycling.
+    most_newton_steps, most_active_set_steps = 40, 12
+    most_interior_steps = 100
+
+
+class Acceleration:
+    # Anderson's method gains nothing from more steps than these, and each is a set of vectors.
+    memory = 6
+    # It has no convergence proof. After this many steps without progress, plain steps take over
+    # for as long.
+    patience = 40
+
+
+class Projection:
+    """The reductions of the projection on the bounds, which starts from the last one."""
+
+    # The next step of ADMM makes up for what one leaves. The paper's method has no acceleration.
+    in_admm, in_plain_admm = 0.15, 1e-3
+    # Newton's line search compares values of Φ. Its linear solves need only a rough derivative.
+    in_newton, derivative = 1e-4, 1e-2
+    # In forms, more Gauss-Seidel sweeps than this save no iterations.
+    most_sweeps = 2
+    # Of the solve with the mass matrix that a norm takes.
+    norm_error = 0.1
+
+
+class Searching:
+    most_trials = 30
+    # The strong Wolfe conditions' two constants.
+    sufficient_decrease, flat_enough = 1e-4, 0.3
+    # The next trial keeps within these shares of the bracket, so that it always shrinks.
+    least_share, most_share = 0.1, 0.8
+    # The factors for a step at which nothing could be evaluated, and for one that was too short.
+    retreat, growth = 0.25, 3
+    # The most such growths, and the most rises before the gradient is doubted.
+    most_growths, few_rises = 7, 6
+    # A step may go on if this share of its slope is left. Beyond the same share of the way to a
+    # parabola's vertex, the rest gains too little.
+    unfinished = 0.8
+    # Inexact solves and quadrature blur the objective by this share of it, and of the data.
+    objective_noise, data_noise = 1e-6, 1e-10
+    # A small share of a step, or of the objective. With bounds on the state, a step this short
+    # beside the control is taken whole: near the answer a good step can raise the merit function,
+    # by the curvature of the equation (the Maratos effect).
+    small = 1e-2
+    # With bounds on the state, a step that has been cut to this share is taken as it is.
+    shortest = 1e-3
+    # After so many steps in a row that are blocked, another start is better.
+    most_blocked = 4
+
+
+class Interior:
+    # The start keeps this share of the control's size away from its bounds.
+    margin = 0.1
+    # The share of the way to the nearest constraint that a step may go.
+    cautious, bold = 0.99, 0.9999
+    # Gondzio's correctors, which cost a back-substitution each and save factorisations.
+    most_correctors = 3
+    # With α = 0 the Hessian is singular. This multiple of ‖S‖² is added to it, but not to the
+    # gradient.
+    regularisation = 1e-16
+    # Nodes that head for a bound are put on it once they are this near, relative to their size.
+    near = 1e-3
+    # The state's bounds are widened by this share of its size, so that they have an inside.
+    widening = 1e-12
+    # With those bounds, Σ λ s starts at no less than this share of the data's squared size.
+    first_energy = 0.01
+    # A step shorter than this share may point to a conflict.
+    blocked = 0.5
+    # On a model, Σ λ s must fall this far, and with bounds on the state that far.
+    least_fall, least_fall_with_state = 1e-8, 1e-10
+    # Nothing is left to gain once it has fallen this far, or not at all in so many steps.
+    utmost_fall, stalled, stalled_with_state = 1e-22, 8, 15
+    # Of the iterative solves with a model, which the barrier's diagonal makes sensitive.
+    reduction = 1e-6
+
+
+class Augmented:
+    # ρ over the state's stiffness, at the start and at most. A stiffer penalty brings μ̄ to the
+    # multiplier in fewer updates, but makes the active nodes harder to find.
+    first, most = 1.0, 1e8
+    # So an update raises it slowly, unless the model's error is below this share of the update.
+    slow_growth, fast_growth, clean = 3, 10, 0.1
+    # From a cold start it is at most this over the squared number of nodes that are outside.
+    cold = 1e3
+    # The rounding errors that it multiplies may reach this share of the multiplier.
+    drowning = 1e-4
+    # Full steps that are taken against the line search, for each μ̄. They mostly save steps.
+    bold_steps = 3
+    # The line search is exact, but for this share of its first slope.
+    flat = 1e-6
+    # A model counts as solved once its error is this share of the step from the anchor.
+    solved = 0.3
+    # The penalty stops growing if a model takes more Newton steps than the first of these, and
+    # falls if it takes the second.
+    easy, stuck = 3, 10
+    # The root of the slackness bounds the control's error, but is far above it. It may be this many
+    # times the tolerance.
+    slackness_allowance = 30
+    # The state's rounding errors, as a share of its size.
+    noise = 1e-14
+
+
+class Conflicts:
+    # To prove one, a control without a bound counts as bounded by this multiple of one that would
+    # move the state by its own size; and by at least this multiple of the present one.
+    far, far_from_present = 1e7, 1e3
+    # In forms only the present control gives a scale.
+    far_in_forms = 1e5
+    # A conflict must be this share of the state's size, so that rounding errors cannot fake it.
+    clear = 1e-9
+    # A violation of this share of the state's size makes the next mesh look for one.
+    far_outside = 0.3
+    # A nonlinear problem has one if a step leaves this share of the violation.
+    unmoved = 0.99
+    # A state of zero has no size of its own, and takes this share of the target's.
+    least_state_size = 1e-5
+
+
+class Accuracy:
+    """Of the solves within a step on a model."""
+
+    # The reduction in a solve of the state or adjoint equation: usually, at most, and at the least.
+    tight, loose, exact = 0.01, 0.1, 1e-8
+    # A model that learns needs this times the root of the cost ratio, within the next two.
+    for_learning, tightest_for_learning, without_coarse_model = 0.015, 2e-4, 1e-3
+    # Solves get so many times sharper each time that gradients contradict each other by this share.
+    sharper, noisy = 30, 0.25
+    # The reduction in minimising a model: if it fits poorly, if it fits well, and if it is the
+    # problem itself. Between the first two, it is the steps' contraction times `of_contraction`.
+    rough_model, good_model, exact_model, of_contraction = 0.05, 0.01, 1e-4, 0.25
+    # Each error within a step may be this share of the tolerance.
+    of_tolerance = 0.1
+    # Within so many tolerances of the answer, the model's reduction shrinks if the residual does
+    # not, by at most the second factor.
+    near, utmost_model_factor = 100, 1e-4
+    # The bound on a model's error may exceed the step by ‖S‖²/α. It counts as at most so many.
+    most_excess = 30
+    # That bound costs a fifth of an ADMM step, so after the first few it is taken only so often.
+    always_bounded, bounded_every = 12, 3
+    # At a trial along a direction of negative curvature, and in a Taylor test.
+    at_saddle, in_taylor_test = 1e-4, 1e-10
+
+
+class Models:
+    # A model is poor if steps shrink by less than this twice in a row, or by less than that once.
+    poor, very_poor = 0.25, 0.6
+    # Steps that shrink by less than this may be passing a saddle.
+    crawling = 0.9
+    # The contraction that is assumed before any is seen: with a modulus or an exact model, and not.
+    unknown, unknown_without_modulus = 0.5, 0.99
+    # Within this share of the control's size, an answer is near enough to be examined.
+    near = 1e-3
+    # Steps below this share of the control hardly change the Hessian.
+    steady = 0.01
+    # A Hessian is kept until the control has moved by this share: an exact one, one from a coarser
+    # mesh, which is rough anyway, and the estimate that a learning model starts from.
+    moved, moved_if_coarse, moved_if_estimated = 0.01, 0.1, 0.3
+    # So many iterations on a model cost about as much as a gradient.
+    iterations_a_gradient = 15
+    # The coarsest mesh serves, however large, if its model costs at most so many gradients.
+    cheap = 12
+    # Minimising a model by sweeps through time on the mesh itself costs about so many.
+    price_of_sweeps = 25
+    # By dimension: a model of N unknowns takes about factor × N^power seconds to factorise and use.
+    # A gradient takes the fixed seconds, and the others for each unknown. Only ratios matter.
+    seconds = {1: (3e-5, 1.0), 2: (8e-7, 1.5), 3: (6e-8, 2.0)}
+    fixed_seconds, seconds_an_unknown = 0.02, {1: 1e-6, 2: 1.2e-6, 3: 3e-6}
+    # Lanczos steps for the largest eigenvalue, and for a negative one if there may be any.
+    few_lanczos_steps, many_lanczos_steps = 8, 60
+    # An eigenvalue above −this × the largest is not negative.
+    eigenvalue_noise = 1e-8
+    # Without α, the least curvature as a share of the largest. With a cost in J it keeps rounding
+    # errors from moving the control far in a direction that the objective leaves open.
+    floor, floor_with_cost = 1e-16, 1e-13
+    # Where R has no curvature, this share of a typical eigenvalue of G stands in for it.
+    stand_in = 1e-3
+    # The objective's size, which need not be exact, is taken from this many time steps.
+    sampled_steps = 4
+    # The trials along a direction that is flat, where one of negative curvature gets them all.
+    flat_trials = 8
+
+
+class Learning:
+    # Below this cost ratio, a model that knows nothing of the state has too much to learn step by
+    # step, and starts from an estimate.
+    many_modes = 0.01
+    # Of that it keeps so many eigenvectors, and entries a rank, down to this share of the base.
+    most_modes, most_entries, negligible_mode = 400, 1e7, 0.1
+    # With so many vectors from steps it starts afresh, to bound its memory.
+    most_vectors = 120
+    # A model that predicts the change this well has nothing to learn.
+    good_enough = 0.01
+    # Powell's damping: one update leaves at least this share of the curvature along the step.
+    least_curvature = 0.1
+    # ADMM's penalty follows the largest eigenvalue, so that is renewed only for this much growth.
+    growth = 4
+
+
+class StateSolves:
+    """In forms."""
+
+    # Newton's method converges well within these, if it does at all.
+    most_newton_steps, most_halvings = 40, 12
+    # A Newton step this much smaller than the state is rounding noise.
+    noise = 1e-11
+    # A diagonal with jumps of this size may hide errors from a loose solve.
+    healthy_contrast = 1e3
+    # The reduction in a careful solve, and by how much more its error may exceed its residual.
+    careful, careful_safety = 1e-7, 1e3
+    most_iterations = 2000
+    # A solve to this reduction takes few steps. A single one may flatter a cycle, which leaves no
+    # less than the second share.
+    short, best_cycle = 1e-4, 0.15
+    # For each kind of preconditioner: the share of the residual that an iteration may leave before
+    # solves must be careful, and before the solver has failed; the loosest solve; and how many
+    # times larger than its residual the error may then be.
+    geometric, algebraic, blocks = (
+        (0.35, 0.55, 1.0, 3),
+        (0.65, 0.88, 1e-2, 5),
+        (0.93, 0.975, 1e-3, 10),
+    )
+    # A solver is set up again once the change of K accounts for more than this share of a load.
+    # Rounding errors may keep that share from falling below the second.
+    stale, attainable = 0.1, 1e-9
+    # With the user's solver the true residual must fall this far, whatever that claims; and further
+    # if it is slow. It is called at most so often for that.
+    loosest_configured, enough_configured, most_passes = 1e-2, 1e-4, 30
+    # The iterations for each digit from which it is slow, and from which it gets a warning.
+    slow, very_slow = 12, 60
+    # A scalar is a pressure if its own diagonal is below this many times what the velocity adds.
+    stabilised = 20
+    # Below this share of inertia, a flow counts as purely viscous.
+    viscous = 1e-6
+
+
+class CoupledSolves:
+    """Of the state and the adjoint together, in a ControlProblem."""
+
+    # Multigrid is poor if it leaves more than this share of the residual in each of so many cycles.
+    poor_contraction, evidence = 0.3, 5
+    # One solve is given at least this many.
+    fewest_cycles = 3
+    # The reductions of a solve that convergence rests on, of a probe of the cycle, and of a solve
+    # with a penalty, which the next step is likely to change.
+    check, probe, with_penalty = 1e-6, 1e-4, 0.1
+    # A healthy cycle does a check within so many. Coarser meshes blur the edge of the penalised
+    # nodes, which slows even a sound one.
+    healthy_check, healthy_check_with_penalty = 8, 30
+    # A direct solve that leaves more of its residual than this is not to be trusted.
+    trusted = 1e-4
+    # ‖S‖ takes so many power iterations, on a mesh with no jump of this size within a cell.
+    power_steps, jump = 4, 30
+
+
+class ModelSolves:
+    """Conjugate gradients with a model."""
+
+    most_steps = 2000
+    # In ADMM's u-step over time: the reduction, the most steps, and the directions that are kept.
+    reduction, most_steps_with_memory, most_directions = 1e-3, 200, 30
+    # ADMM stalls if that error is not well below the change of the right-hand side.
+    share_of_change, finest = 0.1, 1e-7
