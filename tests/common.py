@@ -3,10 +3,11 @@
 import os
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
 
+import cores
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
@@ -127,23 +128,20 @@ def environment():
         # Looking for a network takes a second.
         "OMPI_MCA_pml": "ob1",
         "OMPI_MCA_btl": "^ofi,uct,openib,tcp",
-        # Another test may be using the other cores.
-        "OMPI_MCA_mpi_yield_when_idle": "1",
-        "OMPI_MCA_hwloc_base_binding_policy": "none",
-        "PRTE_MCA_hwloc_default_binding_policy": "none",
     }
 
 
 def python(*words, ranks=1, cwd=None, status=0):
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    done = subprocess.run(
-        [*launcher, sys.executable, *map(str, words)],
-        env=environment(),
-        cwd=cwd,
-        text=True,
-        capture_output=True,
-        timeout=240,
-    )
+    with cores.all_taken() if ranks > 1 else nullcontext():
+        done = subprocess.run(
+            [*launcher, sys.executable, *map(str, words)],
+            env=environment(),
+            cwd=cwd,
+            text=True,
+            capture_output=True,
+            timeout=400,
+        )
     assert done.returncode == status, done.stdout + done.stderr
     return done
 

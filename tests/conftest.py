@@ -2,6 +2,7 @@ import gc
 import os
 import subprocess
 
+import cores
 import pytest
 
 os.environ["MPLBACKEND"] = "agg"
@@ -25,6 +26,17 @@ def precompiled_headers(tmp_path_factory):
     command = [compiler.cc, *compiler.cflags, "-x", "c-header", "all.h", "-o", "complex.h.gch"]
     if subprocess.run(command, cwd=folder, capture_output=True).returncode == 0:
         os.environ["CPATH"] = os.pathsep.join(filter(None, [str(folder), os.getenv("CPATH")]))
+
+
+@pytest.fixture(scope="session")
+def shared_cores(tmp_path_factory):
+    cores.share_through(tmp_path_factory.getbasetemp().parent)
+
+
+@pytest.fixture(autouse=True)
+def one_core(shared_cores):
+    with cores.one_taken():
+        yield
 
 
 @pytest.fixture

@@ -109,7 +109,7 @@ def draw_numbers(axes: Axes, subject: NumbersSubject) -> None:
 
 
 def draw_history(axes: Axes, history: list[Record]) -> None:
-    axes.set(title="convergence", xlabel="iteration", ylabel="residual")
+    axes.set(title="convergence", xlabel="iteration", ylabel="relative residual")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     history = [record for record in history if 0 < record["residual"] < np.inf]
     if not history:
@@ -121,15 +121,6 @@ def draw_history(axes: Axes, history: list[Record]) -> None:
             [record["residual"] for record in records],
             ".-",
             label=None if "round" in records[0] else f"level {level:g}",
-        )
-    estimates = {record.get("round"): record for record in history}.values()
-    if known := [record for record in estimates if record.get("recovered_error_estimate")]:
-        axes.plot(
-            [record["iteration"] for record in known],
-            [record["recovered_error_estimate"] for record in known],
-            "k+--",
-            lw=0.8,
-            label="error estimate",
         )
     if newton := [record for record in history if record["phase"] == "newton"]:
         axes.plot(
@@ -143,3 +134,18 @@ def draw_history(axes: Axes, history: list[Record]) -> None:
     if axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize="small")
     axes.grid(alpha=0.3)
+    _draw_estimates(axes, history)
+
+
+def _draw_estimates(beside: Axes, history: list[Record]) -> None:
+    """Those of adaptive refinement have the control's units, and so an axis of their own."""
+    last_in_round = {record.get("round"): record for record in history}.values()
+    if known := [record for record in last_in_round if record.get("recovered_error_estimate")]:
+        axes = beside.twinx()
+        axes.semilogy(
+            [record["iteration"] for record in known],
+            [record["recovered_error_estimate"] for record in known],
+            "k+--",
+            lw=0.8,
+        )
+        axes.set_ylabel("error estimate in L² (dashed)")
