@@ -307,6 +307,9 @@ class StateSolves:
     noise = 1e-11
     # A diagonal with jumps of this size may hide errors from a loose solve.
     healthy_contrast = 1e3
+    # In forms, so many solves to this reduction are then compared with careful ones: those of the
+    # state and of the adjoint.
+    probes, probed = 2, 1e-3
     # The reduction in a careful solve, and by how much more its error may exceed its residual.
     careful, careful_safety = 1e-7, 1e3
     most_iterations = 2000

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 from firedrake.petsc import PETSc
 
-from madmm_fd.base.parallel import largest, total
+from madmm_fd.base.parallel import anywhere, largest, total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate, LinearSolveError
 from madmm_fd.contract.reduced import Gradient, Hessian, StateEquationError, not_convex
@@ -35,6 +35,8 @@ class FormProblem:
         self._model: CoarseModel | PlainModel | None = None
         self._own_part: OwnPart | None = None
         self._modelled_at: Vector | None = None
+        # An adjoint, and the gradient that belongs to it.
+        self._last_gradient: tuple[Vector, Vector] | None = None
         # About how large the error of the last state is, relative to that state.
         self._state_error = 0.0
 
@@ -78,21 +80,32 @@ class FormProblem:
         chain, comm = self._chain, self._chain.comm
         self._solvers.points.record(self._index, iterate)
         chain.impose_boundary_values(iterate)
-        before = self.gradient(iterate)
+        before = self._gradient_before(iterate)
 
         # 1. The state equation, F = 0.
         state_error = self._improve_state(iterate, reduction)
 
         # 2. The adjoint equation, J_y + Kᵀ p = 0.
         source = finite(comm, self._adjoint_source(iterate), "J")
-        residual = source + finite(comm, chain.equation_by_state(iterate), "the derivative of F")
+        residual = source + finite(
+            comm, self._sweeps.adjoint_product(iterate), "the derivative of F"
+        )
         solved = self._sweeps.solve(iterate, residual, reduction, transposed=True)
         iterate.p -= solved.values
 
         # 3. The gradient. What the solves left moves it by a share of what they did.
         gradient = finite(comm, self.gradient(iterate, source), "the derivative of F or J")
+        if chain.has_gradient_of_adjoint_alone:
+            self._last_gradient = iterate.p.copy(), gradient
         error = min(state_error + solved.left_over, 1.0) * (gradient - before)
         return Gradient(gradient + self.controls.alphas * self.controls.mass(iterate.z), error)
+
+    def _gradient_before(self, iterate: Iterate) -> Vector:
+        """With the new control and the old solves. For a source that is the last one again."""
+        last = self._last_gradient
+        if last is not None and not anywhere(self._chain.comm, last[0] != iterate.p):
+            return last[1]
+        return self.gradient(iterate)
 
     def finish_state(self, iterate: Iterate, tolerance: float) -> None:
         """The control may be accurate before a part of the state is that hardly affects it."""
@@ -234,7 +247,7 @@ class FormProblem:
     def release(self) -> None:
         """Frees what only this mesh's iteration needs."""
         self._solvers.release(self._index)
-        self._model = self._own_part = None
+        self._model = self._own_part = self._last_gradient = None
 
     def view(self, viewer: PETSc.Viewer) -> None:
         self._solvers.view(self._index, viewer)

@@ -154,3 +154,13 @@ def test_a_solve_that_is_slow_names_the_option():
     with pytest.warns(UserWarning, match="iterations for each digit.*state_pc_type"):
         options = {"state": {"ksp_type": "richardson", "pc_type": "jacobi"}}
         solve_and_check(problems.poisson(mesh_of()), options)
+
+
+@pytest.mark.parametrize("contrast", [1e3, 1e8])
+def test_islands_that_conduct_far_better(contrast, nothing_is_factorised):
+    mesh = UnitSquareMesh(20, 20)
+    (x, y), (V, state, u, v) = SpatialCoordinate(mesh), problems.scalar(mesh)
+    conductivity = Function(FunctionSpace(mesh, "DG", 0))
+    conductivity.interpolate(conditional(sin(11 * x) * sin(13 * y) > 0.5, Constant(contrast), 1))
+    F = (conductivity * inner(grad(state), grad(v)) - u * v) * dx
+    solve_and_check(problems.tracking(F, state, u, DirichletBC(V, 0, "on_boundary")))

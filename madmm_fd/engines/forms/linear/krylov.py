@@ -7,7 +7,7 @@ from math import ceil, log
 import numpy as np
 from firedrake.petsc import PETSc
 
-from madmm_fd.base.parallel import largest
+from madmm_fd.base.parallel import largest, length
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import LinearSolveError
 from madmm_fd.engines.forms.linear.operators import Solved
@@ -44,19 +44,23 @@ class KrylovSolver:
         self._solver, self._ksp, self._options = solver, solver.ksp, options
         self._expectation, self._is_careful = expectation, not expectation.healthy
         self._comm, self.iterations = solver.ksp.comm.tompi4py(), 0
+        self._probes_due = 0
         self._ksp.setConvergenceHistory(length=2, reset=True)
         self._matrix = matrices.Operator(self._ksp.getOperators()[0])
 
     def look_for_jumps(self, is_free: np.ndarray) -> None:
         diagonal = np.abs(matrices.diagonal_of(self._ksp.getOperators()[0]))[is_free]
         least = -largest(self._comm, -diagonal)
-        self._is_careful |= not largest(self._comm, diagonal) < StateSolves.healthy_contrast * least
+        if not largest(self._comm, diagonal) < StateSolves.healthy_contrast * least:
+            self._probes_due = StateSolves.probes
 
     def solve(self, rhs: Vector, reduction: float, *, transposed: bool = False) -> Solved:
         expected = self._expectation
         rtol = min(reduction, StateSolves.careful if self._is_careful else expected.loosest)
         if not largest(self._comm, np.abs(rhs)) > 0:
             return Solved(0 * rhs, 0.0)
+        if self._probes_due and not self._is_careful:
+            return self._probe(rhs, reduction, transposed)
         # A loose solve by PETSc's GMRES would throw its last cycle away.
         is_short = self._is_plain and not self._is_careful and rtol >= StateSolves.short
         solve = self._shortly if is_short else self._by_petsc
@@ -66,6 +70,19 @@ class KrylovSolver:
             return KrylovSolver.solve(self, rhs, reduction, transposed=transposed)
         safety = expected.safety * (StateSolves.careful_safety if self._is_careful else 1)
         return Solved(values, safety * achieved)
+
+    def _probe(self, rhs: Vector, reduction: float, transposed: bool) -> Solved:
+        """Solves loosely and carefully. Unless the first was as good as it claims, all later
+        solves are careful."""
+        due, self._probes_due = self._probes_due - 1, 0
+        loose = KrylovSolver.solve(self, rhs, StateSolves.probed, transposed=transposed)
+        if self._is_careful:
+            return loose
+        self._is_careful = True
+        careful = KrylovSolver.solve(self, rhs, reduction, transposed=transposed)
+        error, size = (length(self._comm, v) for v in (loose.values - careful.values, loose.values))
+        self._is_careful, self._probes_due = not error <= loose.left_over * size, due
+        return careful
 
     @cached_property
     def _is_plain(self) -> bool:

@@ -88,6 +88,10 @@ class StateOperators:
             apply, vectors = self.matrix_free.transposed, step.transpose_null_vectors
             _require_zeros("transpose_nullspace", "'s transpose", apply, vectors, step.comm)
 
+    @property
+    def is_assembled(self) -> bool:
+        return "assembled" in vars(self)
+
     def forget(self) -> None:
         vars(self).pop("assembled", None)
 

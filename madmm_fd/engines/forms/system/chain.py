@@ -24,7 +24,7 @@ from madmm_fd.engines.forms.step.step import Point, Step, StepNumber, StepVector
 from madmm_fd.engines.forms.system.observation import Observation
 from madmm_fd.engines.forms.system.trajectory import ChainVector, Trajectory
 from madmm_fd.linear.matrices import Operator, block_diagonal
-from madmm_fd.statement.form_checks import by_pairs, derivative
+from madmm_fd.statement.form_checks import by_pairs, depends_on, derivative
 from madmm_fd.tuning import Models
 
 
@@ -47,6 +47,10 @@ class Chain:
         )
         self._J_u = [self._slope(forms.J, control) for control in forms.controls]
         self._F_u = [self._slope(step.tested, control) for control in forms.controls]
+        forms_by_control = [slope.in_step.form for slope in (*self._J_u, *self._F_u)]
+        self.has_gradient_of_adjoint_alone = not step.dirichlet.is_controlled and not any(
+            depends_on(form, forms.unknowns) for form in forms_by_control
+        )
         self._final_y = StepVector(step, derivative(forms.final, forms.state), step.space)
         #: J and `final`, in one step.
         self.running, self.final = StepNumber(step, forms.J), StepNumber(step, forms.final)

@@ -73,6 +73,14 @@ class Sweeps:
         iterate.y -= solved.values
         return solved.left_over
 
+    def adjoint_product(self, at: Iterate) -> Vector:
+        """Kᵀ p, at least at the free entries. A solver's matrix is far quicker than the form."""
+        operators = self._solvers.operators[self._index]
+        is_constant = self._solvers.structure.has_constant_jacobian and not self._chain.is_over_time
+        if is_constant and operators.is_assembled:
+            return Operator(operators.assembled).transposed(at.p)
+        return self._chain.equation_by_state(at)
+
     def solve(self, at: Iterate, rhs: Vector, reduction: float, *, transposed: bool) -> Solved:
         chain, left_over = self._chain, 0.0
 
