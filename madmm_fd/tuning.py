@@ -177,7 +177,7 @@ class Interior:
 
 
 class Augmented:
-    # ρ over the state's stiffness, at the start and at most. A stiffer penalty brings μ̄ to the
+    # κ over the state's stiffness, at the start and at most. A stiffer penalty brings μ̄ to the
     # multiplier in fewer updates, but makes the active nodes harder to find.
     first, most = 1.0, 1e8
     # So an update raises it slowly, unless the model's error is below this share of the update.
@@ -310,6 +310,9 @@ class StateSolves:
     # In forms, so many solves to this reduction are then compared with careful ones: those of the
     # state and of the adjoint.
     probes, probed = 2, 1e-3
+    # Later solves allow for this many times the error that was seen. If that makes them more than
+    # so many times as accurate, they are careful.
+    probe_margin, most_caution = 2, 30
     # The reduction in a careful solve, and by how much more its error may exceed its residual.
     careful, careful_safety = 1e-7, 1e3
     most_iterations = 2000

@@ -184,7 +184,7 @@ CLAIMS = {
     "tables": lambda n: (
         n["test_my_errors"]() is None and n["rows"].rows[1]["error"] > n["rows"].rows[0]["error"]
     ),
-    "results": lambda n: n["again"].iterations < n["result"].iterations,
+    "results": lambda n: max(n["again"].iterations, n["rough"].iterations) < n["result"].iterations,
 }
 
 

@@ -1,8 +1,8 @@
 """Bounds on the state, by an augmented Lagrangian with semismooth Newton steps inside.
 
-With an estimate μ̄ of the multiplier and a penalty ρ at each node, the bounds push back with
+With an estimate μ̄ of the multiplier and a penalty κ at each node, the bounds push back with
 
-    μ(y) = max(μ̄ + ρ (y − upper), 0) + min(μ̄ + ρ (y − lower), 0)
+    μ(y) = max(μ̄ + κ (y − upper), 0) + min(μ̄ + κ (y − lower), 0)
 
 A *model* fixes the nodes at which that is not zero. It is a problem with control bounds only, in
 which those nodes are measured points, so `Newton` solves it. An *anchor* moves toward each model's
@@ -94,9 +94,9 @@ class AugmentedNewton(Method):
     def _force(self, state: Vector, nodes: np.ndarray | slice = slice(None)) -> Vector:
         """μ(y), for a state that is given at these nodes."""
         bounds, estimate = self.limits.bounds, self._estimate[nodes]
-        rho = self._factor * self.limits.stiffness[nodes]
-        above = np.maximum(estimate + rho * (state - bounds.upper[nodes]), 0)
-        return above + np.minimum(estimate + rho * (state - bounds.lower[nodes]), 0)
+        kappa = self._factor * self.limits.stiffness[nodes]
+        above = np.maximum(estimate + kappa * (state - bounds.upper[nodes]), 0)
+        return above + np.minimum(estimate + kappa * (state - bounds.lower[nodes]), 0)
 
     def _curvature(self, iterate: Iterate) -> float:
         """The objective's, from the anchor to the iterate, without the penalty."""

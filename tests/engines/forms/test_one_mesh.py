@@ -163,4 +163,4 @@ def test_islands_that_conduct_far_better(contrast, nothing_is_factorised):
     conductivity = Function(FunctionSpace(mesh, "DG", 0))
     conductivity.interpolate(conditional(sin(11 * x) * sin(13 * y) > 0.5, Constant(contrast), 1))
     F = (conductivity * inner(grad(state), grad(v)) - u * v) * dx
-    solve_and_check(problems.tracking(F, state, u, DirichletBC(V, 0, "on_boundary")))
+    solve_and_check(problems.tracking(F, state, u, DirichletBC(V, 0, "on_boundary"), alpha=1e-4))

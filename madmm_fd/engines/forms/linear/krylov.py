@@ -44,7 +44,8 @@ class KrylovSolver:
         self._solver, self._ksp, self._options = solver, solver.ksp, options
         self._expectation, self._is_careful = expectation, not expectation.healthy
         self._comm, self.iterations = solver.ksp.comm.tompi4py(), 0
-        self._probes_due = 0
+        # The probes that are still to come, and how many times more accurate they have made solves.
+        self._probes_due, self._caution = 0, 1.0
         self._ksp.setConvergenceHistory(length=2, reset=True)
         self._matrix = matrices.Operator(self._ksp.getOperators()[0])
 
@@ -56,7 +57,9 @@ class KrylovSolver:
 
     def solve(self, rhs: Vector, reduction: float, *, transposed: bool = False) -> Solved:
         expected = self._expectation
-        rtol = min(reduction, StateSolves.careful if self._is_careful else expected.loosest)
+        rtol = min(reduction, expected.loosest) / self._caution
+        if self._is_careful:
+            rtol = min(reduction, StateSolves.careful)
         if not largest(self._comm, np.abs(rhs)) > 0:
             return Solved(0 * rhs, 0.0)
         if self._probes_due and not self._is_careful:
@@ -68,12 +71,13 @@ class KrylovSolver:
         if not achieved <= expected.healthy**cycles and not self._is_careful:
             self._is_careful = True
             return KrylovSolver.solve(self, rhs, reduction, transposed=transposed)
-        safety = expected.safety * (StateSolves.careful_safety if self._is_careful else 1)
+        safety = expected.safety * (
+            StateSolves.careful_safety if self._is_careful else self._caution
+        )
         return Solved(values, safety * achieved)
 
     def _probe(self, rhs: Vector, reduction: float, transposed: bool) -> Solved:
-        """Solves loosely and carefully. Unless the first was as good as it claims, all later
-        solves are careful."""
+        """Solves loosely and carefully. Later solves make up for what the first has understated."""
         due, self._probes_due = self._probes_due - 1, 0
         loose = KrylovSolver.solve(self, rhs, StateSolves.probed, transposed=transposed)
         if self._is_careful:
@@ -81,7 +85,8 @@ class KrylovSolver:
         self._is_careful = True
         careful = KrylovSolver.solve(self, rhs, reduction, transposed=transposed)
         error, size = (length(self._comm, v) for v in (loose.values - careful.values, loose.values))
-        self._is_careful, self._probes_due = not error <= loose.left_over * size, due
+        self._caution *= max(StateSolves.probe_margin * error / (loose.left_over * size or 1.0), 1)
+        self._is_careful, self._probes_due = not self._caution <= StateSolves.most_caution, due
         return careful
 
     @cached_property
