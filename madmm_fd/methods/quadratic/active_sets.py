@@ -24,7 +24,7 @@ class ActiveSets(Method):
         #: Of the solves with the Hessian.
         self.reduction = Accuracy.good_model
         self._is_free: np.ndarray | None = None
-        self._signs = np.empty(0)
+        self._signs, self._last = np.empty(0), problem.z
 
     @property
     def linear_iterations(self) -> int:
@@ -42,13 +42,13 @@ class ActiveSets(Method):
         return Distance(error, 0.0, 0.0, 0.0, 0.0)
 
     def _exact_step(self, iterate: Iterate, is_first: bool) -> float:
-        model, before = self.problem, iterate.u.copy()
         if is_first:
             self._choose_by_signs(iterate)
-        solve = model.hessian.shifted(self._held(), self.reduction / 10)
+        solve = self.problem.hessian.shifted(self._held(), self.reduction / 10)
         iterate.u += solve(self._force(iterate))
         iterate.z[:] = self.controls.shrink_and_clip(iterate.u.copy(), 0.0)
-        moved = self.controls.norm(iterate.u - before)
+        # From before the strays were put back, since that may be all that a step does.
+        moved, self._last = self.controls.norm(iterate.u - self._last), iterate.u.copy()
         if not self._choose_by_signs(iterate):
             return 0.0
         # Nodes still change sides, so the error may well be more than the step.

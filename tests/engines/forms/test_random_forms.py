@@ -24,6 +24,10 @@ def test_four_ranks(seeds):
         assert found == pytest.approx(moments(solved(Draw.of(seed))[1]), rel=1e-4), seed
 
 
+def test_active_sets_that_hold_every_node_have_not_settled():
+    assert check(522, [])[0].converged
+
+
 @pytest.mark.parametrize("seed", [140, 430])
 def test_a_nearly_singular_equation(seed):
     """A wind blows in through an open wall. Loose cycles then leave far more than they claim."""
