@@ -172,6 +172,8 @@ class Interior:
     least_fall, least_fall_with_state = 1e-8, 1e-10
     # Nothing is left to gain once it has fallen this far, or not at all in so many steps.
     utmost_fall, stalled, stalled_with_state = 1e-22, 8, 15
+    # In a dense solve, a row of the state is kept apart if it outweighs the Hessian this far.
+    stiff = 1e4
     # Of the iterative solves with a model, which the barrier's diagonal makes sensitive.
     reduction = 1e-6
 

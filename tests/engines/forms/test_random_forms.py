@@ -28,6 +28,10 @@ def test_active_sets_that_hold_every_node_have_not_settled():
     assert check(522, [])[0].converged
 
 
+def test_active_state_bounds_do_not_drown_a_dense_hessian():
+    assert check(570, [])[0].fine_iterations <= 3
+
+
 @pytest.mark.parametrize("seed", [140, 430])
 def test_a_nearly_singular_equation(seed):
     """A wind blows in through an open wall. Loose cycles then leave far more than they claim."""
