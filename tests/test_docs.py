@@ -145,6 +145,10 @@ SLOW_PAGES = {
     "steel",
     "front",
     "notch",
+    "tumour",
+    "river",
+    "wall",
+    "cube",
 }
 
 CLAIMS = {

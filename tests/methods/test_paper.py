@@ -136,6 +136,7 @@ def test_the_baselines_step_by_step(kind):
     )
 
 
+@pytest.mark.full_size
 def test_the_script_in_quick_mode(tmp_path):
     python(
         ROOT / "scripts" / "reproduce_paper.py",

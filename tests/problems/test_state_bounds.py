@@ -41,7 +41,15 @@ def method(request, monkeypatch):
     return request.param
 
 
-@pytest.mark.parametrize("shape", ["interval", "quadrilateral", "tetrahedron", "hexahedron"])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        "interval",
+        "quadrilateral",
+        "tetrahedron",
+        pytest.param("hexahedron", marks=pytest.mark.full_size),
+    ],
+)
 def test_every_cell_shape(shape):
     hierarchy = unit(shape, 1)
     result = solve_and_check(hierarchy, **ceiling(hierarchy[-1]))

@@ -127,6 +127,7 @@ def test_a_bad_value_is_refused_until_it_is_mended():
     Reference(unit()[-1], **arguments).check(solver.solve())
 
 
+@pytest.mark.full_size
 def test_two_hundred_solves_do_not_grow_memory():
     def resident_megabytes():
         gc.collect()

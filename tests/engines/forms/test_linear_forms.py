@@ -61,7 +61,7 @@ def test_a_mesh_too_large_for_a_factorised_model(name, monkeypatch):
     [
         pytest.param("interval", 3, (4, 3), marks=pytest.mark.full_size),
         pytest.param("triangle", 1, (3, 2), marks=pytest.mark.full_size),
-        ("quadrilateral", 2, (1, 1)),
+        pytest.param("quadrilateral", 2, (1, 1), marks=pytest.mark.full_size),
         pytest.param("tetrahedron", 1, (2, 1), marks=pytest.mark.full_size),
         pytest.param("extruded", 1, (1, 1), marks=pytest.mark.full_size),
         pytest.param("hexahedron", 1, (1, 1), marks=pytest.mark.full_size),

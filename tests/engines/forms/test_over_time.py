@@ -94,6 +94,7 @@ def closed_form(cells, steps):
     return np.sqrt(np.mean(squares)), result
 
 
+@pytest.mark.full_size
 def test_orders_and_iterations():
     in_time = [closed_form(128, steps) for steps in (40, 80)]
     assert np.log2(in_time[0][0] / in_time[1][0]) == pytest.approx(1, abs=0.15)

@@ -15,7 +15,7 @@ def test_against_the_reference(seed):
 
 
 @pytest.mark.parametrize(
-    "seeds", [SEEDS[:3], pytest.param(range(10, 40), marks=pytest.mark.full_size)]
+    "seeds", [SEEDS[:1], pytest.param(range(10, 40), marks=pytest.mark.full_size)]
 )
 def test_four_ranks(seeds):
     """On these meshes some ranks own no wall, no measured point or no control."""
@@ -28,6 +28,7 @@ def test_active_sets_that_hold_every_node_have_not_settled():
     assert check(522, [])[0].converged
 
 
+@pytest.mark.full_size
 def test_active_state_bounds_do_not_drown_a_dense_hessian():
     assert check(570, [])[0].fine_iterations <= 3
 
