@@ -12,9 +12,9 @@ from madmm_fd.methods.quadratic.interior import tangent_drop
 from madmm_fd.tuning import Accuracy, Stopping
 
 
-def unbalanced(controls: ReducedControls, z: Vector, gradient: Gradient) -> float:
+def unbalanced(controls: ReducedControls, z: Vector, gradient: Vector) -> float:
     """The norm of what the bounds and the L¹ term leave of the gradient, roughly."""
-    return float(np.sqrt(total(controls.comm, controls.unbalanced(-gradient.values, z))))
+    return float(np.sqrt(total(controls.comm, controls.unbalanced(-gradient, z))))
 
 
 def rounding_error(controls: ReducedControls, hessian: Hessian, data_size: float) -> float:

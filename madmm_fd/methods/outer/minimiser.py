@@ -13,6 +13,7 @@ from madmm_fd.contract.iterate import Iterate
 from madmm_fd.contract.reduced import StateBoundsError
 from madmm_fd.methods.admm.madmm import MadmmOnModel
 from madmm_fd.methods.choosing import Ladder, rungs_for_model
+from madmm_fd.methods.outer import judging
 from madmm_fd.methods.quadratic.active_sets import ActiveSets
 from madmm_fd.methods.quadratic.interior import InteriorPoint
 from madmm_fd.methods.quadratic.model import Model
@@ -41,8 +42,7 @@ class Minimisation:
     def __init__(self, model: Model, reduction: float, tolerance: float) -> None:
         self._model, self._controls = model, model.controls
         self._reduction, self._tolerance = reduction, tolerance
-        square = total(self._controls.comm, self._controls.unbalanced(-model.slope, model.z))
-        self._unbalanced = float(np.sqrt(square))
+        self._unbalanced = judging.unbalanced(model.controls, model.z, model.slope)
         self._complementarity, self._error = Progress(0.9), 0.0
 
     def run(self, multiplier: Vector, *, is_patient: bool = False) -> Minimiser:

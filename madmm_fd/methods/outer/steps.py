@@ -99,7 +99,7 @@ class ModelSteps(OuterMethod):
         """Whether the start is. A rough step could only make its residual larger."""
         # The gradient vanishes at a saddle too, from where a step must look further.
         is_idle = anywhere(self._controls.comm, gradient.values == 0)
-        unbalanced = judging.unbalanced(self._controls, iterate.z, gradient)
+        unbalanced = judging.unbalanced(self._controls, iterate.z, gradient.values)
         is_small = unbalanced < self._tolerance(iterate.z) * self._hessian.modulus
         return is_small and (self._problem.is_quadratic or not is_idle)
 
@@ -166,7 +166,7 @@ class ModelSteps(OuterMethod):
         if pace.is_poor and not self._hessian.is_exact:
             self._has_improved_model(min(pace.spent, pace.still_to_spend(tolerance)))
         self._use_model(iterate, gradient)
-        reductions.watch_residual(judging.unbalanced(controls, z, gradient), tolerance)
+        reductions.watch_residual(judging.unbalanced(controls, z, gradient.values), tolerance)
 
         hessian, settings, size = self._hessian, problem.settings, self._data_size
         model = Model(controls, hessian, z, gradient.values, settings, problem.has_cost, size)
@@ -187,7 +187,7 @@ class ModelSteps(OuterMethod):
         return found
 
     def _reduction(self, z: Vector, gradient: Gradient) -> float:
-        unbalanced = judging.unbalanced(self._controls, z, gradient)
+        unbalanced = judging.unbalanced(self._controls, z, gradient.values)
         return self._reductions.of_solves(self._hessian, unbalanced, self._tolerance(z))
 
     def _step_toward(self, target: Vector, iterate: Iterate, gradient: Gradient) -> Gradient | None:
