@@ -16,6 +16,8 @@ CONTROL
     control_adapt_rtol  the relative error against the continuous problem, to refine the mesh for
     control_adapt_max_dofs
                         the most unknowns of the state that such refinement may reach
+    control_memory_limit
+                        the bytes for each rank, beyond which time steps are kept on disk
 KRYLOV
     PETSc's options for the state-adjoint solve of an ADMM step.
 NEWTON_KRYLOV
@@ -45,6 +47,7 @@ CONTROL: Parameters = {
     "control_relaxation": None,
     "control_adapt_rtol": None,
     "control_adapt_max_dofs": None,
+    "control_memory_limit": None,
 }
 
 #: Each solve starts from the last answer, so a loose tolerance is enough.

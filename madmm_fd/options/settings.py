@@ -38,6 +38,7 @@ class Settings:
     relaxation: float | None
     adapt_rtol: float | None
     adapt_max_dofs: int | None
+    memory_limit: float | None
     # Where each report goes, if anywhere.
     monitor: Destination | None
     converged_reason: Destination | None
@@ -68,6 +69,7 @@ def read_settings(chosen: Parameters) -> Settings:
         relaxation=values.optional("control_relaxation", below=2),
         adapt_rtol=values.optional("control_adapt_rtol", below=1),
         adapt_max_dofs=values.optional_count("control_adapt_max_dofs"),
+        memory_limit=values.optional("control_memory_limit"),
         monitor=values.destination("control_monitor"),
         converged_reason=values.destination("control_converged_reason"),
         check_gradient=values.destination("control_check_gradient"),
