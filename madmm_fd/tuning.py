@@ -49,6 +49,20 @@ class Sizes:
     norm_from, norm_direct = 200, 20_000
 
 
+class Bytes:
+    """Measured peaks, for each unknown in each time step or experiment."""
+
+    # Of the state, and of a control. One on facets is short while it is sought, and whole in the
+    # result's Functions.
+    state, control, control_on_facets = 140, 420, 32
+    # Of a series, and of a state whose bounds call for a factorisation of all steps.
+    datum, bounded_state = 24, 2000
+    # Of the mesh that supplies the model, which is assembled for all steps.
+    model = 1500
+    # The Python objects of one step of a result.
+    step = 30_000
+
+
 class Stopping:
     # A coarser mesh only supplies a start, so it need not converge.
     most_coarse_iterations = 100

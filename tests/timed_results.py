@@ -4,8 +4,7 @@ import firedrake as fd
 import numpy as np
 from form_results import details, field, numbers, price_at
 
-from madmm_fd.results.over_time import result_over_time
-from madmm_fd.results.result import Outcome
+from madmm_fd.results.result import Outcome, result_of
 from madmm_fd.results.solution import Solution
 from madmm_fd.statement.infinities import HUGE
 
@@ -13,14 +12,13 @@ from madmm_fd.statement.infinities import HUGE
 def over_time(solutions, reason="CONVERGED_RTOL"):
     """The steps end at 1.25, 1.5 and so on."""
     first = solutions[0]
-    return result_over_time(
-        Outcome(np.inf, reason, 0, 0, None, None, [], {}),
-        objective=0.25,
-        alpha=first.as_given([1.0] * len(first.controls)),
-        beta=first.as_given([0.0] * len(first.controls)),
-        times=1 + 0.25 * np.arange(1, len(solutions) + 1),
-        solutions=solutions,
-    )
+    values = {
+        **vars(Outcome(np.inf, reason, 0, 0, None, None, [], {})),
+        "objective": 0.25,
+        "alpha": first.as_given([1.0] * len(first.controls)),
+        "beta": first.as_given([0.0] * len(first.controls)),
+    }
+    return result_of(values, solutions, 1.25 + 0.25 * np.arange(len(solutions)))
 
 
 def growing(mesh, steps):

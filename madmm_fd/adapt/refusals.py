@@ -16,6 +16,8 @@ def require_refinable(statement: Statement) -> None:
     mesh = statement.mesh
     if isinstance(statement, VariationalStatement) and statement.stepping is not None:
         raise refusal("to a time-dependent problem, since all of its steps share one mesh")
+    if isinstance(statement, VariationalStatement) and statement.schedule.experiments:
+        raise refusal("with experiments, whose values are given on one mesh")
     if mesh.extruded or not mesh.ufl_cell().is_simplex:
         kind = "an extruded mesh" if mesh.extruded else f"{mesh.ufl_cell().cellname} cells"
         raise refusal(

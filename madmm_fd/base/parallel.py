@@ -26,7 +26,7 @@ def total(comm: MPI.Comm, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> Any
 
 def largest(comm: MPI.Comm, values: ArrayLike) -> float:
     """The largest entry on any rank."""
-    return total(comm, np.max(np.asarray(values), initial=-np.inf), MPI.MAX)
+    return total(comm, np.max(np.asarray(values, dtype=float), initial=-np.inf), MPI.MAX)
 
 
 def anywhere(comm: MPI.Comm, condition: ArrayLike) -> bool:

@@ -16,16 +16,22 @@ Matrix: TypeAlias = Any
 
 
 class Operator:
-    """A matrix that multiplies NumPy arrays. With `copies`, each of that many pieces of one."""
+    """A matrix that multiplies NumPy arrays. With `copies`, each of that many pieces of one, and
+    with `factors`, each piece by its own number too."""
 
-    def __init__(self, matrix: PETSc.Mat, copies: int = 1) -> None:
-        self.piece, self.copies = matrix, copies
+    def __init__(self, matrix: PETSc.Mat, copies: int = 1, factors: Vector | None = None) -> None:
+        self.piece, self.copies, self.factors = matrix, copies, factors
         self._right, self._left = matrix.createVecs()
+        #: On this rank, with all of its copies.
+        self.shape = tuple(copies * size for size in matrix.getLocalSize())
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
         """With all of its copies."""
-        return self.piece if self.copies == 1 else block_diagonal([self.piece] * self.copies)
+        whole = block_diagonal([self.piece] * self.copies)
+        if self.factors is None:
+            return whole
+        return scaled(whole, np.repeat(self.factors, self._left.local_size))
 
     def __call__(self, values: Vector) -> Vector:
         return self._multiply(False, values, self._right, self._left)
@@ -44,7 +50,28 @@ class Operator:
             finally:
                 x.resetArray()
                 y.resetArray()
+        if self.factors is not None:
+            out *= self.factors[:, None]
         return out.ravel()
+
+
+class Pair:
+    """Two Operators on a diagonal."""
+
+    def __init__(self, first: Operator, second: Operator) -> None:
+        self._first, self._second = first, second
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        return stacked([[self._first.matrix, None], [None, self._second.matrix]])
+
+    def __call__(self, values: Vector) -> Vector:
+        head, tail = np.split(values, [self._first.shape[1]])
+        return np.append(self._first(head), self._second(tail))
+
+    def transposed(self, values: Vector) -> Vector:
+        head, tail = np.split(values, [self._first.shape[0]])
+        return np.append(self._first.transposed(head), self._second.transposed(tail))
 
 
 def from_entries(
@@ -131,19 +158,18 @@ def stacked(blocks: list[list[PETSc.Mat | None]]) -> PETSc.Mat:
     return matrix
 
 
-def block_diagonal(blocks: list[PETSc.Mat] | None, below: int = 0) -> Matrix:
-    """From blocks of one shape, on the diagonal or that far `below` it, where the first ones have
-    no place. Each rank has its rows of one block after another."""
+def block_diagonal(blocks: list[PETSc.Mat] | None) -> Matrix:
+    """From blocks of one shape. Each rank has its rows of one block after another."""
     if blocks is None:
         return None
-    if len(blocks) == 1 and not below:
+    if len(blocks) == 1:
         return blocks[0]
     count, ranges = len(blocks), blocks[0].getOwnershipRangesColumn()
     rows, columns = blocks[0].getLocalSize()
-    lengths = [np.zeros(1 + below * rows, dtype=int)]
+    lengths = [np.zeros(1, dtype=int)]
     indices, entries = [np.empty(0, dtype=int)], [np.empty(0)]
     last = None
-    for place, block in enumerate(blocks[below:]):
+    for place, block in enumerate(blocks):
         if block is not last:
             last, (starts, own, values) = block, block.getValuesCSR()
             owners = np.searchsorted(ranges, own, side="right") - 1

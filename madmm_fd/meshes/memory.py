@@ -1,7 +1,9 @@
 """Refuses a hierarchy that cannot fit in memory, before anything is refined."""
 
 import os
+import re
 import resource
+from contextlib import suppress
 from pathlib import Path
 
 import firedrake as fd
@@ -42,6 +44,17 @@ def available(comm: MPI.Comm) -> float:
     return total(
         comm, share if address_space == resource.RLIM_INFINITY else min(share, address_space)
     )
+
+
+def free_on_each_rank(comm: MPI.Comm) -> float:
+    """The bytes that the rank with the least room may still take."""
+    machine, free = comm.Split_type(MPI.COMM_TYPE_SHARED), _limit_on_this_machine()
+    with suppress(OSError):
+        line = re.search(r"MemAvailable:\s*(\d+) kB", Path("/proc/meminfo").read_text())
+        free = min(free, 1024 * int(line[1])) if line else free
+    share = free / machine.size
+    machine.Free()
+    return min(total(comm, share, MPI.MIN), available(comm) / comm.size)
 
 
 def most_adaptive_dofs(mesh: fd.MeshGeometry) -> int:

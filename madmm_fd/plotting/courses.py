@@ -1,5 +1,6 @@
 """Curves over time: a few numbers for each step, about each control and each part of the state."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -34,7 +35,7 @@ class Course:
     contacts: np.ndarray | None = None
 
 
-def courses_of(solutions: list[Solution], highest_prices: list[float]) -> list[Course]:
+def courses_of(solutions: Sequence[Solution], highest_prices: list[float]) -> list[Course]:
     """Only rank 0 gets them all. Collective."""
     first, courses = solutions[0], []
     for index, (control, details) in enumerate(zip(first.controls, first.details)):
@@ -53,7 +54,7 @@ def courses_of(solutions: list[Solution], highest_prices: list[float]) -> list[C
     return courses
 
 
-def _numbers(solutions: list[Solution], index: int) -> list[Course]:
+def _numbers(solutions: Sequence[Solution], index: int) -> list[Course]:
     found = [own for step in solutions for own in subjects.control_subjects(step, index)]
     steps = [own for own in found if isinstance(own, NumbersSubject)]
     if not steps:
@@ -62,7 +63,7 @@ def _numbers(solutions: list[Solution], index: int) -> list[Course]:
     return [Course(steps[0].title, steps[0].labels, np.array([s.values for s in steps]), bounds)]
 
 
-def _norms(solutions: list[Solution], index: int) -> Course:
+def _norms(solutions: Sequence[Solution], index: int) -> Course:
     first = solutions[0]
     # One form for all steps, which Firedrake then looks up only once.
     control = fd.Function(first.controls[index].function_space())
@@ -87,7 +88,7 @@ def _ranges(title: str, steps: list[fd.Function]) -> Course:
     return Course(title, ["lowest", "highest"], total(mesh.comm, ends, MPI.MAX) * [-1, 1])
 
 
-def _contacts(solutions: list[Solution], index: int, highest: float) -> np.ndarray:
+def _contacts(solutions: Sequence[Solution], index: int, highest: float) -> np.ndarray:
     prices = np.zeros((len(solutions), 2))
     for row, solution in zip(prices, solutions):
         if solution.state_multiplier is not None:

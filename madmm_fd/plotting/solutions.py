@@ -1,6 +1,7 @@
 """`plot`: the picture of a result."""
 
 from dataclasses import replace
+from numbers import Integral
 from os import PathLike
 
 from matplotlib.axes import Axes
@@ -16,14 +17,24 @@ from madmm_fd.plotting.outlines import draw_outline, outline_of
 from madmm_fd.plotting.sections import Section
 from madmm_fd.plotting.subjects import FieldSubject, subjects_of
 from madmm_fd.results.paths import MOTION, PICTURES, replacing, writable
-from madmm_fd.results.result import ControlResult, mesh_as_solved, solutions_of
+from madmm_fd.results.result import (
+    ControlResult,
+    experiments_of,
+    mesh_as_solved,
+    one_experiment,
+    solutions_of,
+)
 
 __all__ = ["draw", "new_figure", "plot"]
 
 
 @unannotated
 def plot(
-    result: ControlResult, path: str | PathLike[str] | None = None, *, mesh: bool | None = None
+    result: ControlResult,
+    path: str | PathLike[str] | None = None,
+    *,
+    mesh: bool | None = None,
+    experiment: int = 0,
 ) -> Figure:
     """A figure of the controls with their active sets, the state, and the convergence. Collective.
 
@@ -40,11 +51,18 @@ def plot(
         in motion, and the figure is then its last frame.
     mesh
         Whether to draw the mesh of a steady result too; by default, if it was refined adaptively.
+    experiment
+        Whose state to show, as an index into `result.state`, if the problem had experiments.
     """
     if not isinstance(result, ControlResult):
         raise TypeError(f"result must come from solve or load, not be a {type(result).__name__}")
     if not isinstance(mesh, bool | None):
         raise TypeError(f"mesh must be True, False or None, not {type(mesh).__name__}")
+    count = experiments_of(result) or 1
+    if not isinstance(experiment, Integral) or not -count <= experiment < count:
+        raise ValueError(f"experiment must be an index from 0 to {count - 1}, not {experiment!r}")
+    if experiments_of(result):
+        result = one_experiment(result, experiment)
     if mesh and result.times is not None:
         raise ValueError("mesh cannot apply to a result over time; use firedrake.pyplot.triplot")
     has_mesh = result.options.get("control_adapt_rtol") is not None if mesh is None else mesh

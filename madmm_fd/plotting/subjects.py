@@ -1,5 +1,6 @@
 """What the picture of a result shows: each control and each part of the state, on rank 0."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import firedrake as fd
@@ -121,7 +122,7 @@ def state_parts(solution: Solution) -> dict[str, fd.Function]:
     return {name.replace("_", " ", 1).replace("$", r"\$"): part for name, part in named.items()}
 
 
-def highest_prices_of(solutions: list[Solution]) -> list[float]:
+def highest_prices_of(solutions: Sequence[Solution]) -> list[float]:
     """For each part of the state, the most that a bound costs at any node. Collective."""
     highest = np.zeros(len(solutions[0].state.subfunctions))
     for solution in solutions:

@@ -123,7 +123,7 @@ class ControlProblem(Problem):
         elif observation_region is not None:
             raise ValueError("observation_region cannot apply without a desired_state")
         if measurements is not None:
-            measured = Measurements(measurements, mesh, ())
+            measured = Measurements(measurements, mesh, (), {})
 
         def of_control(name: str, value: Unchecked, absent: float | None = None) -> Field | None:
             if value is None:

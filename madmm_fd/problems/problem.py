@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from madmm_fd.base.types import Expression
 from madmm_fd.contract.engine import Backend
@@ -33,6 +34,12 @@ class Problem:
 
 def statement_of(problem: Problem) -> Statement:
     return problem._statement
+
+
+def all_ranks_of(problem: Problem) -> MPI.Comm:
+    """The mesh's, or with an ensemble those of all its members."""
+    statement = problem._statement
+    return statement.all_ranks if isinstance(statement, VariationalStatement) else problem.mesh.comm
 
 
 def backend_of(problem: Problem) -> Backend:

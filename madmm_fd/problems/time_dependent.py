@@ -34,16 +34,26 @@ class TimeDependentControlProblem(Problem):
     state
         The Function yₙ. The hierarchy is found from its mesh.
     control
-        The Function uₙ, or a list of them. Its value is the start in every step.
+        The Function uₙ, or a list of them. Its value is the start in every step. If it is
+        `previous`, the initial state is sought.
     previous
         The Function yₙ₋₁, in the state's space. It holds the initial state.
     time
-        A Constant or Real Function that holds the start. In step n it is start + n Δt, in forms,
-        bounds and boundary values alike.
+        A Constant or Real Function that holds the start. In step n it is the time at that step's
+        end, in forms, bounds and boundary values alike.
     time_step, steps
-        Δt, as a number or Constant, and how many steps to take.
+        Δt, as a number or Constant, and how many steps to take. For steps of unequal length, Δt is
+        a key of `series`.
+    initial_state
+        A formula that is interpolated in place of the values in `previous`; for a mixed state, a
+        list with one for each part. It may contain controls.
+    constant
+        A list of the controls that keep one value through all steps, as those in `initial_state`
+        do. Their `alpha` and `beta` count once, with no Δt.
+    alpha_rate
+        Adds Σ rate/(2 Δtₙ) ‖uₙ − uₙ₋₁‖², from n = 2. A number, or a list like `alpha`.
     final
-        A functional of the last state, or None.
+        A functional of the last state and of controls with one value, or None.
     series
         {function: [its value in each step]}, for data that are no formula in time. A key is a
         Function or a Constant, and a value is a Function, a formula or a number.
@@ -53,6 +63,8 @@ class TimeDependentControlProblem(Problem):
         As there, for the operator of one step.
     measurements
         As there, with a row of values for each step.
+    experiments, ensemble
+        As there. `previous` may be a key, for an initial state of each experiment's own.
     exact_control
         A field, which may depend on `time`, used only to report errors.
     """
@@ -74,6 +86,9 @@ class TimeDependentControlProblem(Problem):
         steps: int,
         final: ufl.Form | None = None,
         series: Unchecked = None,
+        initial_state: Unchecked = None,
+        constant: Unchecked = None,
+        alpha_rate: Unchecked = 0,
         bcs: Unchecked = None,
         alpha: Unchecked = 0,
         beta: Unchecked = 0,
@@ -86,6 +101,8 @@ class TimeDependentControlProblem(Problem):
         nullspace: Unchecked = None,
         transpose_nullspace: Unchecked = None,
         near_nullspace: Unchecked = None,
+        experiments: Unchecked = None,
+        ensemble: fd.Ensemble | None = None,
         exact_control: Unchecked = None,
     ) -> None:
         start, self._mesh = perf_counter(), variational.mesh_of(state)
@@ -101,6 +118,9 @@ class TimeDependentControlProblem(Problem):
             steps=steps,
             final=final,
             series=series,
+            initial_state=initial_state,
+            constant=constant,
+            alpha_rate=alpha_rate,
             bcs=bcs,
             alpha=alpha,
             beta=beta,
@@ -113,6 +133,8 @@ class TimeDependentControlProblem(Problem):
             nullspace=nullspace,
             transpose_nullspace=transpose_nullspace,
             near_nullspace=near_nullspace,
+            experiments=experiments,
+            ensemble=ensemble,
             exact_control=exact_control,
         )
         require_room(self._statement)
@@ -122,14 +144,14 @@ class TimeDependentControlProblem(Problem):
     @property
     def exact_control(self) -> list[Expression | list[Expression]] | None:
         """The exact control in each step; None unless each control has one. Collective."""
-        statement, stepping = self._statement, self._statement.stepping
+        statement = self._statement
         fields = [control.exact for control in statement.controls if control.exact is not None]
-        if stepping is None or len(fields) < len(statement.controls):
+        if len(fields) < len(statement.controls):
             return None
         in_steps = []
-        with stepping.borrowed(stepping.read_series()) as move_to:
-            for index in range(stepping.steps):
-                move_to(index)
+        with statement.schedule.read().borrowed() as clock:
+            for step in range(clock.steps):
+                clock.set(step)
                 present = [snapshot(field.present(), self._mesh) for field in fields]
                 in_steps.append(present if statement.has_list else present[0])
         return in_steps

@@ -50,7 +50,14 @@ class VariationalControlProblem(Problem):
         Fields that bound the state at its nodes. For a mixed state, a list with one for each part.
     measurements
         (points, values) or (points, values, weights), as arrays that every rank has whole. For a
-        mixed state they measure its first part.
+        mixed state they measure its first part. The weights are a number, one for each point, or
+        one for each value. A value of weight 0 may be NaN.
+    experiments
+        {function: [its value in each experiment]}. One control serves them all, and each has a
+        state of its own. J and the measurements' term are summed over them, and measured values
+        have a first axis for the experiment.
+    ensemble
+        A Firedrake Ensemble, over whose members the experiments are spread.
     nullspace, transpose_nullspace
         The null spaces of the state operator and its transpose, as in Firedrake. By default the
         second is the first.
@@ -83,6 +90,8 @@ class VariationalControlProblem(Problem):
         nullspace: Unchecked = None,
         transpose_nullspace: Unchecked = None,
         near_nullspace: Unchecked = None,
+        experiments: Unchecked = None,
+        ensemble: fd.Ensemble | None = None,
         exact_control: Unchecked = None,
     ) -> None:
         start, self._mesh = perf_counter(), variational.mesh_of(state)
@@ -107,6 +116,8 @@ class VariationalControlProblem(Problem):
             nullspace=nullspace,
             transpose_nullspace=transpose_nullspace,
             near_nullspace=near_nullspace,
+            experiments=experiments,
+            ensemble=ensemble,
             exact_control=exact_control,
         )
         self._backend = FormBackend(self._statement)

@@ -1,5 +1,6 @@
 """The .h5 file: a Firedrake checkpoint with a sealed record. docs/results.md has the format."""
 
+import errno
 import hashlib
 import json
 from collections.abc import Iterator
@@ -17,11 +18,13 @@ from mpi4py import MPI
 from madmm_fd.base import internals, strict_json
 from madmm_fd.base.parallel import on_root, shared_errors, total
 from madmm_fd.base.types import Record
+from madmm_fd.meshes.memory import free_on_each_rank
 from madmm_fd.results import series
 from madmm_fd.results.parts import degree_of
 from madmm_fd.results.paths import failing_together, require_space
+from madmm_fd.results.series import Items
 
-_VERSIONS = (1, 2)
+_VERSIONS = (1, 2, 3)
 _GROUP, _SEAL = "madmm_fd", b"madmm-fd sha256 "
 _SEAL_LENGTH = len(_SEAL) + hashlib.sha256().digest_size
 
@@ -35,7 +38,7 @@ class Contents:
     record: Record
     version: int
     #: Lists of functions of one space, by name.
-    series: dict[str, list[fd.Function]] = field(default_factory=dict)
+    series: dict[str, Items] = field(default_factory=dict)
 
 
 def _most_bytes(contents: Contents) -> int:
@@ -160,13 +163,16 @@ def reading(path: str | PathLike[str], comm: MPI.Comm) -> Iterator[Contents]:
     if not isinstance(path, str | PathLike):
         raise TypeError(f"path must be a string or a path, not {type(path).__name__}")
     version, record = on_root(comm, lambda: _read_record(Path(path)))
+    # The solve's own limit holds again. All series share it, and each is copied once.
+    limit = record.get("options", {}).get("control_memory_limit") or np.inf
+    room = min(float(limit), free_on_each_rank(comm)) / (2 * len(record.get("series", ())) or 1)
     with shared_errors(comm):
         try:
             with fd.CheckpointFile(str(path), "r", comm=comm) as file:
                 mesh = file.load_mesh(record["mesh"])
                 functions = {name: file.load_function(mesh, name) for name in record["functions"]}
                 lists = {
-                    name: series.load(file, mesh, name, layout)
+                    name: series.load(file, mesh, name, layout, room)
                     for name, layout in record.get("series", {}).items()
                 }
             yield Contents(mesh, functions, record, version, lists)
@@ -178,6 +184,8 @@ def reading(path: str | PathLike[str], comm: MPI.Comm) -> Iterator[Contents]:
             TypeError,
             AssertionError,
         ) as error:
+            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
             raise ValueError(
                 f"path: {path} is damaged: {type(error).__name__}: "
                 f"{str(error).strip().splitlines()[-1:]}"

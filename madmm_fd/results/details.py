@@ -34,6 +34,8 @@ class ControlDetails:
     indicator: fd.Function | None
     #: The control is the pointwise projection of this over α. None if there is no such formula.
     pull: Expression | None
+    #: Over time, whether the control has one value for all steps.
+    is_constant: bool = False
 
     @property
     def is_on_facets(self) -> bool:

@@ -1,7 +1,10 @@
-"""Version 2 of the .h5 file, for any result. docs/results.md has the format.
+"""Version 2 of the .h5 file, and version 3, which adds experiments. docs/results.md has the format.
 
 The record has an entry for each function or formula, which says where its values are.
 """
+
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -13,6 +16,7 @@ from madmm_fd.base.types import Expression, Record
 from madmm_fd.results import parts, series
 from madmm_fd.results.checkpoint import Contents
 from madmm_fd.results.details import ControlDetails, MeasureTerm
+from madmm_fd.results.on_disk import FunctionsOnDisk, SolutionsOnDisk
 from madmm_fd.results.solution import Solution
 from madmm_fd.statement import infinities
 from madmm_fd.statement.fields import is_continuous, is_polynomial
@@ -20,33 +24,40 @@ from madmm_fd.statement.markers import inside
 
 # A formula is stored with at most this many degrees more than the state and the controls have.
 _EXTRA_DEGREES = 2
+_FORMULAS = ("lower", "upper", "pull")
 
 
-def stored(steps: list[Solution], times: np.ndarray | None, record: Record) -> Contents:
-    """Without times, there is one step."""
-    writer = _Writer(steps[0], in_series=times is not None)
-    entries = [writer.solution(own) for own in steps]
-    if times is None:
-        record = {**record, **entries[0], "times": None}
-    else:
-        record = {**record, "steps": entries, "times": times.tolist()}
-    return Contents(steps[0].mesh, writer.functions, record, version=2, series=writer.series)
+def stored(
+    experiments: list[Sequence[Solution]], times: np.ndarray | None, record: Record
+) -> Contents:
+    """Without times, each experiment has one step."""
+    first, in_series = experiments[0][0], times is not None or bool(record["experiments"])
+    writer = _Writer(first, in_series, isinstance(experiments[0], SolutionsOnDisk))
+    entries = [writer.solution(own) for steps in experiments for own in steps]
+    record = {**record, **({"steps": entries} if in_series else entries[0])}
+    record["times"] = None if times is None else times.tolist()
+    version = 3 if record["experiments"] else 2
+    return Contents(first.mesh, writer.functions, record, version, writer.series)
 
 
-def loaded(contents: Contents) -> list[Solution]:
+def loaded(contents: Contents) -> Sequence[Solution]:
     reader, record = _Reader(contents), contents.record
-    return [reader.solution(own) for own in record.get("steps", [record])]
+    is_large = any(isinstance(own, FunctionsOnDisk) for own in contents.series.values())
+    solutions: list[Solution] | SolutionsOnDisk = SolutionsOnDisk() if is_large else []
+    for entry in record.get("steps", [record]):
+        solutions.append(reader.solution(entry))
+    return solutions
 
 
 class _Writer:
     """Makes the record's entries, and collects the functions that they name."""
 
-    def __init__(self, first: Solution, in_series: bool) -> None:
-        self._mesh, self._in_series = first.mesh, in_series
+    def __init__(self, first: Solution, in_series: bool, is_large: bool) -> None:
+        self._mesh, self._in_series, self._is_large = first.mesh, in_series, is_large
         degrees = map(parts.degree_of, [first.state, *first.controls])
         self._highest_degree = max(degrees) + _EXTRA_DEGREES
         self.functions: dict[str, fd.Function] = {}
-        self.series: dict[str, list[fd.Function]] = {}
+        self.series: dict[str, series.Items] = {}
         # The entries of what steps may share, by the name and the identity of the object.
         self._shared: dict[tuple[str, int], Record | None] = {}
 
@@ -64,23 +75,25 @@ class _Writer:
     def _control(self, solution: Solution, index: int) -> Record:
         control, details = solution.controls[index], solution.details[index]
         multiplier, suffix = solution.control_multipliers[index], solution.suffix(index)
-        entry: Record = {
-            "control": self.function("control" + suffix, control),
-            "multiplier": self.function("control_multiplier" + suffix, multiplier),
-            "active_set": self.function("active_set" + suffix, details.active_set),
-            "measure": [[t.integral_type, np.array(t.markers).tolist()] for t in details.terms],
-        }
-        region = "control_region" + suffix, id(details.indicator)
-        if region not in self._shared:
-            self._shared[region] = self.function(region[0], details.indicator)
-        entry["region"] = self._shared[region]
-        for name in ("lower", "upper", "pull"):
-            formula = getattr(details, name)
-            key = name + suffix, id(formula)
+
+        def once(
+            name: str, thing: Expression, store: Callable[..., Record | None]
+        ) -> Record | None:
+            key = name + suffix, id(thing)
             if key not in self._shared:
-                self._shared[key] = self._formula(name + suffix, formula, control, details)
-            entry[name] = self._shared[key]
-        return entry
+                self._shared[key] = store(key[0], thing)
+            return self._shared[key]
+
+        formula = partial(self._formula, control=control, details=details)
+        return {
+            "control": once("control", control, self.function),
+            "multiplier": once("control_multiplier", multiplier, self.function),
+            "active_set": once("active_set", details.active_set, self.function),
+            "measure": [[t.integral_type, np.array(t.markers).tolist()] for t in details.terms],
+            "region": once("control_region", details.indicator, self.function),
+            **{own: once(own, getattr(details, own), formula) for own in _FORMULAS},
+            "is_constant": details.is_constant,
+        }
 
     def function(self, name: str, function: fd.Function | None) -> Record | None:
         if function is None:
@@ -104,7 +117,7 @@ class _Writer:
             self.functions[name] = function
             return {"name": name}
         key = name
-        while items := self.series.setdefault(key, []):
+        while items := self.series.setdefault(key, FunctionsOnDisk() if self._is_large else []):
             if len(items) < series.LONGEST and items[0].ufl_element() == function.ufl_element():
                 break
             key += "+"
@@ -151,22 +164,32 @@ class _Reader:
     def __init__(self, contents: Contents) -> None:
         self._mesh, self._functions = contents.mesh, contents.functions
         self._series = contents.series
-        # The formulas that have been read, by their entries, since steps may share them.
+        # What has been read, by its entry, since steps may share it.
         self._formulas: dict[str, Expression] = {}
+        self._controls: dict[str, tuple[fd.Function, fd.Function, ControlDetails]] = {}
 
     def solution(self, record: Record) -> Solution:
         multiplier = None
         if entry := record["state_multiplier"]:
             multiplier = parts.cofunction_of(self.function(entry), entry["name"])
+        controls, multipliers, details = zip(*map(self._control, record["controls"]))
         return Solution(
-            controls=[self.function(own["control"]) for own in record["controls"]],
-            control_multipliers=[self.function(own["multiplier"]) for own in record["controls"]],
-            details=[self._details(own) for own in record["controls"]],
+            controls=list(controls),
+            control_multipliers=list(multipliers),
+            details=list(details),
             has_list=record["has_list"],
             state=self.function(record["state"]),
             adjoint=self.function(record["adjoint"]),
             state_multiplier=multiplier,
         )
+
+    def _control(self, entry: Record) -> tuple[fd.Function, fd.Function, ControlDetails]:
+        # Numbers are written out, so equal entries may be two steps that happen to agree.
+        is_shared = entry.get("is_constant") or "series" in entry["control"]
+        if not is_shared or str(entry) not in self._controls:
+            functions = self.function(entry["control"]), self.function(entry["multiplier"])
+            self._controls[str(entry)] = (*functions, self._details(entry))
+        return self._controls[str(entry)]
 
     def _details(self, entry: Record) -> ControlDetails:
         return ControlDetails(
@@ -179,6 +202,7 @@ class _Reader:
             ],
             indicator=self._whole_numbers(entry["region"]) if entry["region"] else None,
             pull=self._formula(entry["pull"]),
+            is_constant=entry.get("is_constant", False),
         )
 
     def function(self, entry: Record) -> fd.Function:

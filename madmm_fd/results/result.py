@@ -1,6 +1,6 @@
 """ControlResult: what a solve returns, and what `load` reads back."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from os import PathLike
@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 
 from madmm_fd.base.annotation import unannotated
 from madmm_fd.base.parallel import anywhere
-from madmm_fd.base.types import Expression, Measure, Parameters, Record
+from madmm_fd.base.types import Expression, Measure, Parameters, Record, Unchecked
 from madmm_fd.results import checkpoint, format_1, format_2, paraview
 from madmm_fd.results.checkpoint import Contents
 from madmm_fd.results.details import ControlDetails
+from madmm_fd.results.on_disk import column
 from madmm_fd.results.paths import replacing, writable
 from madmm_fd.results.solution import Solution
 
@@ -50,14 +51,16 @@ class Outcome:
 class ControlResult(Outcome):
     """The answer of one solve. Later solves, and changes to the data, leave it as it is.
 
-    Results come from `ControlSolver.solve` and from `load`.
+    Results come from `ControlSolver.solve` and from `load`. `result[u]` is the answer for the
+    control u.
 
     Attributes
     ----------
     control
         A Function, exactly within its bounds at the nodes where it acts, and 0 at the others.
     state, adjoint
-        Functions. The adjoint's sign makes the control the projection of adjoint/α.
+        Functions. The adjoint's sign makes the control the projection of adjoint/α. With
+        experiments, they and `state_multiplier` are lists with an item for each.
     control_multiplier
         The Function adjoint − α control: the force that the bounds and the L¹ term balance.
     state_multiplier
@@ -100,11 +103,47 @@ class ControlResult(Outcome):
     _details: list[ControlDetails]
     state_multiplier: fd.Cofunction | None = None
     times: np.ndarray | None = None
+    # The user's own controls, unless the result was loaded, and their names.
+    _keys: list[fd.Function] = field(default_factory=list)
+    _names: list[str] | None = None
     # The mesh's coordinates at the time of the solve.
     _coordinates: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
         self._coordinates = self.mesh.coordinates.dat.data_ro.copy()
+
+    # Else Python would iterate by __getitem__.
+    __iter__ = None
+
+    def __getitem__(self, control: fd.Function | str) -> fd.Function | list[fd.Function]:
+        """The answer for one of the problem's controls, which is given as its Function or by its
+        name: a Function, or a list over the steps if it has a value in each."""
+        index = self._index_of(control)
+        in_steps = [own[index] for own in column(self._steps(), "controls")]
+        return in_steps[0] if self.times is None or self._details[index].is_constant else in_steps
+
+    def _index_of(self, control: fd.Function | str) -> int:
+        if not isinstance(control, fd.Function | str):
+            raise TypeError(
+                f"a result takes a control's Function or name, not {type(control).__name__}"
+            )
+        ours = [own.name() for own in self._steps()[0].controls]
+        if isinstance(control, str):
+            name = control
+        else:
+            name, mesh = control.name(), control.function_space().mesh().unique()
+            for index, key in enumerate(self._keys):
+                if key is control:
+                    return index
+            # Only on another mesh, as after loading or refining, does the name stand in for it.
+            if self._keys and mesh is self.mesh:
+                raise KeyError(f"the Function {name!r} is not a control of this result's problem")
+        names = self._names or ours
+        if names.count(name) > 1:
+            raise KeyError(f"{names.count(name)} controls have the name {name!r}")
+        if name not in (*names, *ours):
+            raise KeyError(f"no control has the name {name!r}; there are {', '.join(names)}")
+        return (names if name in names else ours).index(name)
 
     @property
     def converged(self) -> bool:
@@ -114,7 +153,7 @@ class ControlResult(Outcome):
     @property
     def mesh(self) -> fd.MeshGeometry:
         """The finest mesh. With `control_adapt_rtol` it is a new one."""
-        return self._steps()[0].mesh
+        return self._details[0].active_set.function_space().mesh().unique()
 
     @property
     @unannotated
@@ -128,7 +167,11 @@ class ControlResult(Outcome):
         solution = self._steps()[0]
         return solution.as_given(solution.recovered(listed(self.alpha), listed(self.beta)))
 
-    def _steps(self) -> list[Solution]:
+    def _steps(self) -> Sequence[Solution]:
+        """Of the first experiment."""
+        return self._experiments()[0]
+
+    def _experiments(self) -> list[Sequence[Solution]]:
         solution = Solution(
             controls=listed(self.control),
             control_multipliers=listed(self.control_multiplier),
@@ -138,7 +181,7 @@ class ControlResult(Outcome):
             adjoint=self.adjoint,
             state_multiplier=self.state_multiplier,
         )
-        return [solution]
+        return [[solution]]
 
     @unannotated
     def save(self, path: str | PathLike[str]) -> None:
@@ -155,15 +198,23 @@ class ControlResult(Outcome):
             if draft.suffix == ".h5":
                 checkpoint.write(self._contents(), draft)
             else:
-                steps = (own.by_name() for own in self._steps())
+                steps = map(self._by_name, zip(*self._experiments()))
                 paraview.write(draft, steps, self.times, comm)
 
+    def _by_name(self, experiments: Sequence[Solution]) -> dict[str, fd.Function]:
+        if experiments_of(self) is None:
+            return experiments[0].by_name()
+        named = [own.by_name(f"_experiment_{index}") for index, own in enumerate(experiments)]
+        return {name: function for own in named for name, function in own.items()}
+
     def _contents(self) -> Contents:
-        steps, record = self._steps(), {name: getattr(self, name) for name in _VALUES}
+        record, count = {name: getattr(self, name) for name in _VALUES}, experiments_of(self)
+        if self._names is not None:
+            record["control_names"] = self._names
         # The oldest format that holds the result whole, so that older releases open it.
-        if self.times is None and format_1.can_hold(steps[0], record):
-            return format_1.stored(steps[0], record)
-        return format_2.stored(steps, self.times, record)
+        if self.times is None and not count and format_1.can_hold(self._steps()[0], record):
+            return format_1.stored(self._steps()[0], record)
+        return format_2.stored(self._experiments(), self.times, {**record, "experiments": count})
 
     def __repr__(self) -> str:
         return (
@@ -173,35 +224,72 @@ class ControlResult(Outcome):
 
 
 @dataclass(repr=False, eq=False)
-class ResultOverTime(ControlResult):
-    """A ControlResult whose functions are lists, with an item for each of `times`."""
+class ResultInLists(ControlResult):
+    """A ControlResult over time or of several experiments."""
 
-    _solutions: list[Solution] = field(kw_only=True)
-
-    @classmethod
-    def of(cls, values: Record, times: ArrayLike, solutions: list[Solution]) -> "ResultOverTime":
-        """`values` are the attributes that are no functions."""
-        prices = [own.state_multiplier for own in solutions]
-        return cls(
-            **values,
-            control=[own.as_given(own.controls) for own in solutions],
-            state=[own.state for own in solutions],
-            adjoint=[own.adjoint for own in solutions],
-            control_multiplier=[own.as_given(own.control_multipliers) for own in solutions],
-            state_multiplier=None if prices[0] is None else prices,
-            times=np.array(times, dtype=float),
-            _details=solutions[0].details,
-            _solutions=list(solutions),
-        )
+    _in_experiments: list[Sequence[Solution]] = field(kw_only=True)
+    _has_experiments: bool = field(kw_only=True)
 
     @property
-    def recovered_control(self) -> list[Expression]:
-        """For each step, the pointwise projection of adjoint/α, as UFL."""
+    def recovered_control(self) -> Expression:
+        """The pointwise projection of adjoint/α, as UFL; over time, one for each step."""
         weights = listed(self.alpha), listed(self.beta)
-        return [own.as_given(own.recovered(*weights)) for own in self._solutions]
+        in_steps = [own.as_given(own.recovered(*weights)) for own in self._steps()]
+        return in_steps[0] if self.times is None else in_steps
 
-    def _steps(self) -> list[Solution]:
-        return self._solutions
+    def _experiments(self) -> list[Sequence[Solution]]:
+        return self._in_experiments
+
+
+def result_of(
+    values: Record,
+    solutions: Sequence[Solution],
+    times: ArrayLike | None = None,
+    experiments: int | None = None,
+) -> ControlResult:
+    """`values` are the attributes that are no functions. `solutions` has the steps of one
+    experiment after another."""
+    count, first = len(solutions) // (experiments or 1), solutions[0]
+    groups = [solutions[start : start + count] for start in range(0, len(solutions), count)]
+
+    def of_controls(name: str) -> Unchecked:
+        in_steps = [first.as_given(own) for own in column(groups[0], name)]
+        return in_steps[0] if times is None else in_steps
+
+    def of_states(name: str) -> Unchecked:
+        columns = [column(group, name) for group in groups]
+        found = [own[0] for own in columns] if times is None else columns
+        return found if experiments else found[0]
+
+    values = {
+        **values,
+        "control": of_controls("controls"),
+        "control_multiplier": of_controls("control_multipliers"),
+        "state": of_states("state"),
+        "adjoint": of_states("adjoint"),
+        "_details": first.details,
+    }
+    if first.state_multiplier is not None:
+        values["state_multiplier"] = of_states("state_multiplier")
+    if times is not None:
+        values["times"] = np.array(times, dtype=float)
+    elif not experiments:
+        return ControlResult(**values)
+    return ResultInLists(**values, _in_experiments=groups, _has_experiments=bool(experiments))
+
+
+def one_experiment(result: ControlResult, index: int) -> ControlResult:
+    """As if there were no others."""
+    values = {name: getattr(result, name) for name in _VALUES}
+    own = result_of(values, result._experiments()[index], result.times)
+    own._coordinates = result._coordinates
+    return own
+
+
+def experiments_of(result: ControlResult) -> int | None:
+    """Their number, if the problem had any."""
+    has_any = isinstance(result, ResultInLists) and result._has_experiments
+    return len(result._experiments()) if has_any else None
 
 
 _VALUES = (*(entry.name for entry in fields(Outcome)), "objective", "alpha", "beta")
@@ -222,19 +310,10 @@ def load(path: str | PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> Contro
         for later_addition in ("optimality_gap", "recovered_error_estimate"):
             contents.record.setdefault(later_addition, None)
         values = {name: contents.record[name] for name in _VALUES}
+        record = contents.record
         steps = [format_1.loaded(contents)] if contents.version == 1 else format_2.loaded(contents)
-        if (times := contents.record.get("times")) is not None:
-            return ResultOverTime.of(values, times, steps)
-        (solution,) = steps
-        return ControlResult(
-            **values,
-            control=solution.as_given(solution.controls),
-            state=solution.state,
-            adjoint=solution.adjoint,
-            control_multiplier=solution.as_given(solution.control_multipliers),
-            state_multiplier=solution.state_multiplier,
-            _details=solution.details,
-        )
+        values["_names"] = record.get("control_names")
+        return result_of(values, steps, record.get("times"), record.get("experiments"))
 
 
 def details_of(result: ControlResult) -> list[ControlDetails]:
@@ -256,6 +335,6 @@ def mesh_as_solved(result: ControlResult) -> Iterator[None]:
         coordinates.data[...] = present
 
 
-def solutions_of(result: ControlResult) -> list[Solution]:
+def solutions_of(result: ControlResult, experiment: int = 0) -> Sequence[Solution]:
     """One for each step, and just one for a steady result."""
-    return result._steps()
+    return result._experiments()[experiment]

@@ -9,25 +9,32 @@ from math import ceil
 import firedrake as fd
 import numpy as np
 
+from madmm_fd.base.parallel import largest
 from madmm_fd.base.types import Record
+from madmm_fd.results.on_disk import FunctionsOnDisk
 
 #: The most items in a series. Firedrake lists their indices in an attribute, which holds 64 kB.
 LONGEST = 4096
 # Firedrake stores a function of any other family in a discontinuous space that holds it.
 _STORED_AS_THEY_ARE = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ")
 _MOST_IN_A_BUNDLE, _MOST_VALUES_IN_A_BUNDLE = 64, 2**24
+# Writing a bundle takes several times its size, which a run that was kept on disk cannot spare.
+_MOST_FROM_DISK = 16
+
+Items = list[fd.Function] | FunctionsOnDisk
 
 
 def is_stored_as_it_is(function: fd.Function) -> bool:
     return function.ufl_element().family() in _STORED_AS_THEY_ARE
 
 
-def layout(items: list[fd.Function]) -> Record:
+def layout(items: Items) -> Record:
     """How many items there are, and how many go in a bundle."""
     most = 1
     if is_stored_as_it_is(items[0]):
         affordable = _MOST_VALUES_IN_A_BUNDLE // max(items[0].function_space().dim(), 1)
-        most = min(max(affordable, 1), _MOST_IN_A_BUNDLE)
+        most = _MOST_FROM_DISK if isinstance(items, FunctionsOnDisk) else _MOST_IN_A_BUNDLE
+        most = min(max(affordable, 1), most)
     rest = len(items) - 1
     # Equal bundles, so that few zeros fill up the last.
     return {"length": len(items), "width": ceil(rest / ceil(rest / most)) if rest else 1}
@@ -38,7 +45,7 @@ def bundle_starts(record: Record) -> range:
     return range(1, record["length"], record["width"])
 
 
-def save(file: fd.CheckpointFile, name: str, items: list[fd.Function]) -> None:
+def save(file: fd.CheckpointFile, name: str, items: Items) -> None:
     """Collective."""
     file.save_function(items[0], name=name)
     record = layout(items)
@@ -58,10 +65,13 @@ def save(file: fd.CheckpointFile, name: str, items: list[fd.Function]) -> None:
 
 
 def load(
-    file: fd.CheckpointFile, mesh: fd.MeshGeometry, name: str, record: Record
-) -> list[fd.Function]:
-    """Collective."""
-    items = [file.load_function(mesh, name)]
+    file: fd.CheckpointFile, mesh: fd.MeshGeometry, name: str, record: Record, room: float
+) -> Items:
+    """It goes to disk if it takes more than so many bytes on a rank. Collective."""
+    first = file.load_function(mesh, name)
+    is_large = record["length"] * largest(mesh.comm, first.dat.data_ro.nbytes) > room
+    items: Items = FunctionsOnDisk() if is_large and record["length"] > 1 else []
+    items.append(first)
     space, width = items[0].function_space(), record["width"]
     for index, start in enumerate(bundle_starts(record)):
         bundle = file.load_function(mesh, f"{name}.later", idx=index)

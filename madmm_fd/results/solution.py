@@ -39,19 +39,19 @@ class Solution:
         """What ends the names of one control's functions."""
         return f"_{index}" if self.has_list else ""
 
-    def by_name(self) -> dict[str, fd.Function]:
-        """What there is to look at."""
+    def by_name(self, ending: str = "") -> dict[str, fd.Function]:
+        """What there is to look at. `ending` is for the names of what belongs to the state."""
 
         def numbered(name: str, functions: list[fd.Function]) -> dict[str, fd.Function]:
             return {name + self.suffix(index): own for index, own in enumerate(functions)}
 
         functions = {
             **numbered("control", self.controls),
-            "state": self.state,
-            "adjoint": self.adjoint,
+            "state" + ending: self.state,
+            "adjoint" + ending: self.adjoint,
             **numbered("control_multiplier", self.control_multipliers),
             **numbered("active_set", [own.active_set for own in self.details]),
         }
         if self.state_multiplier is not None:
-            functions["state_multiplier"] = coefficients_of(self.state_multiplier)
+            functions["state_multiplier" + ending] = coefficients_of(self.state_multiplier)
         return functions

@@ -18,7 +18,7 @@ from madmm_fd.contract.iterate import Iterate
 from madmm_fd.defaults import CONTROL
 from madmm_fd.methods.registry import method_named
 from madmm_fd.options.chosen import Options
-from madmm_fd.problems.problem import Problem, backend_of, statement_of
+from madmm_fd.problems.problem import Problem, all_ranks_of, backend_of, statement_of
 from madmm_fd.results.result import ControlResult
 from madmm_fd.solve.callbacks import STOPPED, Callback, CallbackExit, on_all_ranks
 from madmm_fd.solve.monitor import Monitor
@@ -61,7 +61,7 @@ class ControlSolver:
             raise TypeError(
                 f"problem must be a ControlProblem or its like, not {type(problem).__name__}"
             )
-        self._problem, self._appctx, self._comm = problem, appctx, problem.mesh.comm
+        self._problem, self._appctx, self._comm = problem, appctx, all_ranks_of(problem)
         with shared_errors(self._comm):
             self._options = Options(solver_parameters, options_prefix)
             self._settings = self._options.settings

@@ -166,7 +166,8 @@ class Walk:
 
     def _add_earlier_detail(self, index: int, start: Iterate, old: Answer, below: Answer) -> None:
         """What this mesh added last time still fits if the answer has moved by little more."""
-        if not old.converged or old.mesh_error is None:
+        # Their sizes differ if only one solve has kept its states on disk.
+        if not old.converged or old.mesh_error is None or old.iterate.y.size != start.y.size:
             return
         norm, control = self._stages[index - 1].norm, self.answers[index - 1].iterate.z
         limit = min(10 * old.mesh_error.change(old.iterate.z), norm(control) / 2)

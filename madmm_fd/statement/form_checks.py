@@ -127,9 +127,11 @@ def integrated(integrand: Expression, measures: list[Measure]) -> ufl.Form:
     return sum(forms[1:], forms[0])
 
 
-def has_jumps(form: ufl.Form | None, variables: list[fd.Function]) -> bool:
+def has_jumps(form: ufl.Form | Expression | None, variables: list[fd.Function]) -> bool:
     """Whether the form compares a variable, as abs, max_value and conditional do."""
     kinds = (classes.Condition, classes.Abs, classes.MinValue, classes.MaxValue)
-    integrands = [] if form is None else [integral.integrand() for integral in form.integrals()]
+    integrands = [] if form is None else [form]
+    if isinstance(form, ufl.Form):
+        integrands = [integral.integrand() for integral in form.integrals()]
     nodes = (node for integrand in integrands for node in unique_pre_traversal(integrand))
     return any(isinstance(node, kinds) and depends_on(node, variables) for node in nodes)

@@ -22,17 +22,14 @@ class Sensors:
 
 
 class Measurements:
-    """`points` has a row for each point, and `values` and `weights` are indexed [point, component].
+    """`points` has a row for each point. `values` and `weights` are indexed [link, point,
+    component], and a gap has 0 in both.
 
-    With `steps`, the values have an index for the step before those.
+    `axes` has the names and lengths of the axes that the given values have before the points'.
     """
 
     def __init__(
-        self,
-        given: Unchecked,
-        mesh: fd.MeshGeometry,
-        shape: tuple[int, ...],
-        steps: int | None = None,
+        self, given: Unchecked, mesh: fd.MeshGeometry, shape: tuple[int, ...], axes: dict[str, int]
     ) -> None:
         with shared_errors(mesh.comm):
             if not isinstance(given, tuple | list) or len(given) not in (2, 3):
@@ -40,23 +37,28 @@ class Measurements:
                     "measurements must be (points, values) or (points, values, weights)"
                 )
             self.points = _points(given[0], mesh.geometric_dimension)
-            count, components = len(self.points), int(np.prod(shape))
-            leading = (count,) if steps is None else (steps, count)
-            values = _numbers("values", given[1])
-            if values.shape != (*leading, *shape):
+            count, values = len(self.points), _array("values", given[1])
+            if values.shape != (wanted := (*axes.values(), count, *shape)):
+                rows = f", with a row for each {' and '.join(axes)}" if axes else ""
                 raise ValueError(
-                    f"measurements: the values must have shape {(*leading, *shape)}"
-                    f"{'' if steps is None else ', with a row for each step'}, not {values.shape}"
+                    f"measurements: the values must have shape {wanted}{rows}, not {values.shape}"
                 )
-            self.values = values.reshape(*leading, components)
-            self.weights = _weights(given[2] if len(given) == 3 else 1.0, count, components)
+            weights = _weights(given[2] if len(given) == 3 else 1.0, wanted, len(axes))
+            weights = np.where(np.ma.getmaskarray(given[1]), 0.0, weights)
+            if (missing := np.argwhere(~np.isfinite(values) & (weights > 0))).size:
+                raise ValueError(
+                    "measurements: the values have NaN or infinite entries with a weight, first at "
+                    f"index {missing[0].tolist()}. For a gap in the data, give it the weight 0"
+                )
+            self.weights = weights.reshape(-1, count, int(np.prod(shape)))
+            self.values = np.where(weights > 0, values, 0.0).reshape(self.weights.shape)
         whole = [array.tobytes() for array in (self.points, self.values, self.weights)]
         if any(mesh.comm.allgather(whole != mesh.comm.bcast(whole))):
             raise ValueError("measurements differ between MPI ranks; every rank needs them whole")
 
     def as_given(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For another steady problem, whose measured part has this shape."""
-        return self.points, self.values.reshape(-1, *shape), self.weights
+        return self.points, self.values.reshape(-1, *shape), self.weights[0]
 
     def locate(self, mesh: fd.MeshGeometry) -> Sensors:
         """Collective."""
@@ -74,14 +76,17 @@ class Measurements:
         return Sensors(cloud, numbers)
 
 
-def _numbers(name: str, given: Unchecked) -> np.ndarray:
+def _array(name: str, given: Unchecked) -> np.ndarray:
     try:
         if np.iscomplexobj(given):
             raise TypeError
-        array = np.array(given, dtype=float)
+        return np.array(given, dtype=float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"measurements: the {name} must be an array of real numbers") from error
-    if not np.isfinite(array).all():
+
+
+def _numbers(name: str, given: Unchecked) -> np.ndarray:
+    if not np.isfinite(array := _array(name, given)).all():
         raise ValueError(f"measurements: the {name} have NaN or infinite entries")
     return array
 
@@ -98,12 +103,18 @@ def _points(given: Unchecked, dimension: int) -> np.ndarray:
     return points
 
 
-def _weights(given: Unchecked, count: int, components: int) -> np.ndarray:
-    weights = _numbers("weights", given)
-    if weights.shape not in ((), (count,), (count, components)):
+def _weights(given: Unchecked, shape: tuple[int, ...], leading: int) -> np.ndarray:
+    """With the values' shape, which has so many axes before the points'."""
+    weights, count = _numbers("weights", given), shape[leading]
+    if weights.shape == (count,) and weights.shape != shape:
+        weights = weights.reshape(count, *[1] * (len(shape) - leading - 1))
+    elif weights.shape == (count, np.prod(shape[leading + 1 :])) and weights.shape != shape:
+        weights = weights.reshape(shape[leading:])
+    elif weights.shape not in ((), *(shape[axis:] for axis in range(leading + 1))):
         raise ValueError(
-            f"measurements: there are {count} points, and weights of shape {weights.shape}"
+            f"measurements: there are {count} points, and weights of shape {weights.shape}. Give a "
+            f"number, one for each point, or an array of the values' shape {shape}"
         )
     if (weights < 0).any():
         raise ValueError("measurements: a negative weight makes the objective not convex")
-    return np.broadcast_to(weights[:, None] if weights.ndim == 1 else weights, (count, components))
+    return np.broadcast_to(weights, shape)

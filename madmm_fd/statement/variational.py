@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 
 from madmm_fd.base import internals
 from madmm_fd.base.types import Expression, Measure, Unchecked
@@ -14,9 +15,17 @@ from madmm_fd.statement.fields import Field
 from madmm_fd.statement.markers import Region
 from madmm_fd.statement.measurements import Measurements
 from madmm_fd.statement.nodes import is_lagrange, require_nodal
+from madmm_fd.statement.schedule import (
+    Schedule,
+    checked_table,
+    count_experiments,
+    require_ensemble,
+    require_steps,
+)
 from madmm_fd.statement.state_bounds import StateBounds, checked_state_bounds
-from madmm_fd.statement.stepping import Stepping, checked_stepping
+from madmm_fd.statement.stepping import Stepping, checked_stepping, require_steps_and_time
 from madmm_fd.statement.unknowns import Unknowns
+from madmm_fd.statement.values import name_of
 from madmm_fd.statement.weights import weight
 
 
@@ -34,6 +43,9 @@ class ControlStatement:
     measures: list[Measure]
     #: The cells of a measure such as dx(3), or the whole mesh.
     region: Region
+    alpha_rate: Unchecked
+    #: Over time, whether it has one value for all steps.
+    is_constant: bool = False
 
     @property
     def is_real(self) -> bool:
@@ -74,8 +86,17 @@ class VariationalStatement:
     bases_as_given: dict[str, Unchecked]
     unknowns: Unknowns
     untouched: Untouched
+    schedule: Schedule
+    ensemble: fd.Ensemble | None
     #: For a problem over time, of which all else describes one step.
-    stepping: Stepping | None = None
+    stepping: Stepping | None
+    #: Every argument, as the user passed it.
+    given: dict[str, Unchecked]
+
+    @property
+    def all_ranks(self) -> MPI.Comm:
+        """Those of all members of an ensemble."""
+        return self.mesh.comm if self.ensemble is None else self.ensemble.global_comm
 
     def boundary_values(self) -> list[BoundaryValue]:
         """The present ones, since a condition may be given another at any time."""
@@ -92,15 +113,22 @@ def checked_statement(
     mesh = mesh_of(state)
     equation, loads = form_checks.split_loads(F)
     equation = form_checks.checked_form("F", equation, 1, mesh)
-    names = ("alpha", "beta", "lower", "upper", "control_measure", "exact_control")
-    controls = checked_controls(control, state, {name: given[name] for name in names})
-    solved = {state: "the state", **{own.function: f"control{own.suffix}" for own in controls}}
-    stepping = checked_stepping(solved, mesh, given) if "steps" in given else None
-    unknowns = Unknowns(solved, {}) if stepping is None else stepping.unknowns
-    measurements = None
+    given = {"F": F, "J": J, "state": state, "control": control, **given}
+    if (ensemble := given.get("ensemble")) is not None:
+        require_ensemble(ensemble, mesh)
+    controls = checked_controls(control, state, given)
+    schedule = _checked_schedule(given, controls)
+    unknowns, stepping, measurements = schedule.unknowns, None, None
+    if "steps" in given:
+        functions = [own.function for own in controls]
+        stepping, have_one_value = checked_stepping(given, functions, schedule)
+        for own, is_constant in zip(controls, have_one_value):
+            own.is_constant = is_constant
     if given["measurements"] is not None:
-        shape, steps = state.subfunctions[0].ufl_shape, stepping.steps if stepping else None
-        measurements = Measurements(given["measurements"], mesh, shape, steps)
+        shape, steps = state.subfunctions[0].ufl_shape, schedule.steps if stepping else None
+        lengths = {"experiment": schedule.experiment_count, "step": steps}
+        axes = {name: length for name, length in lengths.items() if length is not None}
+        measurements = Measurements(given["measurements"], mesh, shape, axes)
     space, bases = state.function_space(), _checked_bases(given, state)
     statement = VariationalStatement(
         mesh=mesh,
@@ -119,11 +147,35 @@ def checked_statement(
         bases_as_given={name: given[name] for name in bases},
         unknowns=unknowns,
         untouched=Untouched(F, J, given.get("final")),
+        schedule=schedule,
+        ensemble=ensemble,
         stepping=stepping,
+        given=given,
     )
     _require_unknowns_in_forms(statement)
     _require_no_unknowns_in_data(statement)
     return statement
+
+
+def _checked_schedule(given: dict[str, Unchecked], controls: list[ControlStatement]) -> Schedule:
+    state, functions = given["state"], [own.function for own in controls]
+    mesh, previous, time = mesh_of(state), given.get("previous"), given.get("time")
+    solved = {state: "the state", **{own.function: f"control{own.suffix}" for own in controls}}
+    clocked = {}
+    if "steps" in given:
+        require_steps_and_time(given, state, functions)
+        solved[previous], clocked[time] = "previous", "time"
+    steps, taken = int(given.get("steps", 1)), [state, time, *functions]
+    fixed = {"the state, previous, time or a control": [*taken, previous]}
+    series = checked_table("series", given.get("series"), fixed, mesh)
+    for key, items in series.items():
+        require_steps(key, items, steps)
+    fixed = {"the state, time or a control": taken, "a key of series": [*series]}
+    experiments = checked_table("experiments", given.get("experiments"), fixed, mesh)
+    for argument, table in (("series", series), ("experiments", experiments)):
+        clocked |= {key: f"{name_of(key)} in {argument}" for key in table}
+    count, unknowns = count_experiments(experiments), Unknowns(solved, clocked)
+    return Schedule(mesh, unknowns, experiments, count, series, time, given.get("time_step"), steps)
 
 
 def _require_unknowns_in_forms(statement: VariationalStatement) -> None:
@@ -135,8 +187,14 @@ def _require_unknowns_in_forms(statement: VariationalStatement) -> None:
     if stepping is not None and not form_checks.depends_on(F, [stepping.previous]):
         raise ValueError("previous is missing from F, so no step follows from the last")
     places = [F, *(value.formula for value in statement.boundary_values())]
+    initial = [] if stepping is None else stepping.initial or []
     for own in statement.controls:
-        if not any(form_checks.depends_on(place, [own.function]) for place in places):
+        if stepping is not None and own.function is stepping.previous:
+            if not any(form_checks.depends_on(place, [own.function]) for place in initial):
+                raise ValueError(
+                    f"control{own.suffix} is previous, but initial_state takes its place"
+                )
+        elif not any(form_checks.depends_on(place, [own.function]) for place in places + initial):
             raise ValueError(f"control{own.suffix} is in neither F nor bcs, so it has no effect")
 
 
@@ -145,7 +203,7 @@ def _require_no_unknowns_in_data(statement: VariationalStatement) -> None:
     bounds = [] if statement.state_bounds is None else statement.state_bounds.fields
     for own in statement.controls:
         bounds += [field for field in (own.lower, own.upper) if field is not None]
-        for name in ("alpha", "beta"):
+        for name in ("alpha", "beta", "alpha_rate"):
             require_data(name + own.suffix, getattr(own, name), "; a cost may also go in J")
     for field in bounds:
         cure = ". To bound a formula of the unknowns, make it one more part of a mixed state"
@@ -188,9 +246,10 @@ def _checked_basis(name: str, nullspace: Unchecked, state: fd.Function) -> list[
 
 
 def checked_controls(
-    control: Unchecked, state: fd.Function, arguments: dict[str, Unchecked]
+    control: Unchecked, state: fd.Function, given: dict[str, Unchecked]
 ) -> list[ControlStatement]:
-    """`arguments` are those that may be lists with an item for each control."""
+    names = ("alpha", "beta", "alpha_rate", "lower", "upper", "control_measure", "exact_control")
+    arguments = {name: given.get(name, 0) for name in names}
     mesh, has_list = mesh_of(state), isinstance(control, list | tuple)
     functions = list(control) if has_list else [control]
     if not functions:
@@ -198,6 +257,11 @@ def checked_controls(
     controls = []
     for index, function in enumerate(functions):
         suffix = f"[{index}]" if has_list else ""
+        if function is given.get("previous") and len(state.subfunctions) > 1:
+            raise ValueError(
+                f"control{suffix} is previous, which is in a mixed space. Make a control for each "
+                "part that is unknown, and pass a list for initial_state"
+            )
         _require_control(f"control{suffix}", function, mesh)
         if function is state or any(function is other for other in functions[:index]):
             raise ValueError(
@@ -235,7 +299,7 @@ def _require_control(name: str, function: Unchecked, mesh: fd.MeshGeometry) -> N
 def _one_control(
     function: fd.Function, suffix: str, own: dict[str, Unchecked], mesh: fd.MeshGeometry
 ) -> ControlStatement:
-    for name in ("alpha", "beta"):
+    for name in ("alpha", "beta", "alpha_rate"):
         weight(name + suffix, own[name], mesh)
     measures = form_checks.checked_measure(f"control_measure{suffix}", own["control_measure"], mesh)
     markers = tuple(measure.subdomain_id() for measure in measures)
@@ -265,4 +329,5 @@ def _one_control(
         exact=field("exact_control"),
         measures=measures,
         region=region,
+        alpha_rate=own["alpha_rate"],
     )

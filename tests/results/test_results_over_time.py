@@ -13,8 +13,8 @@ from timed_results import growing, of_every_kind
 
 from madmm_fd import ControlResult, load
 from madmm_fd.results import checkpoint, series
-from madmm_fd.results.over_time import solutions_of
 from madmm_fd.results.parts import coefficients_of
+from madmm_fd.results.result import solutions_of
 
 ON_RANKS = """
 import firedrake as fd

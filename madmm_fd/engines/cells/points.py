@@ -18,8 +18,8 @@ class Points:
         sensors = measurements.locate(cells.mesh)
         inside, coordinates = internals.places_in_cells(sensors.mesh, cells.mesh)
         shares = _basis_values(cells, coordinates)
-        weights = measurements.weights[sensors.numbers, 0]
-        values = measurements.values[sensors.numbers, 0]
+        weights = measurements.weights[0, sensors.numbers, 0]
+        values = measurements.values[0, sensors.numbers, 0]
         self.matrices = ListedMatrices.of_points(inside, shares, weights).merged()
         self._target_squared = total(cells.comm, weights @ values**2)
 

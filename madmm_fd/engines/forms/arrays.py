@@ -15,6 +15,7 @@ from madmm_fd.base.restricted import in_whole_space, unrestricted
 from madmm_fd.base.types import Vector
 from madmm_fd.linear import matrices
 from madmm_fd.linear.matrices import Operator
+from madmm_fd.results.parts import uniform_values
 
 
 def read(function: fd.Function | fd.Cofunction) -> Vector:
@@ -97,3 +98,12 @@ def _explicit(block: PETSc.Mat, is_column: bool) -> PETSc.Mat:
 def interpolation_matrix(expression: ufl.classes.Expr, space: fd.FunctionSpace) -> PETSc.Mat:
     """Of an expression that is linear in a trial function."""
     return _plain(fd.assemble(fd.interpolate(expression, space), mat_type="aij").petscmat)
+
+
+def interpolate(expression: ufl.classes.Expr, function: fd.Function) -> fd.Function:
+    """A Real function takes the value of a formula that is the same everywhere."""
+    if not is_real(function.function_space()):
+        return function.interpolate(expression)
+    values = uniform_values(expression, function.function_space().mesh().unique())
+    function.dat.data[...] = values.reshape(function.dat.data_ro.shape)
+    return function

@@ -36,7 +36,8 @@ def state_bounds_on(step: Step, given: StateBounds) -> Bounds:
 
 def require_boundary_values_within(chain: Chain, bounds: Bounds) -> None:
     step, rest = chain.step, chain.rest()
-    chain.impose_boundary_values(rest)
+    for point in chain.along(rest):
+        chain.impose_boundary_values(point)
     fixed, steps = (
         step.dirichlet.beyond_control,
         map(chain.rows, (bounds.lower, bounds.upper, rest.y)),
@@ -51,7 +52,7 @@ class FormConstraint:
         step = chain.step
         self._comm, self._count = chain.comm, len(step.space)
         sizes = [arrays.size_of(part) for part in step.space]
-        self._parts = np.tile(np.repeat(np.arange(self._count), sizes), chain.steps)
+        self._parts = np.tile(np.repeat(np.arange(self._count), sizes), chain.links)
         self.bounds = Bounds(bounds.lower.copy(), bounds.upper.copy())
         # These have been checked, and would leave the bounds no inside.
         chain.rows(self.bounds.lower)[:, step.dirichlet.beyond_control] = -np.inf

@@ -1,6 +1,6 @@
 """A statement on every mesh of its hierarchy, kept up to date with the user's live data."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from itertools import pairwise
 
@@ -19,10 +19,12 @@ from madmm_fd.engines.forms.controls.costs import FormControls
 from madmm_fd.engines.forms.step.rewriting import Rewritten
 from madmm_fd.engines.forms.step.step import Step
 from madmm_fd.engines.forms.step.structure import Structure, structure_of
+from madmm_fd.engines.forms.system import clocks
 from madmm_fd.engines.forms.system.chain import Chain
+from madmm_fd.engines.forms.system.crew import Crew
 from madmm_fd.engines.forms.system.observation import Observation
-from madmm_fd.engines.forms.system.schedule import Schedule
 from madmm_fd.engines.forms.transfer import Transfer, nested_meshes
+from madmm_fd.statement.clock import Clock
 from madmm_fd.statement.fields import PARTIAL_FAMILIES, Field
 from madmm_fd.statement.form_checks import terminals_of
 from madmm_fd.statement.nodes import Bounds, checked_bounds, require_nodal
@@ -45,14 +47,19 @@ class Discretisation:
     controls: list[FormControls]
     alphas: list[float]
     betas: list[float]
+    #: Of the controls that have a value in each step, and else 0.
+    rates: list[float]
+    #: It sets the user's own time, series and experiments.
+    clock: Clock
     operator_version: Hashable
     # The version of each datum that the coarser meshes have.
     _followed: dict[Live, int]
 
     def __init__(self, statement: VariationalStatement) -> None:
-        self.statement, self.schedule = statement, Schedule(statement)
+        self.statement, self.schedule = statement, statement.schedule
         self._coordinates = Watch(statement.mesh, [statement.mesh.coordinates])
         self._built: Cached[None] = Cached()
+        self._has_clocks, self._clock_version = False, 0
         self._bounds: Cached[list[Bounds]] = Cached()
         self._state_bounds: Cached[list[Bounds]] = Cached()
         #: For each mesh, if the state has bounds.
@@ -63,15 +70,20 @@ class Discretisation:
     def refresh(self) -> Hashable:
         """Recomputes and checks what depends on changed data, and returns their version."""
         statement, controls = self.statement, self.statement.controls
-        self.alphas = [weight(f"alpha{c.suffix}", c.alpha, statement.mesh) for c in controls]
-        self.betas = [weight(f"beta{c.suffix}", c.beta, statement.mesh) for c in controls]
+        clock = self.schedule.read()
+        self.alphas = self._numbers("alpha", clock, "Put the part that changes in J")
+        self.betas = self._numbers("beta", clock, "Scale the control in F instead")
+        rates = self._numbers("alpha_rate", clock, "Give it a number of its own")
+        self.rates = [
+            rate * (clock.steps > 1 and not c.is_constant) for rate, c in zip(rates, controls)
+        ]
         for control, beta in zip(controls, self.betas):
             if beta:
                 require_nodal(f"beta{control.suffix}", control.function.function_space())
         # set_value gives a condition another formula. The list keeps the old ones' ids taken.
         values = [internals.boundary_value(bc) for bc in statement.bcs]
-        shape: Hashable = (self._coordinates.version(), *map(id, values), self.schedule.time_step())
-        self._built.get(shape, self._build)
+        shape: Hashable = (self._coordinates.version(), *map(id, values), clock.lengths.tobytes())
+        self._built.get(shape, partial(self._build, clock))
         self._values = values
 
         versions = {datum: watch.version() for datum, watch in self._watches.items()}
@@ -79,12 +91,15 @@ class Discretisation:
         if changed:
             self._follow(changed)
             self._followed = versions
-        shape = (shape, self.schedule.refresh(self.chains, self.injector))
+        if not self._has_clocks or anywhere(statement.mesh.comm, not clock.is_like(self.clock)):
+            clocks.spread(clock, self.chains, self.injector)
+            self.clock, self._has_clocks, self._clock_version = clock, True, self._clock_version + 1
+        shape = (shape, self._clock_version)
         fields = [field for c in controls for field in (c.lower, c.upper)]
         version = (shape, *(field.version() for field in fields if field is not None))
         bounds = self._bounds.get(version, partial(self._new_bounds, fields))
         self.controls = [
-            FormControls(chain.controls, own, self.alphas, self.betas)
+            FormControls(chain.controls, own, self.alphas, self.betas, self.rates)
             for chain, own in zip(self.chains, bounds)
         ]
         self._require_cost_or_bounds()
@@ -98,7 +113,17 @@ class Discretisation:
             self._state_bounds.version,
             *self.alphas,
             *self.betas,
+            *self.rates,
         )
+
+    def _numbers(self, name: str, clock: Clock, cure: str) -> list[float]:
+        """The present value of this argument for each control."""
+        numbers = []
+        for control in self.statement.controls:
+            given = getattr(control, name)
+            numbers.append(weight(name + control.suffix, given, self.statement.mesh))
+            self.schedule.require_constant(name + control.suffix, given, clock, cure)
+        return numbers
 
     @property
     def finest(self) -> Step:
@@ -106,18 +131,23 @@ class Discretisation:
 
     @property
     def costless(self) -> list[int]:
-        """The controls that are fields with no cost, in α or in J."""
+        """The controls that are fields with no cost: in α, in their rate or in J."""
         blocks = zip(self.finest.forms.blocks, self.structure.has_cost_in_objective)
         return [
             block.owner
             for block, has_cost in blocks
-            if not (has_cost or self.alphas[block.owner] or self._is_real(block.owner))
+            if not (
+                has_cost
+                or self.alphas[block.owner]
+                or self.rates[block.owner]
+                or self._is_real(block.owner)
+            )
         ]
 
     def start_control(self, index: int) -> Vector:
         """The user's, on one mesh."""
         values = self.gathered([control.function for control in self.statement.controls])
-        values = np.tile(values, self.schedule.steps)
+        values = self.chains[-1].controls.repeated(values)
         for transfer in reversed(self.transfers[index:]):
             values = transfer.coarse_control(values)
         return values
@@ -125,7 +155,8 @@ class Discretisation:
     def gathered(self, functions: list[fd.Function]) -> Vector:
         """A Function for each control, in its own space, as one step's finest vector."""
         is_root, pieces = self.statement.mesh.comm.rank == 0, []
-        for index, function in enumerate(functions):
+        for index in dict.fromkeys(block.owner for block in self.finest.layout.blocks):
+            function = functions[index]
             if self._is_real(index):
                 pieces += [np.full(int(is_root), number) for number in function.dat.data_ro.ravel()]
             else:
@@ -134,36 +165,47 @@ class Discretisation:
 
     def scattered(self, values: Vector, name: str) -> list[fd.Function]:
         """The inverse of `gathered`, in new Functions."""
-        layout, functions = self.finest.layout, []
-        pieces = list(zip(layout.blocks, layout.scatter(values)))
-        for index, control in enumerate(self.statement.controls):
-            own = np.concatenate([piece for block, piece in pieces if block.owner == index])
-            label = f"{name}_{index}" if self.statement.has_list else name
-            function = fd.Function(control.function.function_space(), name=label)
-            if control.is_real:
-                function.dat.data[:] = layout.comm.bcast(own).reshape(function.dat.data_ro.shape)
-            else:
-                arrays.write(function, own)
-            functions.append(function)
-        return functions
+        return [
+            self.function_of(index, values, name) for index in range(len(self.statement.controls))
+        ]
+
+    def function_of(self, index: int, values: Vector, name: str) -> fd.Function:
+        """The same for one control."""
+        layout, control = self.finest.layout, self.statement.controls[index]
+        pieces = zip(layout.blocks, layout.scatter(values))
+        own = np.concatenate([piece for block, piece in pieces if block.owner == index])
+        label = f"{name}_{index}" if self.statement.has_list else name
+        function = fd.Function(control.function.function_space(), name=label)
+        if not control.is_real:
+            return arrays.write(function, own)
+        function.dat.data[:] = layout.comm.bcast(own).reshape(function.dat.data_ro.shape)
+        return function
 
     def _is_real(self, index: int) -> bool:
         return self.statement.controls[index].is_real
 
-    def _build(self) -> None:
-        statement, steps, time_step = self.statement, self.schedule.steps, self.schedule.time_step()
-        meshes = nested_meshes(statement.mesh)
-        finest = Step(statement, Rewritten(statement, statement.mesh, None))
-        finest.dirichlet.require_single_values()
+    def _build(self, clock: Clock) -> None:
+        statement, meshes, self._has_clocks = (
+            self.statement,
+            nested_meshes(self.statement.mesh),
+            False,
+        )
+        finest = Step(statement, Rewritten(statement, statement.mesh, None), clock)
+        finest.dirichlet.require_single_values("bcs")
+        if finest.initial is not None:
+            finest.initial.require_single_values("initial_state")
         on_meshes, self.structure = [finest], structure_of(finest)
         for _, mesh in reversed(meshes[:-1]) if _can_coarsen(statement, finest.forms) else ():
-            on_meshes.insert(0, Step(statement, Rewritten(statement, mesh, on_meshes[0].forms)))
-        self.chains = chains = [Chain(step, steps, time_step) for step in on_meshes]
+            on_meshes.insert(
+                0, Step(statement, Rewritten(statement, mesh, on_meshes[0].forms), clock)
+            )
+        crew = Crew(statement.ensemble, clock)
+        self.chains = chains = [Chain(step, crew) for step in on_meshes]
         self.labels = [label for label, _ in meshes[-len(chains) :]]
-        self.transfers = [Transfer(*pair, steps) for pair in pairwise(on_meshes)]
+        self.transfers = [Transfer(*pair) for pair in pairwise(chains)]
         self.injector = fd.TransferManager()
         if statement.measurements is not None:
-            observation = Observation(statement.measurements, finest.space, steps, time_step)
+            observation = Observation(statement.measurements, finest.space, clock)
             chains[-1].observation = observation
             for chain, transfer in reversed(list(zip(chains, self.transfers))):
                 chain.observation = observation = observation.coarser(transfer.state)
@@ -171,7 +213,9 @@ class Discretisation:
 
     def _watch_data(self, finest: Step) -> None:
         statement = self.statement
-        values = [condition.value for condition in finest.forms.conditions]
+        values = [
+            condition.value for condition in (*finest.forms.conditions, *finest.forms.initial_parts)
+        ]
         forms, weights = finest.forms, [weight for weight, _ in finest.forms.loads]
         terminals = terminals_of(forms.F, forms.J, forms.final, *values, *weights)
         own = set(forms.clocked.values())
@@ -193,8 +237,40 @@ class Discretisation:
             chain.data_changed()
 
     def _new_bounds(self, fields: list[Field | None]) -> list[Bounds]:
-        finest = self.schedule.in_all_steps(self._bounds_in_step, fields, self.finest.clock)
-        return self._on_all_meshes(finest, Transfer.coarse_control)
+        """A control that several links share keeps the bounds of each."""
+        vector, in_links = self.chains[-1].controls, self._in_links(self._bounds_in_step, fields)
+        first = next(in_links)
+        lower, upper = vector.repeated(first.lower), vector.repeated(first.upper)
+        if self.moves(fields):
+            lower[vector.layout.varying : vector.first_constant] = -np.inf
+            upper[vector.layout.varying : vector.first_constant] = np.inf
+            for link, own in enumerate(in_links, 1):
+                vector.merge(lower, link, own.lower, np.maximum)
+                vector.merge(upper, link, own.upper, np.minimum)
+        if anywhere(vector.comm, lower > upper):
+            raise ValueError(
+                "lower and upper leave no value for a control that steps or experiments share"
+            )
+        return self._on_all_meshes(Bounds(lower, upper), Transfer.coarse_control)
+
+    def moves(self, fields: list[Field | None]) -> bool:
+        """Whether any of them may differ from link to link."""
+        return any(self.schedule.changes(field.expression) for field in fields if field is not None)
+
+    def _in_links(
+        self, present: Callable[[], Bounds], fields: list[Field | None]
+    ) -> Iterator[Bounds]:
+        """`present` gives one link's bounds, from these fields."""
+        if not self.moves(fields):
+            yield from [present()] * self.clock.links
+            return
+        with self.clock.borrowed() as clock:
+            for link in range(clock.links):
+                clock.set(link)
+                try:
+                    yield present()
+                except ValueError as error:
+                    raise ValueError(f"{error}{clock.when(link)}") from None
 
     def _bounds_in_step(self) -> Bounds:
         layout = self.finest.layout
@@ -216,8 +292,11 @@ class Discretisation:
 
         def new_bounds() -> list[Bounds]:
             in_step = partial(state_bounds_on, self.finest, given)
-            finest = self.schedule.in_all_steps(in_step, [*given.fields], self.finest.clock)
-            return self._on_all_meshes(finest, Transfer.coarse_state)
+            lower, upper = zip(
+                *((b.lower, b.upper) for b in self._in_links(in_step, [*given.fields]))
+            )
+            finest = Bounds(np.hstack(lower), np.hstack(upper))
+            return self._on_all_meshes(finest, Transfer.coarse_states)
 
         version = (shape, *(field.version() for field in given.fields))
         self.state_bounds = self._state_bounds.get(version, new_bounds)

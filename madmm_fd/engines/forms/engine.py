@@ -25,17 +25,24 @@ from madmm_fd.engines.forms.reduced import FormProblem
 from madmm_fd.engines.forms.results.last_check import Claim, LastCheck, UnsolvedStateError
 from madmm_fd.engines.forms.results.solutions import Answer, SolutionMaker
 from madmm_fd.engines.forms.stage import FormStage
+from madmm_fd.engines.forms.system.memory import Budget
 from madmm_fd.methods.outer.taylor import taylor_test
 from madmm_fd.methods.quadratic.interior import tangent_drop
 from madmm_fd.options.chosen import Options
 from madmm_fd.options.settings import Settings
-from madmm_fd.results.over_time import result_over_time, solutions_of
+from madmm_fd.results.on_disk import column
 from madmm_fd.results.parts import as_constant, degree_of, uniform_values
-from madmm_fd.results.result import ControlResult, Outcome, listed
-from madmm_fd.results.solution import Solution
+from madmm_fd.results.result import (
+    ControlResult,
+    Outcome,
+    experiments_of,
+    listed,
+    result_of,
+    solutions_of,
+)
 from madmm_fd.statement.fields import Field
 from madmm_fd.statement.form_checks import integrated
-from madmm_fd.statement.variational import VariationalStatement
+from madmm_fd.statement.variational import ControlStatement, VariationalStatement
 from madmm_fd.tuning import Stopping
 
 
@@ -51,31 +58,35 @@ class FormBackend:
         return FormEngine(self._discretisation, options, appctx)
 
     def distance(self, first: Expression, second: Expression) -> float:
-        """Over time it is in L² over space and time, of two lists with an item for each step."""
-        schedule = self._discretisation.schedule
+        """Over time it is in L² over space and time, of two lists with an item for each step. A
+        control with one value counts once."""
+        lengths = self._discretisation.clock.lengths
         if self._statement.stepping is None:
             first, second = [first], [second]
-        if not len(first) == len(second) == schedule.steps:
-            raise ValueError(f"the problem has {schedule.steps} steps, and a control has not")
-        return math.sqrt(schedule.time_step() * sum(map(self._squared_distance, first, second)))
-
-    def _squared_distance(self, first: Expression, second: Expression) -> float:
-        """Each control counts over its own measure, and a Real by its absolute value."""
-        square, mesh, controls = 0.0, self._statement.mesh, self._statement.controls
+        if not len(first) == len(second) == len(lengths):
+            raise ValueError(f"the problem has {len(lengths)} steps, and a control has not")
+        square, controls = 0.0, self._statement.controls
         wanted = [control.function.ufl_shape for control in controls]
-        for shapes in ([own.ufl_shape for own in listed(each)] for each in (first, second)):
-            if shapes != wanted:
-                raise ValueError(f"the problem's controls have the shapes {wanted}, not {shapes}")
-        for control, one, other in zip(controls, listed(first), listed(second)):
-            integrand = fd.inner(one - other, one - other)
-            if control.is_real:
-                square += float(uniform_values(integrand, mesh))
-            else:
-                # Two more for each degree above the first, as the squared error has.
-                degree = ERROR_DEGREE + 2 * max(degree_of(control.function) - 1, 0)
-                measures = [m.reconstruct(metadata={})(degree=degree) for m in control.measures]
-                square += fd.assemble(integrated(integrand, measures))
-        return abs(square)
+        for step, pair in enumerate(zip(map(listed, first), map(listed, second))):
+            for shapes in ([own.ufl_shape for own in each] for each in pair):
+                if shapes != wanted:
+                    raise ValueError(
+                        f"the problem's controls have the shapes {wanted}, not {shapes}"
+                    )
+            for control, one, other in zip(controls, *pair):
+                if weight := float(not step) if control.is_constant else lengths[step]:
+                    square += weight * self._squared_norm(control, one - other)
+        return math.sqrt(square)
+
+    def _squared_norm(self, control: ControlStatement, formula: Expression) -> float:
+        """Over the control's own measure, and of a Real by its absolute value."""
+        integrand = fd.inner(formula, formula)
+        if control.is_real:
+            return float(uniform_values(integrand, self._statement.mesh))
+        # Two more for each degree above the first, as the squared error has.
+        degree = ERROR_DEGREE + 2 * max(degree_of(control.function) - 1, 0)
+        measures = [m.reconstruct(metadata={})(degree=degree) for m in control.measures]
+        return abs(fd.assemble(integrated(integrand, measures)))
 
     def lifted(self, function: Expression) -> Expression:
         if isinstance(function, list | tuple):
@@ -101,15 +112,26 @@ class FormEngine:
     def refresh(self) -> Hashable:
         discretisation = self._discretisation
         version = discretisation.refresh()
-        has_own_cost = any(discretisation.structure.has_cost_in_objective)
+        has_own_cost = any(discretisation.structure.has_cost_in_objective + discretisation.rates)
         if self._options.settings.newton == "never" and (
             has_own_cost or 0 in discretisation.alphas
         ):
             raise ValueError(
                 "control_newton never cannot apply: ADMM needs a positive alpha for every control, "
-                "and no other cost of the control in J"
+                "and no other cost of the control, in J or in alpha_rate"
             )
-        return version
+        self._plan_memory()
+        return version, *(chain.step.is_on_disk for chain in discretisation.chains)
+
+    def _plan_memory(self) -> None:
+        discretisation, limit = self._discretisation, self._options.settings.memory_limit
+        needs_exact_model = bool(discretisation.costless or discretisation.state_bounds)
+        finest = discretisation.chains[-1]
+        self._budget = Budget(discretisation.statement, limit, finest, needs_exact_model)
+        for chain in discretisation.chains:
+            if chain.step.is_on_disk == self._budget.holds_states(chain):
+                chain.step.is_on_disk = not chain.step.is_on_disk
+                chain.data_changed()
 
     def stages(self) -> list[FormStage]:
         discretisation = self._discretisation
@@ -119,8 +141,8 @@ class FormEngine:
         solvers = self._solvers.get(
             version, lambda: StateSolvers(discretisation, self._options, self._choice)
         )
-        models = self._models.get((version, *discretisation.alphas), dict)
-        supply = ModelSupply(discretisation, solvers, self._options, models)
+        models = self._models.get((version, *discretisation.alphas, *discretisation.rates), dict)
+        supply = ModelSupply(discretisation, solvers, self._options, models, self._budget)
         at_work: dict[FormProblem, Iteration] = {}
         stages = [FormStage(supply, index, at_work) for index in range(len(discretisation.chains))]
         self._finest = stages[-1]
@@ -131,25 +153,33 @@ class FormEngine:
         return taylor_test(finest.problem, finest.zero())
 
     def guess(self, result: ControlResult) -> Iterate | None:
-        solutions, steps = solutions_of(result), self._discretisation.schedule.steps
-        if len(solutions) != steps:
-            raise ValueError(f"initial_guess has {len(solutions)} steps, and the problem {steps}")
-        z, y, p = map(np.concatenate, zip(*map(self._arrays_of, solutions)))
-        return Iterate(z, 0 * z, y, self._discretisation.chains[-1].time_step * p)
+        chain, count = self._discretisation.chains[-1], experiments_of(result) or 1
+        iterate, steps = chain.rest(), len(solutions_of(result))
+        if steps != chain.steps:
+            raise ValueError(f"initial_guess has {steps} steps, and the problem {chain.steps}")
+        for step, controls in enumerate(column(solutions_of(result), "controls")):
+            if not step or chain.controls.has_varying:
+                chain.controls.put(iterate.z, step, self._control_of(controls))
+        if not chain.step.is_on_disk:
+            # A guess with fewer experiments lends its states to the further ones.
+            for point in chain.along(iterate):
+                experiment, step = divmod(point.index, steps)
+                solution = solutions_of(result, experiment % count)[step]
+                point.state[:], point.adjoint[:] = (
+                    arrays.read_state(_like(self._discretisation.statement.state, own))
+                    for own in (solution.state, solution.adjoint)
+                )
+                point.adjoint *= chain.step.clock.length(step)
+        return iterate
 
-    def _arrays_of(self, solution: Solution) -> tuple[Vector, Vector, Vector]:
-        statement = self._discretisation.statement
-        if len(solution.controls) != len(statement.controls):
+    def _control_of(self, given: list[fd.Function]) -> Vector:
+        controls = self._discretisation.statement.controls
+        if len(given) != len(controls):
             raise ValueError(
-                f"initial_guess has {len(solution.controls)} controls, "
-                f"and the problem {len(statement.controls)}"
+                f"initial_guess has {len(given)} controls, and the problem {len(controls)}"
             )
-        pairs = zip(solution.controls, statement.controls)
-        z = self._discretisation.gathered([_like(own.function, given) for given, own in pairs])
-        y, p = (
-            arrays.read_state(_like(statement.state, f)) for f in (solution.state, solution.adjoint)
-        )
-        return z, y, p
+        pairs = zip(given, controls)
+        return self._discretisation.gathered([_like(own.function, guess) for guess, own in pairs])
 
     def result(self, iterate: Iterate, outcome: Outcome) -> ControlResult:
         try:
@@ -175,28 +205,31 @@ class FormEngine:
             self._verify_claims(check, iterate)
 
     def _verify_claims(self, check: LastCheck, iterate: Iterate) -> None:
-        """In the first step, the middle one and the last; with a null space, also in the step
+        """In the first link, the middle one and the last; with a null space, also in the link
         that is furthest from its balance."""
-        discretisation, stepping = self._discretisation, self._discretisation.statement.stepping
-        chain, last = discretisation.chains[-1], discretisation.schedule.steps - 1
-        along, residuals = chain.along(iterate), chain.rows(chain.residual(iterate))
-        indices = {0, last // 2, last}
+        discretisation, chain = self._discretisation, self._discretisation.chains[-1]
+        along, last = self._finest.problem.solved_along(iterate), chain.links - 1
+        links = {0, last // 2, last}
         for vector in chain.step.transpose_null_vectors:
-            indices.add(int(np.abs(total(chain.comm, residuals @ vector)).argmax()))
-        with discretisation.schedule.borrowed() as move_to:
-            for point in (along[index] for index in sorted(indices)):
-                move_to(point.index)
+            imbalances = total(chain.comm, [chain.residual(point) @ vector for point in along])
+            links.add(int(np.abs(imbalances).argmax()))
+        with discretisation.clock.borrowed() as clock:
+            for point in (along[link] for link in sorted(links)):
                 claim = Claim(
                     state=self._state(point.state),
                     controls=discretisation.scattered(point.control, "control"),
-                    residual=residuals[point.index],
+                    residual=chain.residual(point),
                     objective=chain.running(point),
-                    when=chain.step.clock.when(point.index),
+                    when=clock.when(point.index),
                 )
-                if stepping is not None:
-                    initial = stepping.previous.copy(deepcopy=True)
-                    claim.previous = self._state(point.previous) if point.index else initial
-                    claim.final = chain.final(point) if point.index == last else None
+                if chain.is_over_time and clock.is_first(point.index):
+                    clock.set_start(point.index // clock.steps)
+                    claim.previous = check.initial_state(claim.controls)
+                elif chain.is_over_time:
+                    claim.previous = self._state(point.previous)
+                if chain.is_over_time and point.index == last:
+                    claim.final = chain.final(point)
+                clock.set(point.index)
                 check.verify(claim)
 
     def _state(self, values: Vector) -> fd.Function:
@@ -207,7 +240,7 @@ class FormEngine:
         discretisation, problem = self._discretisation, self._finest.problem
         controls = discretisation.controls[-1]
         objective, z = problem.objective(iterate), iterate.z
-        gradient = problem.gradient(iterate) + controls.alphas * controls.mass(z)
+        gradient = problem.gradient(iterate)
         multiplier = controls.shares * controls.riesz(-gradient, iterate.multiplier, 1e-8)
         if not discretisation.structure.is_quadratic:
             outcome.optimality_gap = None
@@ -218,38 +251,19 @@ class FormEngine:
         if problem.state_bounds is not None and outcome.optimality_gap is not None:
             outcome.optimality_gap += problem.state_bounds.slackness(iterate.y)
         active = (z >= controls.upper) * 1.0 - (z <= controls.lower)
-        adjoint = iterate.p / discretisation.chains[-1].time_step
-        return self._result(
-            outcome, objective, Answer(z, multiplier, active, iterate.y, adjoint, prices)
-        )
-
-    def _result(self, outcome: Outcome, objective: float, answer: Answer) -> ControlResult:
-        discretisation, maker = self._discretisation, SolutionMaker(self._discretisation)
-        alpha, beta = maker.as_given(discretisation.alphas), maker.as_given(discretisation.betas)
-        solutions = maker.solutions(answer)
-        if discretisation.statement.stepping is not None:
-            times = discretisation.finest.clock.times.copy()
-            return result_over_time(
-                outcome,
-                objective=objective,
-                alpha=alpha,
-                beta=beta,
-                times=times,
-                solutions=solutions,
-            )
-        (solution,) = solutions
-        return ControlResult(
+        answer = Answer(problem.solved_along(iterate), multiplier, active, prices)
+        maker, clock = SolutionMaker(discretisation), discretisation.clock
+        keys = [control.function for control in discretisation.statement.controls]
+        values = {
             **vars(outcome),
-            control=maker.as_given(solution.controls),
-            state=solution.state,
-            adjoint=solution.adjoint,
-            control_multiplier=maker.as_given(solution.control_multipliers),
-            state_multiplier=solution.state_multiplier,
-            objective=objective,
-            alpha=alpha,
-            beta=beta,
-            _details=solution.details,
-        )
+            "objective": objective,
+            "alpha": maker.as_given(discretisation.alphas),
+            "beta": maker.as_given(discretisation.betas),
+            "_keys": keys,
+            "_names": [key.name() for key in keys],
+        }
+        times = None if clock.time is None else clock.times
+        return result_of(values, maker.solutions(answer), times, clock.experiments)
 
     def discard(self) -> None:
         self._solvers: Cached[StateSolvers] = Cached()

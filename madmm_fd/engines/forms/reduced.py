@@ -1,11 +1,13 @@
 """The problem on one mesh with the state eliminated: `madmm_fd.contract.reduced` explains it."""
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from madmm_fd.base.parallel import anywhere, largest, total
+from madmm_fd.base.disk import Rows
+from madmm_fd.base.parallel import anywhere, total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate, LinearSolveError
 from madmm_fd.contract.reduced import Gradient, Hessian, StateEquationError, not_convex
@@ -16,10 +18,10 @@ from madmm_fd.engines.forms.curvature.supply import ModelSupply
 from madmm_fd.engines.forms.step.newton import finite
 from madmm_fd.engines.forms.system.derivatives import Derivatives
 from madmm_fd.engines.forms.system.sweeps import Sweeps
+from madmm_fd.engines.forms.system.trajectory import Trajectory
 from madmm_fd.linear.krylov_arrays import Map
-from madmm_fd.linear.matrices import Operator
 from madmm_fd.statement.state_bounds import infeasibility_error
-from madmm_fd.tuning import Models
+from madmm_fd.tuning import Accuracy, Models
 
 
 class FormProblem:
@@ -37,6 +39,10 @@ class FormProblem:
         self._modelled_at: Vector | None = None
         # An adjoint, and the gradient that belongs to it.
         self._last_gradient: tuple[Vector, Vector] | None = None
+        # The last control that was evaluated, and its objective if that is known.
+        self._evaluated: Vector | None = None
+        self._objective: float | None = None
+        self._on_disk: tuple[Rows, Rows] | None = None
         # About how large the error of the last state is, relative to that state.
         self._state_error = 0.0
 
@@ -61,63 +67,86 @@ class FormProblem:
 
     def start(self) -> Iterate:
         """The user's. The answer to a quadratic problem does not depend on it."""
-        z, y = np.zeros(self._chain.controls.size), np.zeros(self._chain.size)
+        iterate, chain = self._chain.rest(), self._chain
         if not self.is_quadratic:
-            z, y = self._discretisation.start_control(self._index), self._chain.start()
-        return Iterate(self.controls.shrink_and_clip(z, 0.0), 0 * z, y, 0 * y)
+            iterate.z[:] = self._discretisation.start_control(self._index)
+        iterate.u[:] = self.controls.shrink_and_clip(iterate.z, 0.0)
+        self._on_disk = None
+        if not (self.is_quadratic or chain.step.is_on_disk):
+            chain.start(chain.along(iterate))
+        return iterate
 
-    def gradient(self, at: Iterate, by_state: Vector | None = None) -> Vector:
-        """Without the cost α/2 ‖u‖²."""
-        if by_state is None and self._chain.step.dirichlet.is_controlled:
-            by_state = self._adjoint_source(at)
-        return self._chain.by_control(at, by_state)
+    def _along(self, iterate: Iterate) -> Trajectory:
+        """States on disk belong to no iterate. They are the last that were solved for, and serve
+        the next solve as a start."""
+        chain, step = self._chain, self._chain.step
+        if not step.is_on_disk:
+            return chain.along(iterate)
+        if self._on_disk is None:
+            self._on_disk = (
+                step.new_rows(chain.links, step.size),
+                step.new_rows(chain.links, step.size),
+            )
+            chain.start(Trajectory(step, chain.controls, iterate.z, *self._on_disk))
+        return Trajectory(step, chain.controls, iterate.z, *self._on_disk)
 
-    def _adjoint_source(self, at: Iterate) -> Vector:
-        slope = self._chain.objective_by_state(at)
-        return slope if self.state_bounds is None else slope + self.state_bounds.multiplier
+    def solved_along(self, iterate: Iterate) -> Trajectory:
+        """With the state and the adjoint of this very iterate."""
+        if self._chain.step.is_on_disk and not self._is_last_evaluated(iterate.z):
+            self.evaluate(iterate, Accuracy.exact)
+        return self._along(iterate)
+
+    def _is_last_evaluated(self, z: Vector) -> bool:
+        return self._evaluated is not None and not anywhere(self._chain.comm, self._evaluated != z)
+
+    @property
+    def _prices(self) -> np.ndarray | None:
+        return None if self.state_bounds is None else self._chain.rows(self.state_bounds.multiplier)
+
+    def gradient(self, iterate: Iterate) -> Vector:
+        """From its state and adjoint as they are."""
+        slope = self._chain.gradient(self.solved_along(iterate), self._prices)
+        return slope + self.controls.slope(iterate.z)
 
     def evaluate(self, iterate: Iterate, reduction: float) -> Gradient:
-        chain, comm = self._chain, self._chain.comm
-        self._solvers.points.record(self._index, iterate)
-        chain.impose_boundary_values(iterate)
-        before = self._gradient_before(iterate)
+        chain, self._evaluated, self._objective = self._chain, None, None
+        chain.crew.agree(iterate.z)
+        along = self._along(iterate)
+        self._solvers.points.record(self._index, partial(self._along, iterate))
+        before = self._gradient_before(iterate, along)
 
         # 1. The state equation, F = 0.
-        state_error = self._improve_state(iterate, reduction)
+        state_error = self._improve_state(along, reduction)
 
-        # 2. The adjoint equation, J_y + Kᵀ p = 0.
-        source = finite(comm, self._adjoint_source(iterate), "J")
-        residual = source + finite(
-            comm, self._sweeps.adjoint_product(iterate), "the derivative of F"
-        )
-        solved = self._sweeps.solve(iterate, residual, reduction, transposed=True)
-        iterate.p -= solved.values
+        # 2. The adjoint equation, J_y + Kᵀ p = 0, and the gradient.
+        gradient, adjoint_error = self._sweeps.improve_adjoint(along, self._prices, reduction)
+        finite(chain.comm, gradient, "the derivative of F or J")
+        self._evaluated = iterate.z.copy()
+        if chain.links > 1 or chain.has_gradient_of_adjoint_alone:
+            self._last_gradient = iterate.p[: chain.step.size].copy(), gradient
 
-        # 3. The gradient. What the solves left moves it by a share of what they did.
-        gradient = finite(comm, self.gradient(iterate, source), "the derivative of F or J")
-        if chain.has_gradient_of_adjoint_alone:
-            self._last_gradient = iterate.p.copy(), gradient
-        error = min(state_error + solved.left_over, 1.0) * (gradient - before)
-        return Gradient(gradient + self.controls.alphas * self.controls.mass(iterate.z), error)
+        # 3. What the solves left moves the gradient by a share of what they did.
+        error = min(state_error + adjoint_error, 1.0) * (gradient - before)
+        return Gradient(gradient + self.controls.slope(iterate.z), error)
 
-    def _gradient_before(self, iterate: Iterate) -> Vector:
-        """With the new control and the old solves. For a source that is the last one again."""
-        last = self._last_gradient
-        if last is not None and not anywhere(self._chain.comm, last[0] != iterate.p):
+    def _gradient_before(self, iterate: Iterate, along: Trajectory) -> Vector:
+        """With the new control and the old solves. For a source that is the last one again. Over
+        many links that is near enough for an estimate, and saves a sweep."""
+        chain, last = self._chain, self._last_gradient
+        if last is not None and (chain.links > 1 or not anywhere(chain.comm, last[0] != iterate.p)):
             return last[1]
-        return self.gradient(iterate)
+        return chain.gradient(along, self._prices)
 
     def finish_state(self, iterate: Iterate, tolerance: float) -> None:
         """The control may be accurate before a part of the state is that hardly affects it."""
+        along = self.solved_along(iterate)
         if self._state_error > tolerance:
-            self._improve_state(iterate, max(tolerance / self._state_error, 1e-6))
+            self._improve_state(along, max(tolerance / self._state_error, 1e-6))
 
-    def _improve_state(self, iterate: Iterate, reduction: float) -> float:
-        y, before, comm = iterate.y, iterate.y.copy(), self._chain.comm
-        share = self._sweeps.improve_state(iterate, reduction)
-        size = largest(comm, np.abs(y))
-        self._state_error = share * largest(comm, np.abs(y - before)) / size if size else 0.0
-        return share
+    def _improve_state(self, along: Trajectory, reduction: float) -> float:
+        found, self._objective = self._sweeps.improve_state(along, reduction), None
+        self._state_error = found.left_over * found.change
+        return found.left_over
 
     def evaluate_start(self, iterate: Iterate, reduction: float) -> Gradient:
         is_finest = self._chain.step.is_finest
@@ -126,7 +155,7 @@ class FormProblem:
                 return self.evaluate(iterate, reduction)
             gradient = self._evaluate_from_any_start(iterate, reduction)
             if is_finest:
-                self._solvers.at(self._index, self._chain.along(iterate)[0]).require_null_space()
+                self._solvers.at(self._index, self._along(iterate)[0]).require_null_space()
             return gradient
         except FloatingPointError as error:
             if not is_finest:
@@ -147,23 +176,26 @@ class FormProblem:
         self._supply.skip_below(self._index)
         for values, start in zip(iterate.carried, self.start().carried):
             values[:] = start
-        self._chain.impose_boundary_values(iterate)
-        self._sweeps.solve_by_any_means(iterate)
+        self._sweeps.solve_by_any_means(self._along(iterate))
         return self.evaluate(iterate, reduction)
 
     def objective(self, iterate: Iterate) -> float:
-        chain, controls, z = self._chain, self.controls, iterate.z
-        cost = (controls.alphas * z) @ controls.mass(z) / 2 + controls.costs @ np.abs(z)
-        # With the adjoint's share of the residual, the error is of second order in the state's.
-        unsolved = iterate.p @ chain.residual(iterate)
-        return chain.objective(iterate) + total(chain.comm, cost + unsolved)
+        """A line search asks again for the one at which the last has ended."""
+        if self._objective is not None and self._is_last_evaluated(iterate.z):
+            return self._objective
+        value = self._chain.objective(self.solved_along(iterate)) + self.controls.cost(iterate.z)
+        if self._is_last_evaluated(iterate.z):
+            self._objective = value
+        return value
 
     def data_size(self, iterate: Iterate) -> float:
         supply = self._supply
         # It need not be exact, and the objective is dear to integrate.
         is_known = self.is_quadratic and self.has_cost and self.state_bounds is None
         if not (is_known and self._index > supply.model_index and supply.data_size):
-            supply.data_size = float(np.sqrt(self._chain.objective_size(iterate)))
+            supply.data_size = float(
+                np.sqrt(self._chain.objective_size(self.solved_along(iterate)))
+            )
         return supply.data_size
 
     def model(self, iterate: Iterate, gradient: Gradient) -> Hessian:
@@ -177,7 +209,7 @@ class FormProblem:
             self._solvers.points.forget_below(index)
         if self._model is None:
             self._modelled_at = iterate.z.copy()
-            supply.weigh_controls(index, iterate)
+            supply.weigh_controls(index, self._along(iterate))
             coarse = supply.exact_model(supply.model_index) if has_mesh else None
             # A shift would not reach what is concave at this mesh's own scale.
             if coarse is not None and coarse.is_shifted and self.improve_model(np.inf):
@@ -186,7 +218,7 @@ class FormProblem:
                 self._model = self._plain_model(iterate, gradient)
             else:
                 transfers = self._discretisation.transfers[supply.model_index : index]
-                steps = [Operator(transfer.controls, transfer.steps) for transfer in transfers]
+                steps = [transfer.controls for transfer in transfers]
                 cost = self._cost(iterate)
                 self._model = CoarseModel(cost, self.controls, coarse, steps, supply.options)
         return self._model
@@ -204,15 +236,15 @@ class FormProblem:
 
     def rough_curvature(self, iterate: Iterate) -> Map | None:
         """That of Gauss and Newton, with the state in a coarse space of algebraic multigrid."""
-        if self._chain.steps > 1:
+        if self._chain.links > 1:
             return None
-        here = Derivatives(self._chain, iterate)
+        here = Derivatives(self._chain, self._along(iterate))
         coarse = self._solvers.at(self._index, here.along[0]).coarse_space()
         return None if coarse is None else coarse_state_part(here, *coarse, self._supply.options)
 
     def _cost(self, at: Iterate) -> OwnPart:
         if self._own_part is None or not self._structure.has_constant_cost:
-            here = Derivatives(self._chain, at)
+            here = Derivatives(self._chain, self._along(at))
             self._own_part = OwnPart(here, self.controls, self._supply.options)
         return self._own_part
 
@@ -221,7 +253,7 @@ class FormProblem:
         if not self.is_quadratic and self._has_moved(iterate.z, Models.moved):
             supply.models.pop(index, None)
             self._modelled_at = iterate.z.copy()
-        supply.weigh_controls(index, iterate)
+        supply.weigh_controls(index, self._along(iterate))
         return supply.exact_model(index, iterate)
 
     def improve_model(self, spent: float) -> bool:
@@ -238,7 +270,7 @@ class FormProblem:
         supply, index = self._supply, self._index
         if index <= supply.model_index:
             return self.constrained_model(iterate).way_down(is_free)
-        if not at_any_cost:
+        if not (at_any_cost and supply.budget.holds_model(self._chain)):
             return None
         direction = supply.exact_model(index, iterate).way_down(is_free)
         del supply.models[index]

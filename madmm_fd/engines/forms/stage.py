@@ -1,5 +1,7 @@
 """The problem on one mesh as the walk sees it: `madmm_fd.contract.engine.Stage`."""
 
+import numpy as np
+
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.engine import Iteration
 from madmm_fd.contract.iterate import Iterate
@@ -20,7 +22,7 @@ class FormStage:
         self._supply, self._index, self._chain = supply, index, discretisation.chains[index]
         self._transfer = discretisation.transfers[index - 1] if index else None
         self.problem = FormProblem(supply, index)
-        self.comm, self.label = self._chain.comm, discretisation.labels[index]
+        self.comm, self.label = discretisation.statement.all_ranks, discretisation.labels[index]
         # The walk starts on the first mesh with unknowns.
         self.dofs = self._chain.step.dofs if index >= supply.solvers.first else 0
         self.halvings = None if self._transfer is None else self._transfer.halvings
@@ -38,15 +40,15 @@ class FormStage:
 
     def prolonged(self, coarse: Iterate) -> Iterate:
         assert self._transfer is not None
-        controls = Operator(self._transfer.controls, self._transfer.steps)
-        state = Operator(self._transfer.state, self._transfer.steps)
-        return Iterate(
-            controls(coarse.z), controls(coarse.multiplier), state(coarse.y), state(coarse.p)
-        )
+        controls, state = self._transfer.controls, Operator(self._transfer.state, self._chain.links)
+        y, p = np.empty((2, 0)) if self._chain.step.is_on_disk else map(state, (coarse.y, coarse.p))
+        return Iterate(controls(coarse.z), controls(coarse.multiplier), y, p)
 
     def fit(self, iterate: Iterate) -> None:
         self.clip(iterate.z)
         iterate.u[:] = iterate.z
+        if self._chain.step.is_on_disk:
+            return
         step, y, p = self._chain.step, self._chain.rows(iterate.y), self._chain.rows(iterate.p)
         y[:], p[:] = step.without_null_part(y), step.equations_of(p)
 

@@ -11,9 +11,10 @@ from madmm_fd.base import internals
 from madmm_fd.base.parallel import anywhere, largest
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms import arrays
-from madmm_fd.engines.forms.step.step import Step
+from madmm_fd.engines.forms.step.step import Point
+from madmm_fd.engines.forms.system.chain import Chain
 from madmm_fd.linear import matrices
-from madmm_fd.linear.matrices import Operator
+from madmm_fd.linear.matrices import Operator, Pair
 
 
 def nested_meshes(mesh: fd.MeshGeometry) -> list[tuple[float, fd.MeshGeometry]]:
@@ -64,12 +65,12 @@ def _prolongation(coarse: fd.FunctionSpace, fine: fd.FunctionSpace) -> PETSc.Mat
     return matrices.with_entries(matrix, lambda entries: entries, negligible=1e-12)
 
 
-def _nearest(prolongation: PETSc.Mat, steps: int) -> Operator:
+def _nearest(prolongation: PETSc.Mat) -> PETSc.Mat:
     """In each column, this leaves little but the largest entry."""
-    return Operator(matrices.with_entries(prolongation, lambda x: np.maximum(x, 0) ** 16), steps)
+    return matrices.with_entries(prolongation, lambda x: np.maximum(x, 0) ** 16)
 
 
-def _at_nearest_nodes(nearest: Operator, values: Vector) -> Vector:
+def _at_nearest_nodes(nearest: Operator | Pair, values: Vector) -> Vector:
     """For each coarse node, nearly the value at the nearest fine one. Values may be infinite."""
     is_infinite = np.isinf(values)
     weights = nearest.transposed(1.0 * ~is_infinite)
@@ -80,10 +81,11 @@ def _at_nearest_nodes(nearest: Operator, values: Vector) -> Vector:
 
 
 class Transfer:
-    """Its matrices are for one time step, and its methods for arrays with all `steps`."""
+    """Its matrices are for one link."""
 
-    def __init__(self, coarse: Step, fine: Step, steps: int) -> None:
-        self._coarse, self._fine, self.steps = coarse, fine, steps
+    def __init__(self, coarse_chain: Chain, fine_chain: Chain) -> None:
+        coarse, fine = self._coarse, self._fine = coarse_chain.step, fine_chain.step
+        self._coarse_vector, self._fine_vector = coarse_chain.controls, fine_chain.controls
         self._by_element: dict[object, PETSc.Mat] = {}
         parents, mesh = internals.parent_cells(fine.forms.mesh), fine.forms.mesh
         count = internals.owned_cell_count(coarse.forms.mesh)
@@ -113,7 +115,12 @@ class Transfer:
         )
 
     @cached_property
-    def controls(self) -> PETSc.Mat:
+    def controls(self) -> Operator | Pair:
+        """For the whole vector."""
+        return self._fine_vector.from_coarser(self._in_step, self._coarse_vector)
+
+    @cached_property
+    def _in_step(self) -> PETSc.Mat:
         coarse, fine, terms = self._coarse.layout, self._fine.layout, []
         for index, pair in enumerate(zip(coarse.blocks, fine.blocks)):
             matrix = self._between(*(block.function.function_space() for block in pair))
@@ -123,23 +130,40 @@ class Transfer:
     def coarse_control(self, values: Vector) -> Vector:
         comm = self._fine.comm
         if (highest := largest(comm, values)) == -largest(comm, -values):
-            return np.full(self.steps * self._coarse.layout.size, highest)
+            return np.full(self._coarse_vector.size, highest)
         return _at_nearest_nodes(self._nearest_control, values)
 
-    def injected(self, values: Vector, injector: fd.TransferManager) -> Vector:
-        """A state or an adjoint. Over many steps, the nearest nodes are a far cheaper stand-in."""
-        if self.steps > 1:
-            return self.coarse_state(values)
-        fine, coarse = fd.Function(self._fine.space), fd.Function(self._coarse.space)
-        injector.inject(arrays.write(fine, values), coarse)
-        return arrays.read(coarse)
+    def coarse_point(self, fine: Point, injector: fd.TransferManager) -> Point:
+        def injected(values: Vector) -> Vector:
+            if self._fine.clock.links > 1:  # The nearest nodes are a far cheaper stand-in.
+                return self.coarse_state(values)
+            source, coarse = fd.Function(self._fine.space), fd.Function(self._coarse.space)
+            injector.inject(arrays.write(source, values), coarse)
+            return arrays.read(coarse)
+
+        control = _at_nearest_nodes(self._nearest_in_step, fine.control)
+        previous = fine.previous if self._fine.forms.previous is None else injected(fine.previous)
+        return Point(fine.index, control, injected(fine.state), injected(fine.adjoint), previous)
 
     def coarse_state(self, values: Vector) -> Vector:
-        return _at_nearest_nodes(_nearest(self.state, self.steps), values)
+        """Of one link."""
+        return _at_nearest_nodes(self._nearest_state, values)
+
+    def coarse_states(self, values: Vector) -> Vector:
+        rows = values.reshape(self._fine.clock.links, self._fine.size)
+        return np.concatenate([self.coarse_state(row) for row in rows])
 
     @cached_property
-    def _nearest_control(self) -> Operator:
-        return _nearest(self.controls, self.steps)
+    def _nearest_state(self) -> Operator:
+        return Operator(_nearest(self.state))
+
+    @cached_property
+    def _nearest_in_step(self) -> Operator:
+        return Operator(_nearest(self._in_step))
+
+    @cached_property
+    def _nearest_control(self) -> Operator | Pair:
+        return self._fine_vector.from_coarser(self._nearest_in_step.matrix, self._coarse_vector)
 
     def _between(self, coarse: fd.FunctionSpace, fine: fd.FunctionSpace) -> PETSc.Mat:
         element = fine.ufl_element()

@@ -6,6 +6,7 @@ import numpy as np
 
 from madmm_fd.base.parallel import anywhere, total
 from madmm_fd.base.types import Vector
+from madmm_fd.engines.forms.controls.rate import RateCost
 from madmm_fd.engines.forms.controls.vector import ControlVector
 from madmm_fd.linear.chebyshev import chebyshev
 from madmm_fd.statement.nodes import Bounds
@@ -13,10 +14,15 @@ from madmm_fd.tuning import Projection, Stopping
 
 
 class FormControls:
-    """`alphas` and `betas` have an item for each of the user's controls."""
+    """`alphas`, `betas` and `rates` have an item for each of the user's controls."""
 
     def __init__(
-        self, vector: ControlVector, bounds: Bounds, alphas: list[float], betas: list[float]
+        self,
+        vector: ControlVector,
+        bounds: Bounds,
+        alphas: list[float],
+        betas: list[float],
+        rates: list[float],
     ) -> None:
         self.comm, self.lower, self.upper = vector.comm, bounds.lower, bounds.upper
         self._vector, self._mass = vector, vector.mass
@@ -25,6 +31,7 @@ class FormControls:
         self.lowest_mass_eigenvalue = vector.lowest_eigenvalue
         self.costs = np.array(betas)[vector.owners] * vector.l1_weights
         self._has_l1 = any(betas)
+        self.rate = RateCost(vector, rates) if any(rates) else None
         # The tolerance holds for each group. Without α, each number may have a unit of its own.
         self._groups = vector.owners if self.alpha else vector.in_block
         self.count = len(alphas) if self.alpha else vector.block_count
@@ -42,6 +49,16 @@ class FormControls:
     def indicators(self) -> list[Vector]:
         """For each group, 1 at its entries."""
         return [1.0 * (self._groups == group) for group in range(self.count)]
+
+    def cost(self, z: Vector) -> float:
+        """Of α, β and the rate."""
+        own = total(self.comm, (self.alphas * z) @ self.mass(z) / 2 + self.costs @ np.abs(z))
+        return own if self.rate is None else own + self.rate.value(z)
+
+    def slope(self, z: Vector) -> Vector:
+        """Of that cost, without β."""
+        slope = self.alphas * self.mass(z)
+        return slope if self.rate is None else slope + self.rate(z)
 
     def mass(self, values: Vector) -> Vector:
         product = self._mass(values)
@@ -74,7 +91,7 @@ class FormControls:
         self, values: Vector, step: float, force: Vector | None, z: Vector, count: int
     ) -> None:
         costs = step * self.costs / self.shares if self._has_l1 else None
-        self._vector.sweeps(values, force, z, self.lower, self.upper, costs, count)
+        self._vector.sweep(values, force, z, (self.lower, self.upper), costs, count)
 
     def unbalanced(self, force: Vector, z: Vector) -> float:
         left = self._beyond_balance(force, z)

@@ -36,6 +36,8 @@ class Layout:
         ends = np.cumsum([0, *(kept.size for kept in self._kept)])
         self._slices = [slice(start, end) for start, end in zip(ends, ends[1:])]
         self.size = int(ends[-1])
+        #: The entries that have a value in each step. Those with one value follow them.
+        self.varying = int(ends[sum(not block.is_constant for block in blocks)])
         #: For each entry, the index of the user's control.
         self.owners = np.repeat([block.owner for block in blocks], np.diff(ends))
         #: And of the block.

@@ -25,7 +25,7 @@ def has_few_controls(chain: Chain) -> bool:
 def is_quicker_dense(chain: Chain) -> bool:
     """Whether two solves for each control cost less than work with the optimality system."""
     controls, dofs = total(chain.comm, chain.controls.size), chain.step.dofs
-    is_large = dofs >= Sizes.dense_from[chain.step.dimension] and chain.steps == 1
+    is_large = dofs >= Sizes.dense_from[chain.step.dimension] and chain.links == 1
     return is_large and controls <= min(Sizes.dense_controls, dofs / Sizes.dense_states_a_control)
 
 

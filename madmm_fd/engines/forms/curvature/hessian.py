@@ -1,8 +1,8 @@
 """The second derivative of the reduced objective on one mesh, from assembled matrices.
 
 A change δu moves the state by δy = E δu − K⁻¹ B δu, where E puts it into Dirichlet values and
-B = F_u + K E. The Hessian is then R + G. The control's own part R is α M + J_uu, and G is what
-goes through the state. G smooths, so a coarse mesh knows nearly all of it.
+B = F_u + K E. The Hessian is then R + G. The control's own part R is α M + J_uu, and the cost of
+its rate. G is what goes through the state. G smooths, so a coarse mesh knows nearly all of it.
 """
 
 from collections.abc import Callable
@@ -30,6 +30,8 @@ class OwnPart:
     def __init__(self, here: Derivatives, controls: FormControls, options: Options) -> None:
         self._chain, self._controls, self._options = here.chain, controls, options
         self.in_objective = here.of_cost()
+        #: Whether R is α M alone.
+        self.is_plain = self.in_objective is None and controls.rate is None
         self._in_objective = None if self.in_objective is None else Operator(self.in_objective)
         self._last: tuple[Vector, Map] | None = None
 
@@ -39,20 +41,23 @@ class OwnPart:
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
-        return added(scaled(self.mass, self._controls.alphas), self.in_objective)
+        rate = self._controls.rate and self._controls.rate.matrix
+        return added(scaled(self.mass, self._controls.alphas), self.in_objective, rate)
 
     @property
     def may_be_concave(self) -> bool:
         return self.in_objective is not None and self.in_objective.getDiagonal().min()[1] < 0
 
     def apply(self, change: Vector) -> Vector:
-        image = self._controls.alphas * self._controls.mass(change)
+        image = self._controls.slope(change)
         return image if self._in_objective is None else image + self._in_objective(change)
 
     def preconditioner(self, diagonal: Vector, floor: Vector | float) -> Map:
         """About (R + diagonal)⁻¹. `floor` is a diagonal for where R has no curvature."""
         controls, is_free = self._controls, np.isfinite(diagonal)
         finite = np.where(is_free, diagonal, 0.0) + floor
+        if self.in_objective is None and controls.rate is not None:
+            return controls.rate.lumped_inverse(controls.alphas * controls.lumped + finite, is_free)
         if self.in_objective is None:
             factors = is_free / (controls.alphas * controls.lumped + finite)
             return lambda force: factors * force

@@ -22,7 +22,7 @@ from madmm_fd.linear.krylov_arrays import (
     spectrum,
 )
 from madmm_fd.linear.ksp import inverse_of_mass
-from madmm_fd.linear.matrices import Operator, added, product, scaled, transpose
+from madmm_fd.linear.matrices import Operator, Pair, added, product, scaled, transpose
 from madmm_fd.options.chosen import Options
 from madmm_fd.tuning import Models
 
@@ -50,7 +50,7 @@ class ExactModel:
         self.own = OwnPart(here, controls, options)
         # Over time a sweep on a coarse mesh is cheap, and a factorisation of all steps is not.
         self._iterates = here.chain.steps > 1
-        self.suits_admm = controls.alpha > 0 and self.own.in_objective is None
+        self.suits_admm = controls.alpha > 0 and self.own.is_plain
         self.suits_admm &= is_factorised or self._iterates
         self._shift = 0.0
         # The free entries that were last tried, and whether the true Hessian is convex on them.
@@ -69,14 +69,13 @@ class ExactModel:
 
     def _use(self, part: StatePart) -> None:
         self._part, controls = part, self.controls
-        own = self.own.in_objective
         is_doubtful = part.may_be_concave or self.own.may_be_concave
         if self._is_dense:
             part.write_out()
 
         def beyond_alpha(change: Vector) -> Vector:
             image = part.apply(change)
-            if own is not None or not controls.alpha:
+            if not (self.own.is_plain and controls.alpha):
                 image += self.own.apply(change) - controls.alpha * controls.mass(change)
             return image
 
@@ -125,7 +124,7 @@ class ExactModel:
         if self.controls.alpha:
             return 0.0
         fallback = self.highest or abs(self.lowest) or 1.0
-        share = Models.floor if self.own.in_objective is None else Models.floor_with_cost
+        share = Models.floor if self.own.is_plain else Models.floor_with_cost
         diagonal = (share * self.highest or fallback) * self.controls.lumped
         for unit in self._part.chain.controls.unit_vectors():
             curvature = total(self.controls.comm, unit @ self.apply(unit))
@@ -246,7 +245,7 @@ class CoarseModel:
         own: OwnPart,
         controls: FormControls,
         coarse: ExactModel,
-        prolongations: list[Operator],
+        prolongations: list[Operator | Pair],
         options: Options,
     ) -> None:
         self._controls, self._coarse, self._options = controls, coarse, options
@@ -325,7 +324,7 @@ class PlainModel:
 
     def __init__(self, own: OwnPart, controls: FormControls, typical: float) -> None:
         self._own, self._controls, self.highest = own, controls, 0.0
-        self.suits_newton = own.in_objective is None
+        self.suits_newton = own.is_plain
         self.suits_admm = self.suits_newton and controls.alpha > 0
         self._shift = 0.0 if controls.alpha else Models.stand_in * typical
         #: The lowest eigenvalue of R, as far as it is below α.

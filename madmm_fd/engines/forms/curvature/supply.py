@@ -15,10 +15,11 @@ from madmm_fd.engines.forms.discretisation import Discretisation
 from madmm_fd.engines.forms.linear.choosing import COARSE_PREFIX, StateSolvers
 from madmm_fd.engines.forms.linear.direct import Factors
 from madmm_fd.engines.forms.linear.operators import StateOperators, can_factorise
-from madmm_fd.engines.forms.step.step import Point
 from madmm_fd.engines.forms.system.chain import Chain
 from madmm_fd.engines.forms.system.derivatives import Derivatives
+from madmm_fd.engines.forms.system.memory import Budget
 from madmm_fd.engines.forms.system.sweeps import sweep
+from madmm_fd.engines.forms.system.trajectory import Trajectory
 from madmm_fd.linear.matrices import Operator
 from madmm_fd.options.chosen import Options
 from madmm_fd.tuning import Accuracy, Models, Sizes
@@ -27,8 +28,8 @@ from madmm_fd.tuning import Accuracy, Models, Sizes
 def can_factorise_model(chain: Chain) -> bool:
     step = chain.step
     if not chain.is_over_time:
-        return can_factorise(step, 1 / Sizes.optimality_weight)
-    is_small = chain.steps * step.dofs <= Sizes.direct_over_time[step.dimension]
+        return can_factorise(step, 1 / Sizes.optimality_weight / chain.links)
+    is_small = chain.links * step.dofs <= Sizes.direct_over_time[step.dimension]
     return is_small or has_few_controls(chain)
 
 
@@ -37,7 +38,7 @@ def price_of_model(chain: Chain, iterated: Chain) -> float:
     dimension = chain.step.dimension
     factor, power = Models.seconds[dimension]
     gradient = Models.fixed_seconds + Models.seconds_an_unknown[dimension] * iterated.step.dofs
-    return factor * chain.step.dofs**power / gradient
+    return factor * (chain.links * chain.step.dofs) ** power / (chain.links * gradient)
 
 
 class ModelSupply:
@@ -50,9 +51,10 @@ class ModelSupply:
         solvers: StateSolvers,
         options: Options,
         models: dict[int, ExactModel],
+        budget: Budget,
     ) -> None:
         self.discretisation, self.solvers, self.options = discretisation, solvers, options
-        self.models, self._chains = models, discretisation.chains
+        self.models, self.budget, self._chains = models, budget, discretisation.chains
         #: Whether models leave out the second derivatives of F.
         self.is_gauss_newton = self._is_weighed = False
         #: What the last mesh that measured it found.
@@ -81,6 +83,8 @@ class ModelSupply:
 
     def _price(self, index: int, iterated: int = -1) -> float:
         chain = self._chains[index]
+        if not self.budget.holds_model(chain):
+            return np.inf
         if chain.is_over_time:
             # Any mesh can supply one, by sweeps. Only the first is dear, since it may be large.
             is_dear = index == self.solvers.first and not can_factorise_model(chain)
@@ -95,22 +99,28 @@ class ModelSupply:
             return len(chains) - 1
         most = Sizes.first_model_over_time if chains[-1].is_over_time else Sizes.first_model
         most = max(most, int(Sizes.first_model_share * chains[-1].step.dofs))
-        small = [index for index in range(first, len(chains)) if chains[index].step.dofs <= most]
+        small = [
+            index
+            for index in range(first, len(chains))
+            if chains[index].step.dofs <= most and self.budget.holds_model(chains[index])
+        ]
         return max(small, default=first if self._price(first) <= Models.cheap else first - 1)
 
     def _has_few_numbers(self) -> bool:
         discretisation, chain = self.discretisation, self._chains[-1]
-        is_few = chain.steps * chain.controls.block_count <= Sizes.few_numbers
+        is_few = chain.controls.numbers <= Sizes.few_numbers and self.budget.holds_model(chain)
         are_numbers = all(own.is_real for own in discretisation.statement.controls)
         return is_few and are_numbers and not all(discretisation.alphas)
 
-    def weigh_controls(self, index: int, at: Iterate) -> None:
+    def weigh_controls(self, index: int, along: Trajectory) -> None:
         """Once in a solve. Without α, only their curvatures say how the units of several controls
         compare."""
         chain, controls = self._chains[index], self.discretisation.controls[index]
         if self._is_weighed or controls.alpha or controls.count == 1:
             return
-        self._is_weighed, here = True, Derivatives(chain, at)
+        if not self.budget.holds_model(chain):
+            return
+        self._is_weighed, here = True, Derivatives(chain, along)
         own = OwnPart(here, controls, self.options)
         part = StatePart(here, here.of_objective(), self._linear_solver(index, here, False))
         curvatures = []
@@ -126,8 +136,8 @@ class ModelSupply:
     def exact_model(self, index: int, at: Iterate | None = None) -> ExactModel:
         """If there is none yet, it is made at this point, or by default at the mesh's last."""
         if index not in self.models:
-            point = (at or self.solvers.points.on(index)).copy()
-            self.models[index] = self._new_model(index, Derivatives(self._chains[index], point))
+            chain, point = self._chains[index], at.copy() if at else self.solvers.points.on(index)
+            self.models[index] = self._new_model(index, Derivatives(chain, chain.along(point)))
         return self.models[index]
 
     def _new_model(self, index: int, here: Derivatives) -> ExactModel:
@@ -160,20 +170,22 @@ class ModelSupply:
         """With the chain's K at that point, or its transpose."""
         chain, solvers = here.chain, self.solvers
         factors = self._factors(index, here) if is_factorised or chain.is_over_time else []
-        varying = None if chain.constant_coupling else here.couplings()
-        couplings = varying and [Operator(matrix) for matrix in varying]
+        if chain.constant_coupling is not None:
+            couplings = [chain.constant_coupling] * chain.links
+        else:
+            couplings = [Operator(matrix) for matrix in here.couplings or []]
 
         def solve(rhs: Vector, transposed: bool) -> Vector:
-            def in_step(point: Point, force: Vector) -> Vector:
+            def in_link(link: int, force: Vector) -> Vector:
                 if factors:
-                    return factors[point.index].substitute(force, transposed)
+                    return factors[link].substitute(force, transposed)
                 force, jacobian = (
                     chain.step.equations_of(force, transposed),
-                    solvers.at(index, point),
+                    solvers.at(index, here.along[link]),
                 )
                 return jacobian.solve(force, Accuracy.exact, transposed=transposed).values
 
-            return sweep(chain, here.along, rhs, in_step, couplings, transposed=transposed)
+            return sweep(chain, rhs, in_link, couplings, transposed=transposed)
 
         return solve
 
@@ -183,8 +195,11 @@ class ModelSupply:
         if chain.is_over_time and not can_factorise(step, Sizes.kept_share):
             return []
         if self.discretisation.structure.has_constant_jacobian:
-            return [self.solvers.direct(index).inner] * chain.steps
-        if chain.is_over_time and chain.steps * step.dofs > Sizes.kept_factors:
+            return [self.solvers.direct(index).inner] * chain.links
+        if self.discretisation.structure.has_one_jacobian:
+            operators = StateOperators(step).linearise(here.along[0])
+            return [Factors(operators, self.options, COARSE_PREFIX)] * chain.links
+        if chain.is_over_time and chain.links * step.dofs > Sizes.kept_factors:
             return []
         return [
             Factors(StateOperators(step).linearise(point), self.options, COARSE_PREFIX)

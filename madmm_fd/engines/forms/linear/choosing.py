@@ -97,8 +97,8 @@ class StateSolvers:
         self._has_stalled, self.iterations = False, 0
         #: Whether K's diagonal had no negative entry at the start.
         self.is_elliptic: bool | None = None
-        # The time step of the solve at hand, at which a new cycle's coarser meshes are linearised.
-        self._time_index = 0
+        # The link of the solve at hand, at which a new cycle's coarser meshes are linearised.
+        self._link = 0
         #: The coarsest mesh that is of use.
         self.first = next((i for i, step in enumerate(steps) if step.dofs), len(steps) - 1)
         if not self._moves:
@@ -112,10 +112,10 @@ class StateSolvers:
         return Linearisation(self, index, point)
 
     def solve(
-        self, index: int, time_index: int, rhs: Vector, reduction: float, transposed: bool
+        self, index: int, link: int, rhs: Vector, reduction: float, transposed: bool
     ) -> Solved:
         """For a Linearisation, which has set the point."""
-        self._time_index = time_index
+        self._link = link
         is_old, solver = index in self._solvers, self.solver(index)
         before = solver.iterations
         try:
@@ -131,7 +131,7 @@ class StateSolvers:
         del self._solvers[index]
         if not is_stale:
             self._give_up_cycles(index)
-        return self.solve(index, time_index, rhs, reduction, transposed)
+        return self.solve(index, link, rhs, reduction, transposed)
 
     def solver(self, index: int) -> StateSolver:
         if index not in self._solvers:
@@ -240,8 +240,7 @@ class StateSolvers:
         coarsest, own = max(small, default=self.first), self.operators[index]
         if self._moves:
             for coarser in range(coarsest, index):
-                along = self._discretisation.chains[coarser].along(self.points.on(coarser))
-                self.operators[coarser].linearise(along[self._time_index]).forget()
+                self.operators[coarser].linearise(self.points.in_link(coarser, self._link)).forget()
         matrices = [operators.assembled for operators in self.operators[coarsest:index]]
         matrices.append(own.matrix_free.matrix if is_matrix_free else own.assembled)
         transfers = self._discretisation.transfers[coarsest:index]

@@ -8,7 +8,6 @@ from firedrake.petsc import PETSc
 from madmm_fd.base.parallel import length
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms.linear.operators import Solved, StateOperators, StateSolver
-from madmm_fd.linear.matrices import Operator
 from madmm_fd.tuning import StateSolves
 
 Inner = TypeVar("Inner", bound=StateSolver)
@@ -27,7 +26,7 @@ class Lagging(Generic[Inner]):
         if self._inner is None:
             if self._moves:
                 self._operators.forget()
-            self._inner, self._old = self._make(), Operator(self._operators.assembled)
+            self._inner, self._old = self._make(), self._operators.product
         return self._inner
 
     @property

@@ -64,6 +64,11 @@ class StateOperators:
         """At the point of the first call since `forget`."""
         return constrained(self.step, arrays.matrix_of(self.step.jacobian))
 
+    @cached_property
+    def product(self) -> Operator:
+        """With that matrix."""
+        return Operator(self.assembled)
+
     @property
     def has_matrix_free_diagonal(self) -> bool:
         """Firedrake has none for interior facets."""
@@ -93,7 +98,8 @@ class StateOperators:
         return "assembled" in vars(self)
 
     def forget(self) -> None:
-        vars(self).pop("assembled", None)
+        for name in ("assembled", "product"):
+            vars(self).pop(name, None)
 
 
 def _require_zeros(name: str, side: str, apply: Map, vectors: list[Vector], comm: MPI.Comm) -> None:

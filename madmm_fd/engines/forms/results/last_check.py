@@ -4,7 +4,7 @@ The engine works on rewritten copies of those. This check uses the originals and
 `assemble`, so it does not share the rewriting's mistakes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import firedrake as fd
 import numpy as np
@@ -15,7 +15,7 @@ from madmm_fd.base.restricted import unrestricted
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms import arrays
 from madmm_fd.statement.state_bounds import place_of_largest
-from madmm_fd.statement.stepping import fill, restored, values_of
+from madmm_fd.statement.values import fill, restored, values_of
 from madmm_fd.statement.variational import VariationalStatement
 
 # The size of an equation's terms is read from how it responds to this relative change.
@@ -77,15 +77,31 @@ class LastCheck:
             self._enter(claim)
             self._verify_boundary_values(claim)
             self._verify_functional("J", untouched.J, claim.objective, claim)
-            if claim.final is not None:
-                self._verify_functional("final", untouched.final, claim.final, claim)
             self._verify_equation(claim)
+            if claim.final is not None:
+                # There `previous` is the control, if it is one.
+                at_end = replace(claim, previous=None)
+                self._enter(at_end)
+                self._verify_functional("final", untouched.final, claim.final, at_end)
+
+    def initial_state(self, controls: list[fd.Function]) -> fd.Function:
+        """From the user's own Functions, whose clock must stand at the start."""
+        stepping = self._statement.stepping
+        assert stepping is not None
+        initial = stepping.previous.copy(deepcopy=True)
+        with restored(self._inputs):
+            for own, source in zip(self._inputs, controls):
+                fill(own, values_of(source))
+            for part, formula in zip(initial.subfunctions, stepping.initial or []):
+                arrays.interpolate(formula, part)
+        return initial
 
     def _enter(self, claim: Claim, state_by: Vector | float = 0.0, inputs_by: float = 0.0) -> None:
         """Gives the user's Functions the claim's values, changed by these shares."""
         arrays.write_state(self._state, arrays.read_state(claim.state) * (1 + state_by))
         for own, source in zip(self._inputs, [*claim.controls, claim.previous]):
-            fill(own, [(1 + inputs_by) * values for values in values_of(source)])
+            if source is not None:
+                fill(own, [(1 + inputs_by) * values for values in values_of(source)])
 
     def _residual(self) -> Vector:
         values = arrays.read_state(fd.assemble(self._statement.untouched.F))

@@ -1,109 +1,139 @@
 """From the arrays of an answer to the Functions of a result."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import firedrake as fd
 
 from madmm_fd.base.types import Expression, Vector
-from madmm_fd.contract.iterate import Iterate
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.discretisation import Discretisation
 from madmm_fd.engines.forms.results.recovery import pull_on
+from madmm_fd.engines.forms.step.step import Point
+from madmm_fd.engines.forms.system.trajectory import Trajectory
 from madmm_fd.results.details import ControlDetails, MeasureTerm
+from madmm_fd.results.on_disk import SolutionsOnDisk
 from madmm_fd.results.solution import Solution
 from madmm_fd.statement.fields import snapshot
 
 Item = TypeVar("Item")
-#: For each control, its lower and upper bound.
-BoundsAsUfl = list[list[Expression | None]]
+#: A control's lower and upper bound.
+BoundsAsUfl = list[Expression | None]
 
 
 @dataclass
 class Answer:
-    control: Vector
+    along: Trajectory
     control_multiplier: Vector
     active_set: Vector
-    state: Vector
-    adjoint: Vector
     state_multiplier: Vector | None
+
+
+@dataclass
+class _Control:
+    """One control in one step."""
+
+    function: fd.Function
+    multiplier: fd.Function
+    details: ControlDetails
 
 
 class SolutionMaker:
     def __init__(self, discretisation: Discretisation) -> None:
-        self._statement, self._scattered = discretisation.statement, discretisation.scattered
-        self._schedule, self._chain = discretisation.schedule, discretisation.chains[-1]
-        self._step = step = discretisation.finest
-        blocks = {block.owner: block for block in step.forms.blocks}
+        self._discretisation, self._statement = discretisation, discretisation.statement
+        self._chain, self._step = discretisation.chains[-1], discretisation.finest
+        blocks = {block.owner: block for block in self._step.forms.blocks}
+        # Only a control that one link has to itself follows from that link's adjoint.
+        is_single = self._chain.links == self._chain.steps
         self._pulls = [
-            pull_on(blocks[index], step) if alpha else None
-            for index, alpha in enumerate(discretisation.alphas)
+            pull_on(blocks[index], self._step)
+            if is_single and alpha and not (rate or blocks[index].is_constant)
+            else None
+            for index, (alpha, rate) in enumerate(zip(discretisation.alphas, discretisation.rates))
         ]
 
     def as_given(self, items: list[Item]) -> Item | list[Item]:
         return items if self._statement.has_list else items[0]
 
-    def solutions(self, answer: Answer) -> list[Solution]:
-        """One for each step."""
-        chain, controls = self._chain, self._statement.controls
-        moves = self._schedule.moves([f for own in controls for f in (own.lower, own.upper)])
-        along = chain.along(Iterate(answer.control, answer.control, answer.state, answer.adjoint))
-        multipliers, active_sets = map(
-            chain.controls.in_steps, (answer.control_multiplier, answer.active_set)
-        )
-        solutions, bounds = [], self._bounds()
-        with self._schedule.borrowed() as move_to:
-            for point, multiplier, active_set in zip(along, multipliers, active_sets):
-                if moves:
-                    move_to(point.index)
-                    bounds = self._bounds()
-                prices = answer.state_multiplier
-                prices = None if prices is None else chain.rows(prices)[point.index]
-                own = Answer(
-                    point.control, multiplier, active_set, point.state, point.adjoint, prices
-                )
-                # Each control's formula is copied from the step's Functions.
-                self._step.enter(point)
-                solutions.append(self._solution(own, bounds))
+    def solutions(self, answer: Answer) -> Sequence[Solution]:
+        """One for each link. Links that share a control share its Functions."""
+        chain, in_steps = self._chain, self._controls_in_steps(answer)
+        solutions: list[Solution] | SolutionsOnDisk
+        solutions = SolutionsOnDisk() if self._step.is_on_disk else []
+        for point in answer.along:
+            prices = answer.state_multiplier
+            prices = None if prices is None else chain.rows(prices)[point.index]
+            solutions.append(self._solution(point, in_steps[point.index % chain.steps], prices))
         return solutions
 
-    def _bounds(self) -> BoundsAsUfl:
+    def _controls_in_steps(self, answer: Answer) -> list[list[_Control]]:
+        controls = self._statement.controls
+        in_steps: list[list[_Control]] = []
+        moves = self._discretisation.moves([f for own in controls for f in (own.lower, own.upper)])
+        with self._discretisation.clock.borrowed() as clock:
+            for point in answer.along.of(0):
+                clock.set(point.index)
+                if moves or not in_steps:
+                    bounds = self._bounds()
+                in_steps.append(
+                    [
+                        in_steps[0][index]
+                        if in_steps and own.is_constant
+                        else self._control(index, point, answer, bounds[index])
+                        for index, own in enumerate(controls)
+                    ]
+                )
+        return in_steps
+
+    def _bounds(self) -> list[BoundsAsUfl]:
         """With their present values."""
         pairs = [(control.lower, control.upper) for control in self._statement.controls]
         return [[None if field is None else field.snapshot() for field in pair] for pair in pairs]
 
-    def _solution(self, answer: Answer, bounds: BoundsAsUfl) -> Solution:
+    def _control(self, index: int, point: Point, answer: Answer, bounds: BoundsAsUfl) -> _Control:
+        control, pull = self._statement.controls[index], self._pulls[index]
+
+        def function(name: str, values: Vector) -> fd.Function:
+            in_link = self._chain.controls.in_link(values, point.index)
+            return self._discretisation.function_of(index, in_link, name)
+
+        if pull is not None:
+            self._step.enter(replace(point, adjoint=self._as_users_see(point)))
+            pull = snapshot(pull, self._statement.mesh)
+        details = ControlDetails(
+            active_set=function("active_set", answer.active_set),
+            lower=bounds[0],
+            upper=bounds[1],
+            terms=[MeasureTerm(m.integral_type(), m.subdomain_id()) for m in control.measures],
+            indicator=control.region.indicator,
+            pull=pull,
+            is_constant=control.is_constant,
+        )
+        multiplier = function("control_multiplier", answer.control_multiplier)
+        return _Control(function("control", answer.along.z), multiplier, details)
+
+    def _as_users_see(self, point: Point) -> Vector:
+        return point.adjoint / self._step.clock.length(point.index)
+
+    def _solution(self, point: Point, controls: list[_Control], prices: Vector | None) -> Solution:
         space, state_multiplier = self._statement.state.function_space(), None
-        if answer.state_multiplier is not None:
+        if prices is not None:
             state_multiplier = fd.Cofunction(self._step.space.dual(), name="state_multiplier")
-            arrays.write(state_multiplier, answer.state_multiplier)
-        state = arrays.write_state(fd.Function(space, name="state"), answer.state)
+            arrays.write(state_multiplier, prices)
+        state = arrays.write_state(fd.Function(space, name="state"), point.state)
         if len(space) > 1:
             for part, given in zip(state.subfunctions, self._statement.state.subfunctions):
                 # Unless the user named it, Firedrake names a part after the whole.
                 if not given.name().startswith(self._statement.state.name() + "["):
                     part.rename(given.name())
+        adjoint = fd.Function(space, name="adjoint")
         return Solution(
-            controls=self._scattered(answer.control, "control"),
-            control_multipliers=self._scattered(answer.control_multiplier, "control_multiplier"),
-            details=self._details(answer, bounds),
+            controls=[own.function for own in controls],
+            control_multipliers=[own.multiplier for own in controls],
+            details=[own.details for own in controls],
             has_list=self._statement.has_list,
             state=state,
-            adjoint=arrays.write_state(fd.Function(space, name="adjoint"), answer.adjoint),
+            adjoint=arrays.write_state(adjoint, self._as_users_see(point)),
             state_multiplier=state_multiplier,
         )
-
-    def _details(self, answer: Answer, bounds: BoundsAsUfl) -> list[ControlDetails]:
-        active_sets, details = self._scattered(answer.active_set, "active_set"), []
-        for index, control in enumerate(self._statement.controls):
-            pull, (lower, upper) = self._pulls[index], bounds[index]
-            own = ControlDetails(
-                active_set=active_sets[index],
-                lower=lower,
-                upper=upper,
-                terms=[MeasureTerm(m.integral_type(), m.subdomain_id()) for m in control.measures],
-                indicator=control.region.indicator,
-                pull=None if pull is None else snapshot(pull, self._statement.mesh),
-            )
-            details.append(own)
-        return details

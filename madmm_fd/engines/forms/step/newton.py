@@ -14,6 +14,7 @@ from madmm_fd.contract.reduced import StateEquationError
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.linear.operators import Solved
 from madmm_fd.engines.forms.step.step import Point, Step
+from madmm_fd.engines.forms.step.vectors import AtPoint
 from madmm_fd.methods.line_search import Length, Trial, line_search
 from madmm_fd.tuning import Searching, StateSolves
 
@@ -33,20 +34,22 @@ def finite(comm: MPI.Comm, values: Vector, name: str) -> Vector:
     return values
 
 
-def improve_linear_state(step: Step, point: Point, jacobian: Jacobian, reduction: float) -> float:
+def improve_linear_state(
+    step: Step, F: AtPoint, point: Point, jacobian: Jacobian, reduction: float
+) -> float:
     """Returns the error left, relative to the change made."""
-    residual = finite(step.comm, step.equations_of(step.residual(point)), "F")
+    residual = finite(step.comm, step.equations_of(F(point)), "F")
     solved = jacobian.solve(residual, reduction)
     point.state -= solved.values
     return solved.left_over
 
 
 def improve_nonlinear_state(
-    step: Step, point: Point, jacobian: Jacobian, reduction: float
+    step: Step, F: AtPoint, point: Point, jacobian: Jacobian, reduction: float
 ) -> float:
     """The same by Newton's method. Raises StateEquationError if that fails."""
     comm, y, start = step.comm, point.state, point.state.copy()
-    residual = finite(comm, step.equations_of(step.residual(point)), "F")
+    residual = finite(comm, step.equations_of(F(point)), "F")
     for _ in range(StateSolves.most_newton_steps):
         interrupts.raise_pending(comm)
         try:
@@ -58,7 +61,7 @@ def improve_nonlinear_state(
             y -= solved.values
             return 1.0
         predicted = residual - step.equations_of(jacobian.apply(solved.values))
-        share, residual = _subtract(step, point, solved.values, before, predicted)
+        share, residual = _subtract(step, F, point, solved.values, before, predicted)
         # What the linear solve left, and what the equation's curvature added.
         left = size * (solved.left_over + 3 * length(comm, residual - predicted) / before)
         change = length(comm, y - start)
@@ -70,7 +73,7 @@ def improve_nonlinear_state(
 
 
 def _subtract(
-    step: Step, point: Point, correction: Vector, before: float, predicted: Vector
+    step: Step, F: AtPoint, point: Point, correction: Vector, before: float, predicted: Vector
 ) -> tuple[float, Vector]:
     """Returns the share of the correction that it has subtracted, and the new residual."""
     comm, start, residual = step.comm, point.state.copy(), predicted
@@ -78,7 +81,7 @@ def _subtract(
     def judge(share: float) -> Trial:
         nonlocal residual
         point.state[:] = start - share * correction
-        residual = step.equations_of(step.residual(point))
+        residual = step.equations_of(F(point))
         # A preconditioned solve lowers the error, and need not lower the residual.
         is_as_predicted = share == 1 and length(comm, residual - predicted) < before / 2
         enough = (1 - Searching.sufficient_decrease * share) * before

@@ -6,12 +6,15 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from madmm_fd.base import internals
 from madmm_fd.base.restricted import whole_space_on
 from madmm_fd.base.types import Expression, Measure, Unchecked
+from madmm_fd.engines.forms import arrays
 from madmm_fd.statement.dirichlet import BoundaryValue
 from madmm_fd.statement.moving import moved
 from madmm_fd.statement.quadrature import with_rules_fixed
-from madmm_fd.statement.variational import VariationalStatement
+from madmm_fd.statement.stepping import Stepping
+from madmm_fd.statement.variational import ControlStatement, VariationalStatement
 from madmm_fd.statement.watch import Live
 
 
@@ -23,11 +26,31 @@ class Block:
     #: The index of the user's control.
     owner: int
     measures: list[Measure]
+    #: Over time, whether it has one value for all steps.
+    is_constant: bool
+
+
+@dataclass
+class WholePart:
+    """Sets all of one part of the state, as a DirichletBC sets its boundary."""
+
+    space: fd.FunctionSpace
+    value: Expression
+    sub_domain = "everywhere"
+
+    def function_space(self) -> fd.FunctionSpace:
+        return self.space
+
+    def set(self, state: fd.Function, number: float) -> None:
+        internals.part_like(state, self.space).assign(number)
+
+    def apply(self, state: fd.Function) -> None:
+        arrays.interpolate(self.value, internals.part_like(state, self.space))
 
 
 @dataclass
 class Condition:
-    bc: fd.DirichletBC
+    bc: fd.DirichletBC | WholePart
     value: Expression
 
 
@@ -46,19 +69,19 @@ class Rewritten:
         self.state, self.adjoint = fd.Function(self.space), fd.Function(self.space)
         self.blocks: list[Block] = []
         self._unknowns: dict[Expression, Expression] = {statement.state: self.state}
-        for index, control in enumerate(statement.controls):
-            measures = [measure.reconstruct(domain=mesh) for measure in control.measures]
-            self._unknowns[control.function] = self._add_blocks(control.function, index, measures)
-        #: Over time: the state of the step before, and for the user's time and series, what
-        #: holds their values in the present step.
+        # Those with a value in each step come first.
+        for index, control in sorted(enumerate(statement.controls), key=lambda p: p[1].is_constant):
+            self._unknowns[control.function] = self._add_blocks(control, index)
+        #: For the user's time, series and experiments, what holds their values in the present link.
+        self.clocked: dict[Live, Live] = {key: self._like(key) for key in statement.schedule.keys}
+        #: Over time, the state of the step before.
         self.previous: fd.Function | None = None
-        self.time: fd.Constant | None = None
-        self.clocked: dict[Live, Live] = {}
+        as_control = None if stepping is None else self._unknowns.get(stepping.previous)
+        self._unknowns.update(self.clocked)
         if stepping is not None:
             self.previous = self._unknowns[stepping.previous] = fd.Function(self.space)
-            self.clocked = {key: self._like(key) for key in stepping.series}
-            self.time = self.clocked[stepping.time] = fd.Constant(float(stepping.time))
-            self._unknowns.update(self.clocked)
+            time: Unchecked = statement.schedule.time
+            self._unknowns[time] = self.clocked[time] = fd.Constant(float(time))
         #: The Function or Cofunction here for each of the user's.
         self.data: dict[fd.Function | fd.Cofunction, fd.Function | fd.Cofunction] = {}
         given = (statement.F, statement.J, None if stepping is None else stepping.final)
@@ -67,8 +90,13 @@ class Rewritten:
             list(map(with_rules_fixed, given)) if finer is None else finer.stated
         )
         self.F: ufl.Form
-        self.F, self.J, self.final = map(self.moved, self.stated)
-        self.initial = None if stepping is None else self.datum(stepping.previous)
+        self.F, self.J = map(self.moved, self.stated[:2])
+        #: The initial state as a datum, or else the formulas of its parts.
+        self.initial: fd.Function | None = None
+        self.initial_parts: list[Condition] = []
+        self.final: ufl.Form | None = None
+        if stepping is not None:
+            self._add_ends(stepping, as_control)
         self.loads = [
             (self.moved(ufl.as_ufl(weight)), self.datum(load)) for weight, load in statement.loads
         ]
@@ -121,14 +149,34 @@ class Rewritten:
             return fd.Cofunction(self._space_like(datum.function_space().dual()).dual())
         return fd.Function(self._space_like(datum.function_space()))
 
-    def _add_blocks(self, control: fd.Function, owner: int, measures: list[Measure]) -> Expression:
-        if control.ufl_element().family() != "Real":
+    def _add_ends(self, stepping: Stepping, as_control: fd.Function | None) -> None:
+        """The initial state and `final`, in which `previous` is the first of its values."""
+
+        def counterpart(terminal: Expression) -> Expression:
+            if terminal is not stepping.previous:
+                return self._counterpart(terminal)
+            return self.datum(terminal) if as_control is None else as_control
+
+        self.final = moved(self.stated[2], self.mesh, counterpart)
+        if stepping.initial is None:
+            self.initial = self.datum(stepping.previous)
+        for index, formula in enumerate(stepping.initial or []):
+            value = moved(formula, self.mesh, counterpart)
+            part = self.space.sub(index) if len(self.space) > 1 else self.space
+            self.initial_parts.append(Condition(WholePart(part, value), value))
+
+    def _add_blocks(self, given: ControlStatement, owner: int) -> Expression:
+        control, measures = (
+            given.function,
+            [m.reconstruct(domain=self.mesh) for m in given.measures],
+        )
+        if not given.is_real:
             function = fd.Function(self._space_like(control.function_space()))
-            self.blocks.append(Block(function, owner, measures))
+            self.blocks.append(Block(function, owner, measures, given.is_constant))
             return function
         reals = fd.FunctionSpace(self.mesh, "R", 0)
         numbers = [fd.Function(reals) for _ in np.ndindex(control.ufl_shape)]
-        self.blocks += [Block(number, owner, measures) for number in numbers]
+        self.blocks += [Block(number, owner, measures, given.is_constant) for number in numbers]
         if not control.ufl_shape:
             return numbers[0]
         places = np.arange(len(numbers)).reshape(control.ufl_shape)

@@ -12,23 +12,22 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from madmm_fd.base import internals, interrupts, ticker
+from madmm_fd.base.disk import DiskRows, Rows
 from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Expression, Vector
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.controls.layout import Layout
-from madmm_fd.engines.forms.step.dirichlet import Dirichlet
+from madmm_fd.engines.forms.step.given import GivenValues
 from madmm_fd.engines.forms.step.rewriting import Rewritten
 from madmm_fd.linear import matrices
-from madmm_fd.statement.form_checks import depends_on, derivative, terminals_of
-from madmm_fd.statement.stepping import Values, fill
+from madmm_fd.statement.clock import Clock
+from madmm_fd.statement.form_checks import depends_on, derivative
 from madmm_fd.statement.variational import VariationalStatement
-from madmm_fd.statement.watch import Live
 
 
 @dataclass
 class Point:
-    """The unknowns in the step with this index. Its arrays may be views of an iterate's."""
+    """The unknowns in the link with this index. Its arrays may be views of an iterate's."""
 
     index: int
     control: Vector
@@ -38,41 +37,15 @@ class Point:
     previous: Vector
 
 
-class Clock:
-    """The data that change from step to step on one mesh. A steady problem has none."""
-
-    def __init__(self, step: "Step") -> None:
-        self._comm, self._time = step.comm, step.forms.time
-        self.times = np.empty(0)
-        #: The values in each step of this mesh's copies of the series.
-        self.series: dict[Live, list[Values]] = {}
-
-    def when(self, index: int, before: str = ", ") -> str:
-        """Words to add to a message."""
-        if not self.times.size:
-            return ""
-        return f"{before}in step {index + 1}, at time {self.times[index]:.6g}"
-
-    def announce(self, index: int) -> None:
-        """Shows progress, and lets Ctrl-C through. Collective."""
-        if self.times.size:
-            interrupts.raise_pending(self._comm)
-            ticker.tick(f"step {index + 1} of {self.times.size}")
-
-    def set(self, index: int) -> None:
-        self.announce(index)
-        if self.times.size:
-            fill(self._time, [self.times[index]])
-        for datum, values in self.series.items():
-            fill(datum, values[index])
-
-
 class Step:
-    def __init__(self, statement: VariationalStatement, forms: Rewritten) -> None:
+    def __init__(self, statement: VariationalStatement, forms: Rewritten, clock: Clock) -> None:
         self.forms, self.comm, self.space = forms, forms.mesh.comm, forms.space
         self.size, self.parts = arrays.size_of(self.space), arrays.parts_of(self.space)
         self.dimension: int = forms.mesh.topological_dimension
-        self.dirichlet, self.clock = Dirichlet(forms), Clock(self)
+        self.dirichlet, self.clock = GivenValues(forms, forms.conditions), clock
+        self.initial = GivenValues(forms, forms.initial_parts) if forms.initial_parts else None
+        #: Whether what is kept for each link goes to disk.
+        self.is_on_disk = False
         self.dofs = round(total(self.comm, self.dirichlet.is_free.sum()))
         self.layout = Layout(forms.blocks, forms.mesh, [c.suffix for c in statement.controls])
         self.is_finest = forms.mesh is statement.mesh
@@ -80,16 +53,19 @@ class Step:
         self.jacobian: ufl.Form = derivative(forms.F, forms.state)
         #: F with the adjoint for its test function.
         self.tested = ufl.replace(forms.F, {forms.F.arguments()[0]: forms.adjoint})
-        #: F, also at the fixed entries.
-        self.residual = StepVector(self, forms.F, self.space, forms.loads)
 
     def data_changed(self) -> None:
         for name in ("null_vectors", "transpose_null_vectors"):
             vars(self).pop(name, None)
 
+    def rest(self, link: int) -> Point:
+        """Zeros, which serve as the point for all that does not depend on one."""
+        return Point(link, np.zeros(self.layout.size), *np.zeros((3, self.size)))
+
     def enter(self, point: Point, only: Collection[fd.Function] | None = None) -> None:
         """Gives the data and the unknowns, or `only` some of those, their values there."""
         forms = self.forms
+        self.clock.announce(point.index)
         self.clock.set(point.index)
         if only is None or any(control in only for control in forms.controls):
             self.layout.write(point.control)
@@ -97,6 +73,25 @@ class Step:
         for function, values in zip(functions, (point.state, point.adjoint, point.previous)):
             if function is not None and (only is None or function in only):
                 arrays.write(function, values)
+
+    def enter_start(self, point: Point) -> None:
+        """The same for the initial state of the point's experiment."""
+        self.clock.set_start(point.index // self.clock.steps)
+        self.layout.write(point.control)
+
+    def initial_state(self, point: Point) -> Vector:
+        """From the point's controls. It is empty for a steady problem."""
+        if self.forms.previous is None:
+            return np.empty(0)
+        self.enter_start(point)
+        return self.initial.values() if self.initial else arrays.read_state(self.forms.initial)
+
+    def new_rows(self, count: int, size: int) -> Rows:
+        is_large = self.is_on_disk and count > 1
+        return DiskRows(self.comm, count, size) if is_large else np.zeros((count, size))
+
+    def follows_clock(self, things: Iterable[ufl.Form | Expression | None]) -> bool:
+        return any(depends_on(thing, self.forms.clocked.values()) for thing in things)
 
     def varies(self, things: Iterable[ufl.Form | Expression | None]) -> bool:
         """Whether any may differ from point to point."""
@@ -133,50 +128,3 @@ class Step:
     def equations_of(self, dual: np.ndarray, transposed: bool = False) -> np.ndarray:
         """The part of a residual that a solve with K, or its transpose, is to remove."""
         return self.without_null_part(np.where(self.dirichlet.is_free, dual, 0.0), not transposed)
-
-
-class StepVector:
-    """A form of rank 1 that is assembled at many points. None stands for zero, and `loads` are
-    Cofunctions with weights."""
-
-    def __init__(
-        self,
-        step: Step,
-        form: ufl.Form | None,
-        space: fd.FunctionSpace,
-        loads: Iterable[tuple[Expression, fd.Cofunction]] = (),
-    ) -> None:
-        self.step, self.form, self.space, self.loads = step, form, space, list(loads)
-        self.size = arrays.size_of(space)
-
-    @cached_property
-    def _parts(self) -> tuple[internals.Assembler, fd.Cofunction, set[Expression]]:
-        tensor = fd.Cofunction(self.space.dual())
-        return internals.assembler(self.form), tensor, set(terminals_of(self.form))
-
-    def __call__(self, point: Point) -> Vector:
-        if self.form is None:
-            return np.zeros(self.size)
-        assemble, tensor, terminals = self._parts
-        self.step.enter(point, only=terminals)
-        values = arrays.read(assemble(tensor=tensor))
-        for weight, load in self.loads:
-            values += float(weight) * arrays.read_state(load)
-        return values
-
-
-class StepNumber:
-    """The same for a functional."""
-
-    def __init__(self, step: Step, form: ufl.Form | None) -> None:
-        self._step, self._form = step, form
-
-    @cached_property
-    def _assemble(self) -> internals.Assembler:
-        return internals.assembler(self._form)
-
-    def __call__(self, point: Point) -> float:
-        if self._form is None:
-            return 0.0
-        self._step.enter(point)
-        return float(self._assemble())

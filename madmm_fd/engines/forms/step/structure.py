@@ -18,6 +18,8 @@ class Structure:
     #: K depends on none of the states, the controls and the time, or not on the state.
     has_constant_jacobian: bool
     is_linear_in_state: bool
+    #: K is the same in all links, though it may depend on the controls.
+    has_one_jacobian: bool
     #: K may be far from what it was a step ago: it follows the time, or compares the unknowns.
     has_abrupt_jacobian: bool
     #: A control is a coefficient of K.
@@ -33,7 +35,7 @@ class Structure:
 def structure_of(step: Step) -> Structure:
     forms, variables, controls = step.forms, step.forms.unknowns, step.forms.controls
     slopes = [derivative(forms.F, variable) for variable in variables]
-    slopes += [slope for control in controls for slope in step.dirichlet.slopes(control)]
+    slopes += step.dirichlet.all_slopes + (step.initial.all_slopes if step.initial else [])
     firsts = [derivative(J, variable) for J in (forms.J, forms.final) for variable in variables]
     seconds = [[derivative(first, variable) for variable in variables] for first in firsts]
     curvatures = [second for row in seconds for second in row]
@@ -45,7 +47,13 @@ def structure_of(step: Step) -> Structure:
     live = [
         t for t in terminals_of(*slopes, *curvatures) if isinstance(t, fd.Function | fd.Constant)
     ]
+    is_affine &= not any(has_jumps(own.value, controls) for own in forms.initial_parts)
+    in_steps = [block.function for block in forms.blocks if not block.is_constant]
+    of_link = [forms.state, forms.previous, *forms.clocked.values()]
+    of_link += in_steps if step.clock.steps > 1 else []
+    costs = [by_pairs(J, controls) for J in (forms.J, forms.final)]
     return Structure(
+        has_one_jacobian=not depends_on(step.jacobian, of_link),
         is_affine=is_affine,
         is_quadratic=is_affine and is_quadratic,
         has_constant_jacobian=not depends_on(step.jacobian, [*variables, *forms.clocked.values()]),
@@ -53,9 +61,10 @@ def structure_of(step: Step) -> Structure:
         has_abrupt_jacobian=depends_on(step.jacobian, forms.clocked.values())
         or has_jumps(step.jacobian, variables),
         has_coefficient_control=depends_on(step.jacobian, controls),
-        has_cost_in_objective=[seconds[i][i] is not None for i in range(1, 1 + len(controls))],
-        has_constant_cost=not any(
-            depends_on(second, variables) for second in by_pairs(forms.J, controls)
-        ),
+        has_cost_in_objective=[
+            any(own[index * (len(controls) + 1)] is not None for own in costs)
+            for index in range(len(controls))
+        ],
+        has_constant_cost=not any(depends_on(second, variables) for own in costs for second in own),
         operator_data=[terminal for terminal in live if terminal not in set(variables)],
     )

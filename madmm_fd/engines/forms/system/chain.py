@@ -1,13 +1,14 @@
-"""All steps on one mesh as one equation and one objective, with their first derivatives.
+"""All links on one mesh as one equation and one objective, with their first derivatives.
 
-The equation is F in each step, and the objective Δt Σ J + final. A steady problem is one step with
-Δt = 1. With the Lagrangian J + F(y, u; p), the adjoint equation is J_y + Kᵀ p = 0 at the free
-entries, and the gradient is J_u + F_uᵀ p, plus what Dirichlet values add. That p is Δt times the
-adjoint that users see.
+The equation is F in each link, and the objective Σ Δt J + final, over all experiments. A steady
+problem has steps of length 1. With the Lagrangian J + F(y, u; p), the adjoint equation is
+J_y + Kᵀ p = 0 at the free entries. The gradient is J_u + F_uᵀ p, plus what Dirichlet values and the
+initial state add. That p is Δt times the adjoint that users see.
 
-Arrays hold one step after another. Every method is given the iterate at which it works.
+Every method is given its point or its trajectory, and needs only one link at a time in memory.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import firedrake as fd
@@ -15,14 +16,18 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from madmm_fd.base.parallel import largest
+from madmm_fd.base.disk import Rows
+from madmm_fd.base.parallel import largest, total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.controls.vector import ControlVector
-from madmm_fd.engines.forms.step.step import Point, Step, StepNumber, StepVector
+from madmm_fd.engines.forms.step.lifting import Lifting
+from madmm_fd.engines.forms.step.step import Point, Step
+from madmm_fd.engines.forms.step.vectors import KeptData, SplitVector, StepNumber, StepVector
+from madmm_fd.engines.forms.system.crew import Crew
 from madmm_fd.engines.forms.system.observation import Observation
-from madmm_fd.engines.forms.system.trajectory import ChainVector, Trajectory
+from madmm_fd.engines.forms.system.trajectory import Trajectory
 from madmm_fd.linear.matrices import Operator, block_diagonal
 from madmm_fd.statement.form_checks import by_pairs, depends_on, derivative
 from madmm_fd.tuning import Models
@@ -32,107 +37,108 @@ class Chain:
     #: The measurements' term. A coarser mesh gets its own from the next finer.
     observation: Observation | None = None
 
-    def __init__(self, step: Step, steps: int, time_step: float) -> None:
-        self.step, self.steps, self.time_step = step, steps, time_step
-        self.comm, self.size, forms = step.comm, steps * step.size, step.forms
+    def __init__(self, step: Step, crew: Crew) -> None:
+        self.step, self.crew, self.comm, forms = step, crew, step.comm, step.forms
+        self.steps, self.links = step.clock.steps, step.clock.links
         self.is_over_time = forms.previous is not None
-        self.controls = ControlVector(step.layout, steps, time_step)
-        self.is_free = np.tile(step.dirichlet.is_free, steps)
-        self.equations = ChainVector(step.residual, may_split=self.is_over_time)
+        self.controls = ControlVector(step.layout, step.clock)
+        self._vectors: list[SplitVector] = []
+        #: F, also at the fixed entries.
+        self.residual = self._split(StepVector(step, forms.F, step.space, forms.loads))
         # J and F are assembled apart, since their sum could get another quadrature rule.
         self._J_y = self._slope(forms.J, forms.state, may_split=True)
-        self._F_y = self._slope(step.tested, forms.state)
-        self._J_previous, self._F_previous = (
-            self._slope(form, forms.previous) for form in (forms.J, step.tested)
-        )
-        self._J_u = [self._slope(forms.J, control) for control in forms.controls]
-        self._F_u = [self._slope(step.tested, control) for control in forms.controls]
-        forms_by_control = [slope.in_step.form for slope in (*self._J_u, *self._F_u)]
+        #: Kᵀ p, without what the next link adds.
+        self.equation_by_state = self._slope(step.tested, forms.state)
+        self._final_y = self._slope(forms.final, forms.state)
+        self._J_previous = self._slope(forms.J, forms.previous)
+        #: F_previousᵀ p.
+        self.carried_back = self._slope(step.tested, forms.previous)
+        self._by_controls = [
+            [self._slope(form, control) for form in (step.tested, forms.J, forms.final)]
+            for control in forms.controls
+        ]
+        by_control = [slope.form for slopes in self._by_controls for slope in slopes]
         self.has_gradient_of_adjoint_alone = not step.dirichlet.is_controlled and not any(
-            depends_on(form, forms.unknowns) for form in forms_by_control
+            depends_on(form, forms.unknowns) for form in by_control
         )
-        self._final_y = StepVector(step, derivative(forms.final, forms.state), step.space)
-        #: J and `final`, in one step.
+        #: J and `final`, in one link.
         self.running, self.final = StepNumber(step, forms.J), StepNumber(step, forms.final)
         self.data_changed()
 
     def _slope(
         self, functional: ufl.Form | None, by: fd.Function | None, may_split: bool = False
-    ) -> ChainVector:
+    ) -> SplitVector:
         form = None if by is None else derivative(functional, by)
-        vector = StepVector(self.step, form, self.step.space if by is None else by.function_space())
-        return ChainVector(vector, may_split=may_split or self.is_over_time)
+        space = self.step.space if by is None else by.function_space()
+        return self._split(StepVector(self.step, form, space), may_split)
+
+    def _split(self, whole: StepVector, may_split: bool = False) -> SplitVector:
+        self._vectors.append(SplitVector(whole, may_split=may_split or self.steps > 1))
+        return self._vectors[-1]
 
     def data_changed(self) -> None:
-        self.step.data_changed()
-        self._boundary_values: np.ndarray | None = None
-        self._lifting: Operator | None = None
-        for name in ("constant_coupling", "_initial"):
+        step = self.step
+        step.data_changed()
+        self.lifting = Lifting.of(step, step.dirichlet, step.enter)
+        self.initial_lifting = Lifting.of(step, step.initial, step.enter_start)
+        for name in ("constant_coupling", "_boundary_values"):
             vars(self).pop(name, None)
-        of_states = (self._J_y, self._F_y, self._J_previous, self._F_previous)
-        for vector in (self.equations, *of_states, *self._J_u, *self._F_u):
+        for vector in self._vectors:
             vector.data_changed()
 
+    @property
+    def size(self) -> int:
+        """Of an iterate's state, which is empty if that is kept on disk."""
+        return 0 if self.step.is_on_disk else self.links * self.step.size
+
     @cached_property
-    def _initial(self) -> Vector:
-        initial = self.step.forms.initial
-        return np.empty(0) if initial is None else arrays.read_state(initial)
+    def is_free(self) -> np.ndarray:
+        return np.tile(self.step.dirichlet.is_free, self.links)
 
     def rows(self, values: Vector) -> np.ndarray:
-        """A view of a state or its dual, with a row for each step."""
-        return values.reshape(self.steps, self.step.size)
+        """A view of a state or its dual, with a row for each link."""
+        return values.reshape(self.links, self.step.size)
 
     def along(self, at: Iterate) -> Trajectory:
-        """It is made of views, so it follows the iterate."""
-        controls = self.controls.in_steps(at.z)
-        return Trajectory(controls, self.rows(at.y), self.rows(at.p), self._initial)
+        """It is made of views, so it follows the iterate's state and adjoint."""
+        return Trajectory(self.step, self.controls, at.z, self.rows(at.y), self.rows(at.p))
 
     def rest(self) -> Iterate:
         """Zeros, which serve as the point for all that does not depend on one."""
         return Iterate(*np.zeros((2, self.controls.size)), *np.zeros((2, self.size)))
 
-    def start(self) -> Vector:
-        """The user's state, from which a nonlinear solve starts."""
-        first = self._initial if self.is_over_time else arrays.read_state(self.step.forms.start)
-        return np.tile(first, self.steps)
+    def start(self, along: Trajectory) -> None:
+        """Sets the state from which a nonlinear solve starts: the user's, or the initial one."""
+        first = None if self.is_over_time else arrays.read_state(self.step.forms.start)
+        for point in along:
+            point.state[:], point.adjoint[:] = point.previous if first is None else first, 0.0
+            along.keep(point)
 
     def where_largest(self, values: Vector) -> tuple[Vector, str]:
-        """The step in which these values at the state's entries are largest, and words for it."""
+        """The link in which these values at the state's entries are largest, and words for it."""
         index = int(np.argmax([largest(self.comm, row) for row in self.rows(values)]))
         return self.rows(values)[index], self.step.clock.when(index)
 
-    def impose_boundary_values(self, at: Iterate) -> None:
+    def impose_boundary_values(self, point: Point) -> None:
+        if self.step.forms.conditions:
+            point.state[self.step.dirichlet.fixed] = self._boundary_values(point)
+
+    @cached_property
+    def _boundary_values(self) -> Callable[[Point], Vector]:
         step, dirichlet = self.step, self.step.dirichlet
 
         def values_at(point: Point) -> Vector:
             step.enter(point, only=step.forms.controls if dirichlet.is_controlled else ())
             return dirichlet.values()
 
-        if self._boundary_values is None or dirichlet.is_controlled:
-            varies = step.varies(condition.value for condition in step.forms.conditions)
-            points = self.along(at) if varies else [self.along(at)[0]]
-            self._boundary_values = np.array([values_at(point) for point in points])
-        self.rows(at.y)[:, dirichlet.fixed] = self._boundary_values
-
-    def lifting(self, at: Iterate) -> Operator | None:
-        """The derivative of the state's fixed entries by the controls."""
-        step, dirichlet = self.step, self.step.dirichlet
-
-        def matrix_at(point: Point) -> PETSc.Mat:
-            step.enter(point, only=step.forms.controls)
-            return step.layout.beside([dirichlet.derivative(u) for u in step.forms.controls])
-
-        if dirichlet.is_controlled and (self._lifting is None or dirichlet.is_curved):
-            if step.varies(slope for u in step.forms.controls for slope in dirichlet.slopes(u)):
-                in_steps = [matrix_at(point) for point in self.along(at)]
-            else:
-                in_steps = [matrix_at(self.along(at)[0])] * self.steps
-            self._lifting = Operator(self.controls.columns(in_steps))
-        return self._lifting
+        if dirichlet.is_controlled:
+            return values_at
+        moves = step.follows_clock(condition.value for condition in step.forms.conditions)
+        return KeptData(step, values_at, dirichlet.fixed.size, moves)
 
     def null_basis(self, transposed: bool = False) -> PETSc.Mat | None:
         basis = self.step.null_basis(transposed)
-        return None if basis is None else block_diagonal([basis] * self.steps)
+        return None if basis is None else block_diagonal([basis] * self.links)
 
     @cached_property
     def coupling_form(self) -> ufl.Form | None:
@@ -147,56 +153,92 @@ class Chain:
             return None
         return Operator(arrays.matrix_of(self.coupling_form))
 
-    def carried_back(self, point: Point) -> Vector:
-        """F_previousᵀ times the point's adjoint."""
-        return self._F_previous.in_step(point)
-
-    def residual(self, at: Iterate) -> Vector:
-        """F, also at the fixed entries."""
-        return self.equations(self.along(at)).ravel()
-
-    def objective_by_state(self, at: Iterate) -> Vector:
-        along = self.along(at)
-        rows = _by_states(self._J_y, self._J_previous, along)
+    def objective_by_state(self, point: Point) -> Vector:
+        """Without what the next link adds."""
+        clock, slope = self.step.clock, self._J_y(point)
         if self.is_over_time:
-            rows *= self.time_step
-            rows[-1] += self._final_y(along[-1])
-        if self.observation is None:
-            return rows.ravel()
-        return rows.ravel() + self.observation.gradient(at.y)
+            slope *= clock.length(point.index)
+        if self._final_y.form is not None and clock.is_last(point.index):
+            slope += self._final_y(point)
+        return slope if self.observation is None else slope + self.observation.gradient(point)
 
-    def equation_by_state(self, at: Iterate) -> Vector:
-        """Kᵀ p."""
-        return _by_states(self._F_y, self._F_previous, self.along(at)).ravel()
+    def by_previous(self, point: Point) -> Vector:
+        """The Lagrangian's derivative by the state before this link."""
+        slope = self.carried_back(point)
+        if self._J_previous.form is not None:
+            slope += self.step.clock.length(point.index) * self._J_previous(point)
+        return slope
 
-    def by_control(self, at: Iterate, by_state: Vector | None) -> Vector:
-        """The gradient without the cost α/2 ‖u‖². Only Dirichlet controls need `by_state`, which
-        is the source of the adjoint equation."""
-        along, parts = self.along(at), []
-        for J, F in zip(self._J_u, self._F_u):
-            parts.append(F(along) if J.is_zero else F(along) + self.time_step * J(along))
-        gradient = self.controls.from_steps(parts)
-        if (lifting := self.lifting(at)) is not None:
-            gradient += lifting.transposed(by_state + self.equation_by_state(at))
-        return gradient
+    def _by_control(self, point: Point) -> Vector:
+        clock, parts = self.step.clock, []
+        for F, J, final in self._by_controls:
+            parts.append(F(point))
+            if J.form is not None:
+                parts[-1] += clock.length(point.index) * J(point)
+            if final.form is not None and clock.is_last(point.index):
+                parts[-1] += final(point)
+        return self.step.layout.gather(parts)
 
-    def objective(self, at: Iterate) -> float:
-        """Without the control's costs α and β."""
-        return self.time_step * sum(map(self.running, self.along(at))) + self._other_terms(at)
+    def gradient(
+        self,
+        along: Trajectory,
+        prices: Rows | None,
+        improve_adjoint: Callable[[Point, Vector], None] | None = None,
+    ) -> Vector:
+        """Without the control's own costs. `prices` are a further source of the adjoint equation.
 
-    def objective_size(self, at: Iterate) -> float:
+        It goes backward through the links. In each, `improve_adjoint` is first given that source.
+        """
+        gradient, is_first = np.zeros(self.controls.size), self.step.clock.is_first
+        needs_source = improve_adjoint is not None or self.lifting is not None
+
+        def add_experiment(experiment: int) -> None:
+            carried: Vector | float = 0.0
+            for point in along.of(experiment, backward=True):
+                if needs_source:
+                    source = self.objective_by_state(point) + carried
+                    source += 0.0 if prices is None else prices[point.index]
+                if improve_adjoint is not None:
+                    improve_adjoint(point, source)
+                    along.keep(point)
+                dual = self._by_control(point)
+                if self.lifting is not None:
+                    dual += self.lifting(point).transposed(source + self.equation_by_state(point))
+                if not is_first(point.index):
+                    carried = self.by_previous(point) if needs_source else 0.0
+                elif self.initial_lifting is not None:
+                    dual += self.initial_lifting(point).transposed(self.by_previous(point))
+                self.controls.merge(gradient, point.index, dual)
+
+        with self.crew.at_work() as experiments:
+            for experiment in experiments:
+                add_experiment(experiment)
+        return self.crew.total(gradient)
+
+    def objective(self, along: Trajectory) -> float:
+        """Without the control's own costs. With the adjoint's share of the residual, its error is
+        of second order in the state's."""
+        clock, whole, own = self.step.clock, 0.0, 0.0
+        with self.crew.at_work() as experiments:
+            for point in (point for experiment in experiments for point in along.of(experiment)):
+                whole += clock.length(point.index) * self.running(point)
+                whole += self.final(point) if clock.is_last(point.index) else 0.0
+                own += point.adjoint @ self.residual(point)
+                own += self.observation.value(point) if self.observation else 0.0
+        return self.crew.total(whole + total(self.comm, own))
+
+    def objective_size(self, along: Trajectory) -> float:
         """The squares of the state and of its misfit, in the objective's own norm."""
-        along, (of_running, of_final) = self.along(at), self._squares
-        samples = np.unique(np.linspace(0, self.steps - 1, Models.sampled_steps).round())
-        points = [along[int(index)] for index in samples]
+        clock, (of_running, of_final) = self.step.clock, self._squares
+        samples = np.unique(np.linspace(0, self.links - 1, Models.sampled_steps).round())
+        points = [along[int(link)] for link in samples]
         running = np.mean([2 * abs(self.running(own)) + abs(of_running(own)) for own in points])
-        size = running * self.steps * self.time_step + abs(of_final(along[-1]))
-        measured = self.observation.square(at.y) if self.observation else 0.0
-        return float(size + measured + 2 * abs(self._other_terms(at)))
-
-    def _other_terms(self, at: Iterate) -> float:
-        measured = self.observation.value(at.y) if self.observation else 0.0
-        return self.final(self.along(at)[-1]) + measured
+        size = running * clock.lengths.sum() + abs(of_final(points[-1]))
+        size = (size + 2 * abs(self.final(points[-1]))) * (clock.experiments or 1)
+        if observation := self.observation:
+            measured = (observation.square(own) + 2 * observation.value(own) for own in along)
+            size += total(self.comm, sum(measured))
+        return float(size)
 
     @cached_property
     def _squares(self) -> list[StepNumber]:
@@ -208,11 +250,3 @@ class Chain:
                 twice = ufl.replace(twice, dict.fromkeys(twice.arguments(), forms.state))
             squares.append(StepNumber(self.step, twice))
         return squares
-
-
-def _by_states(now: ChainVector, before: ChainVector, along: Trajectory) -> np.ndarray:
-    """Each state appears in its own step and in the next."""
-    rows = now(along)
-    if not before.is_zero:
-        rows[:-1] += before(along)[1:]
-    return rows

@@ -3,19 +3,21 @@
 K is block bidiagonal, with F_y on the diagonal and F_previous below it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product as pairs_of
 
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
-from madmm_fd.contract.iterate import Iterate
+from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms import arrays
+from madmm_fd.engines.forms.step.lifting import Lifting
 from madmm_fd.engines.forms.step.step import Point
 from madmm_fd.engines.forms.system.chain import Chain
+from madmm_fd.engines.forms.system.trajectory import Trajectory
 from madmm_fd.linear import matrices
 from madmm_fd.linear.matrices import added, block_diagonal, product, scaled, transpose
 from madmm_fd.statement.form_checks import by_pairs, derivative
@@ -38,95 +40,167 @@ class SecondDerivatives:
 
 
 class Derivatives:
-    """The iterate must stay as it is for as long as this is used. None stands for zero."""
+    """The trajectory must stay as it is for as long as this is used. None stands for zero."""
 
-    def __init__(self, chain: Chain, at: Iterate) -> None:
-        self.chain, self.at, self.along = chain, at, chain.along(at)
-        self._step, self._forms = chain.step, chain.step.forms
+    def __init__(self, chain: Chain, along: Trajectory) -> None:
+        self.chain, self.along = chain, along
+        self._step, self._forms, self._clock = chain.step, chain.step.forms, chain.step.clock
+        steps = np.arange(chain.links) % chain.steps
+        # How much each link counts: in F, in J, and in final.
+        self._ones, self._lengths = np.ones(chain.links), self._clock.lengths[steps]
+        self._lasts = 1.0 * (steps == chain.steps - 1)
 
     @cached_property
     def state_matrix(self) -> PETSc.Mat:
         """K, without boundary conditions."""
-        diagonal = block_diagonal(self._in_steps([self._step.jacobian]))
-        return added(diagonal, block_diagonal(self.couplings(), below=1))
+        diagonal = self._diagonal(self._step.jacobian, self._ones)
+        return added(diagonal, product(block_diagonal(self.couplings), self._delay))
 
+    @cached_property
     def couplings(self) -> list[PETSc.Mat] | None:
-        """F_previous in each step."""
-        return self._in_steps([self.chain.coupling_form])
+        """F_previous in each link."""
+        found = self._in_links([self.chain.coupling_form], self._ones)
+        return None if found is None else list(found)
 
     @cached_property
     def control_matrix(self) -> PETSc.Mat | None:
-        """F_u."""
-        return self._by_controls(self._forms.F)
+        """F_u, with what reaches F through the initial state."""
+        direct = self._by_controls(self._forms.F, self._ones)
+        if self._initial is None:
+            return direct
+        return added(direct, product(block_diagonal(self.couplings), self._initial))
 
     @cached_property
     def lifting(self) -> matrices.Operator | None:
-        return self.chain.lifting(self.at)
+        """The derivative of the state's fixed entries by the controls."""
+        if (lifting := self.chain.lifting) is None:
+            return None
+        in_links = (lifting(point).matrix for point in self.along)
+        return matrices.Operator(self.chain.controls.columns(in_links))
 
     def of_objective(self) -> SecondDerivatives:
         """Without J_uu."""
-        chain, running = self.chain, self._by_states(self._forms.J, self.chain.time_step)
-        (twice,) = by_pairs(self._forms.final, [self._forms.state])
-        if twice is not None:
-            self._step.enter(self.along[-1])
-            zero = matrices.zero_matrix(chain.comm, (self._step.size, self._step.size))
-            twice = block_diagonal([zero] * (chain.steps - 1) + [arrays.matrix_of(twice)])
-        measured = None if chain.observation is None else chain.observation.hessian()
-        return running + SecondDerivatives(added(twice, measured), None, None)
+        observation = self.chain.observation
+        measured = SecondDerivatives(observation and observation.hessian(), None, None)
+        running = self._by_states(self._forms.J, self._lengths)
+        return running + self._by_states(self._forms.final, self._lasts) + measured
 
     def of_equation(self) -> SecondDerivatives:
-        """Of F and the Dirichlet values, weighted by the adjoint."""
-        chain, twice = self.chain, self._by_controls_twice(self._step.tested)
-        if self._step.dirichlet.is_curved:
-            forces = chain.objective_by_state(self.at) + chain.equation_by_state(self.at)
-            blocks = list(map(self._of_boundary, self.along, chain.rows(forces)))
-            twice = added(twice, None if blocks[0] is None else chain.controls.square(blocks))
-        return self._by_states(self._step.tested, 1.0) + SecondDerivatives(None, None, twice)
+        """Of F, the Dirichlet values and the initial state, weighted by the adjoint."""
+        chain, tested = self.chain, self._step.tested
+        twice = added(
+            self._by_controls_twice(tested, self._ones),
+            self._of_given(chain.lifting, self._force_on_state),
+            self._of_given(chain.initial_lifting, self._force_on_initial_state),
+        )
+        return self._by_states(tested, self._ones) + SecondDerivatives(None, None, twice)
 
     def of_cost(self) -> PETSc.Mat | None:
-        """J_uu."""
-        return scaled(self._by_controls_twice(self._forms.J), self.chain.time_step)
+        """J_uu, and the same for `final`."""
+        running = self._by_controls_twice(self._forms.J, self._lengths)
+        return added(running, self._by_controls_twice(self._forms.final, self._lasts))
 
-    def _of_boundary(self, point: Point, force: np.ndarray) -> PETSc.Mat | None:
-        self._step.enter(point)
-        pairs, curvature = pairs_of(self._forms.controls, repeat=2), self._step.dirichlet.curvature
-        return self._step.layout.in_rows([curvature(one, other, force) for one, other in pairs])
+    @cached_property
+    def _delay(self) -> PETSc.Mat | None:
+        """It takes the states of all links to the states before them, but for the initial ones."""
+        if not self.chain.is_over_time:
+            return None
+        size = self._step.size
+        later = np.flatnonzero(np.repeat(np.roll(self._lasts, 1) == 0, size))
+        return matrices.selection(
+            self.chain.comm, (self.chain.links * size,) * 2, later, later - size
+        )
 
-    def _by_states(self, functional: ufl.Form | None, weight: float) -> SecondDerivatives:
-        forms, chain = self._forms, self.chain
-        states = [forms.state, forms.previous] if chain.is_over_time else [forms.state]
-        twice = [block_diagonal(self._in_steps([form])) for form in by_pairs(functional, states)]
-        mixed = [self._by_controls(derivative(functional, state)) for state in states]
-        if not chain.is_over_time:
+    @cached_property
+    def _initial(self) -> PETSc.Mat | None:
+        """It takes the controls to those."""
+        if (lifting := self.chain.initial_lifting) is None:
+            return None
+        zero = matrices.zero_matrix(self.chain.comm, (self._step.size, self._step.layout.size))
+        return self.chain.controls.columns(
+            lifting(self.along[link]).matrix if self._clock.is_first(link) else zero
+            for link in range(self.chain.links)
+        )
+
+    def _force_on_state(self, point: Point) -> Vector:
+        chain = self.chain
+        force = chain.objective_by_state(point) + chain.equation_by_state(point)
+        is_last = self._clock.is_last(point.index)
+        return force if is_last else force + chain.by_previous(self.along[point.index + 1])
+
+    def _force_on_initial_state(self, point: Point) -> Vector | None:
+        return self.chain.by_previous(point) if self._clock.is_first(point.index) else None
+
+    def _of_given(
+        self, lifting: Lifting | None, force_at: Callable[[Point], Vector | None]
+    ) -> PETSc.Mat | None:
+        if lifting is None or not lifting.given.is_curved:
+            return None
+        layout = self._step.layout
+        zero = matrices.zero_matrix(self.chain.comm, (layout.size, layout.size))
+
+        def in_link(point: Point) -> PETSc.Mat:
+            if (force := force_at(point)) is None:
+                return zero
+            lifting.enter(point)
+            pairs, curvature = pairs_of(self._forms.controls, repeat=2), lifting.given.curvature
+            return added(
+                zero, layout.in_rows([curvature(one, other, force) for one, other in pairs])
+            )
+
+        return self.chain.controls.square(map(in_link, self.along))
+
+    def _by_states(self, functional: ufl.Form | None, weights: Vector) -> SecondDerivatives:
+        forms = self._forms
+        states = [forms.state, forms.previous] if self.chain.is_over_time else [forms.state]
+        twice = [self._diagonal(form, weights) for form in by_pairs(functional, states)]
+        mixed = [self._by_controls(derivative(functional, state), weights) for state in states]
+        if not self.chain.is_over_time:
             return SecondDerivatives(twice[0], mixed[0], None)
-        # This takes the states of all steps to the states before them.
-        identity = matrices.diagonal_matrix(chain.comm, np.ones(self._step.size))
-        delay = block_diagonal([identity] * chain.steps, below=1)
-        (now, across, _, before), advance = twice, transpose(delay)
-        across = product(across, delay)
-        yy = added(now, across, transpose(across), product(advance, before, delay))
-        yu = added(mixed[0], product(advance, mixed[1]))
-        return SecondDerivatives(scaled(yy, weight), scaled(yu, weight), None)
+        (now, across, _, before), delay, initial = twice, self._delay, self._initial
+        advance, delayed = transpose(delay), product(across, delay)
+        yy = added(now, delayed, transpose(delayed), product(advance, before, delay))
+        yu = added(mixed[0], product(advance, mixed[1]), product(across, initial))
+        with_initial = product(transpose(initial), mixed[1])
+        uu = added(
+            with_initial, transpose(with_initial), product(transpose(initial), before, initial)
+        )
+        return SecondDerivatives(yy, yu, uu)
 
-    def _by_controls(self, form: ufl.Form | None) -> PETSc.Mat | None:
+    def _diagonal(self, form: ufl.Form | None, weights: Vector) -> PETSc.Mat | None:
+        found = self._in_links([form], weights)
+        return found and block_diagonal(list(found))
+
+    def _by_controls(self, form: ufl.Form | None, weights: Vector) -> PETSc.Mat | None:
         forms = [derivative(form, control) for control in self._forms.controls]
-        return self.chain.controls.columns(self._in_steps(forms, self._step.layout.beside))
+        return self.chain.controls.columns(self._in_links(forms, weights, self._step.layout.beside))
 
-    def _by_controls_twice(self, functional: ufl.Form | None) -> PETSc.Mat | None:
+    def _by_controls_twice(self, functional: ufl.Form | None, weights: Vector) -> PETSc.Mat | None:
         forms = by_pairs(functional, self._forms.controls)
-        return self.chain.controls.square(self._in_steps(forms, self._step.layout.in_rows))
+        return self.chain.controls.square(self._in_links(forms, weights, self._step.layout.in_rows))
 
-    def _in_steps(
-        self, forms: list[ufl.Form | None], join: Join = lambda parts: parts[0]
-    ) -> list[PETSc.Mat] | None:
-        """A matrix for each step. One that is constant is assembled once."""
+    def _in_links(
+        self, forms: list[ufl.Form | None], weights: Vector, join: Join = lambda parts: parts[0]
+    ) -> Iterator[PETSc.Mat] | None:
+        """A matrix for each link, times its weight. One that is constant is assembled once."""
         if all(form is None for form in forms):
             return None
+        varies = self._step.varies(forms)
 
-        def assembled(point: Point) -> PETSc.Mat:
-            self._step.enter(point)
+        @lru_cache(maxsize=1)
+        def assembled(link: int) -> PETSc.Mat:
+            self._step.enter(self.along[link])
             return join([arrays.matrix_of(form) for form in forms])
 
-        if self._step.varies(forms):
-            return [assembled(point) for point in self.along]
-        return [assembled(self.along[0])] * self.chain.steps
+        @lru_cache(maxsize=1)
+        def weighted(link: int, weight: float) -> PETSc.Mat:
+            if not weight:
+                return matrices.zero_matrix(self.chain.comm, assembled(link).getLocalSize())
+            return assembled(link) if weight == 1 else scaled(assembled(link), weight)
+
+        # A link that does not count needs only the shape, so any that does will serve.
+        counted = int(np.argmax(weights))
+        return (
+            weighted(link if varies and weight else counted, weight)
+            for link, weight in enumerate(weights)
+        )

@@ -1,48 +1,80 @@
-"""Refuses a problem over time that cannot fit in memory, before anything is allocated."""
+"""What fits in memory, by an estimate that is made before anything large is allocated."""
 
 import firedrake as fd
 
-from madmm_fd.base import internals
-from madmm_fd.base.parallel import total
-from madmm_fd.engines.forms.transfer import nested_meshes
-from madmm_fd.meshes.memory import available
+from madmm_fd.base.parallel import largest
+from madmm_fd.engines.forms import arrays
+from madmm_fd.engines.forms.system.chain import Chain
+from madmm_fd.meshes.memory import available, free_on_each_rank
 from madmm_fd.statement.variational import VariationalStatement
-from madmm_fd.tuning import Sizes
+from madmm_fd.tuning import Bytes
 
-#: Peak bytes in each step, for each unknown of the state and each of a control.
-BYTES_PER_STATE, BYTES_PER_CONTROL = 140, 420
-# For each entry of a series, and of the state if its bounds call for a factorisation of all steps.
-_BYTES_PER_DATUM, _BYTES_PER_BOUNDED_STATE = 24, 2000
-# For each unknown of the mesh that supplies the model, which is assembled for all steps.
-_BYTES_PER_MODEL_UNKNOWN = 1500
-# The Python objects of one step of a result.
-_BYTES_PER_STEP = 30_000
+
+def least_bytes(statement: VariationalStatement) -> float:
+    """On the fullest rank, for all that cannot be kept on disk. Collective."""
+    schedule, states = statement.schedule, arrays.size_of(statement.state.function_space())
+    links = schedule.steps * (schedule.experiment_count or 1)
+    needed = Bytes.state * states
+    for control in statement.controls:
+        fills_cells = any(measure.integral_type() == "cell" for measure in control.measures)
+        each = Bytes.control if fills_cells else Bytes.control_on_facets
+        own = each * arrays.size_of(control.function.function_space())
+        needed += own if control.is_constant else schedule.steps * (own + Bytes.step)
+    for table in (schedule.series, schedule.experiments):
+        for key, items in table.items():
+            if not isinstance(key, fd.Constant):
+                needed += Bytes.datum * len(items) * arrays.size_of(key.function_space())
+    if statement.state_bounds is not None:
+        needed += Bytes.bounded_state * links * states
+    return largest(statement.mesh.comm, needed)
 
 
 def require_room(statement: VariationalStatement) -> None:
-    assert statement.stepping is not None
-    steps, states = statement.stepping.steps, statement.state.function_space().dim()
-    in_step = _BYTES_PER_STEP * statement.mesh.comm.size + BYTES_PER_STATE * states
-    coarsest = nested_meshes(statement.mesh)[0][1]
-    cells = [internals.owned_cell_count(mesh) for mesh in (coarsest, statement.mesh)]
-    few, many = total(statement.mesh.comm, cells)
-    modelled = max(
-        states * max(few / many, Sizes.first_model_share), min(states, Sizes.first_model_over_time)
-    )
-    in_step += _BYTES_PER_MODEL_UNKNOWN * modelled
-    for control in statement.controls:
-        fills_cells = any(measure.integral_type() == "cell" for measure in control.measures)
-        # A control on facets is short while it is sought, and whole in the result's 3 Functions.
-        each = BYTES_PER_CONTROL if fills_cells else 3 * 8
-        in_step += each * control.function.function_space().dim()
-    for key in statement.stepping.series:
-        if not isinstance(key, fd.Constant):
-            in_step += _BYTES_PER_DATUM * key.function_space().dim()
-    if statement.state_bounds is not None:
-        in_step += _BYTES_PER_BOUNDED_STATE * states
-    needed, limit = steps * in_step, available(statement.mesh.comm)
+    comm = statement.mesh.comm
+    needed, limit = comm.size * least_bytes(statement), available(comm)
     if needed > limit:
+        steps, states = statement.schedule.steps, statement.state.function_space().dim()
         raise ValueError(
             f"steps: {steps} steps of {states} unknowns need an estimated {needed / 1e9:.3g} GB of "
             f"memory; there are {limit / 1e9:.3g} GB. Take fewer steps, or a coarser mesh"
         )
+
+
+class Budget:
+    """For one solve, with `limit` bytes on each rank, or by default what is free.
+
+    With `needs_exact_model`, the finest mesh supplies the model, so all links must be in memory.
+    """
+
+    def __init__(
+        self,
+        statement: VariationalStatement,
+        limit: float | None,
+        finest: Chain,
+        needs_exact_model: bool,
+    ) -> None:
+        self._finest, self._is_unlimited = finest, needs_exact_model or finest.links == 1
+        needed = least_bytes(statement)
+        if needs_exact_model and finest.links > 1:
+            needed += self._bytes(finest, Bytes.state + Bytes.model)
+        if limit is not None and needed > limit:
+            what = "one step" if finest.is_over_time else "one state"
+            if needs_exact_model and finest.links > 1:
+                what = "bounds on the state or a control without a cost, which keep all steps,"
+            raise ValueError(
+                f"control_memory_limit is {limit:.3g} bytes, but the controls, the data and {what} "
+                f"need {1.005 * needed:.3g} on each rank"
+            )
+        self._spare = (limit or free_on_each_rank(statement.all_ranks)) - needed
+
+    def holds_states(self, chain: Chain) -> bool:
+        return self._is_unlimited or self._bytes(chain, Bytes.state) <= self._spare
+
+    def holds_model(self, chain: Chain) -> bool:
+        if self._is_unlimited:
+            return True
+        states = self._bytes(self._finest, Bytes.state) * self.holds_states(self._finest)
+        return self.holds_states(chain) and self._bytes(chain, Bytes.model) + states <= self._spare
+
+    def _bytes(self, chain: Chain, for_each_unknown: float) -> float:
+        return chain.links * (for_each_unknown * largest(chain.comm, chain.step.size) + Bytes.step)

@@ -6,20 +6,19 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms import arrays
+from madmm_fd.engines.forms.step.step import Point
 from madmm_fd.linear import matrices
 from madmm_fd.linear.matrices import Operator
+from madmm_fd.statement.clock import Clock
 from madmm_fd.statement.measurements import Measurements
 
 
 class Observation:
-    """For the states of all steps at once."""
+    """For each link. Its numbers are this rank's share."""
 
-    def __init__(
-        self, measurements: Measurements, space: fd.FunctionSpace, steps: int, time_step: float
-    ) -> None:
+    def __init__(self, measurements: Measurements, space: fd.FunctionSpace, clock: Clock) -> None:
         mesh = space.mesh().unique()
         self._comm = mesh.comm
         sensors = measurements.locate(mesh)
@@ -33,29 +32,33 @@ class Observation:
         first_part = matrices.selection(
             self._comm, (first.size, arrays.size_of(space)), first, first
         )
-        self._evaluate = Operator(matrices.product(evaluation, first_part), steps)
-        self._weights = np.tile(time_step * measurements.weights[sensors.numbers].ravel(), steps)
-        self._values = measurements.values[..., sensors.numbers, :]
+        self._evaluate = Operator(matrices.product(evaluation, first_part))
+        rows = (clock.links, self._evaluate.shape[0])
+        durations = np.resize(clock.lengths, clock.links)[:, None]
+        self._weights = durations * measurements.weights[:, sensors.numbers].reshape(rows)
+        self._values = measurements.values[:, sensors.numbers].reshape(rows)
 
     def coarser(self, prolongation: PETSc.Mat) -> "Observation":
         """It measures the prolonged state, so no point need be located again."""
-        coarse, fine = copy(self), self._evaluate
-        coarse._evaluate = Operator(matrices.product(fine.piece, prolongation), fine.copies)
+        coarse = copy(self)
+        coarse._evaluate = Operator(matrices.product(self._evaluate.matrix, prolongation))
         return coarse
 
-    def value(self, state: Vector) -> float:
-        return total(self._comm, self._weights @ self._misfit(state) ** 2) / 2
+    def value(self, point: Point) -> float:
+        return self._weights[point.index] @ self._misfit(point) ** 2 / 2
 
-    def gradient(self, state: Vector) -> Vector:
-        return self._evaluate.transposed(self._weights * self._misfit(state))
+    def gradient(self, point: Point) -> Vector:
+        return self._evaluate.transposed(self._weights[point.index] * self._misfit(point))
 
-    def square(self, state: Vector) -> float:
+    def square(self, point: Point) -> float:
         """The Hessian's quadratic form."""
-        return total(self._comm, self._weights @ self._evaluate(state) ** 2)
+        return self._weights[point.index] @ self._evaluate(point.state) ** 2
 
     def hessian(self) -> PETSc.Mat:
-        matrix = self._evaluate.matrix
-        return matrices.product(matrices.transpose(matrix), matrices.scaled(matrix, self._weights))
+        """Of all links together."""
+        matrix = matrices.block_diagonal([self._evaluate.matrix] * len(self._weights))
+        weighted = matrices.scaled(matrix, self._weights.ravel())
+        return matrices.product(matrices.transpose(matrix), weighted)
 
-    def _misfit(self, state: Vector) -> Vector:
-        return self._evaluate(state) - self._values.ravel()
+    def _misfit(self, point: Point) -> Vector:
+        return self._evaluate(point.state) - self._values[point.index]

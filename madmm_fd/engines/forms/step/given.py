@@ -1,4 +1,7 @@
-"""The Dirichlet conditions on one mesh. Their values may depend on the controls."""
+"""Entries of the state that a formula gives: Dirichlet values, or the whole initial state.
+
+The formula may depend on the controls.
+"""
 
 from itertools import product
 
@@ -20,39 +23,40 @@ from madmm_fd.statement.form_checks import depends_on
 from madmm_fd.statement.nodes import is_nodal
 
 
-class Dirichlet:
-    def __init__(self, forms: Rewritten) -> None:
-        self._forms, self._scratch = forms, fd.Function(forms.space)
+class GivenValues:
+    def __init__(self, forms: Rewritten, conditions: list[Condition]) -> None:
+        self._forms, self._conditions, self._scratch = forms, conditions, fd.Function(forms.space)
         # Where conditions meet, the later holds.
-        for number, condition in enumerate(forms.conditions, 1):
+        for number, condition in enumerate(conditions, 1):
             condition.bc.set(self._scratch, number)
         self._numbers = arrays.read(self._scratch)
         self.is_free = self._numbers == 0
         self.fixed = np.flatnonzero(self._numbers)
         controls = forms.controls
-        numbered = enumerate(forms.conditions, 1)
+        numbered = enumerate(conditions, 1)
         controlled = [number for number, own in numbered if depends_on(own.value, controls)]
         self.is_controlled = bool(controlled)
         slopes = [slope for control in controls for slope in self.slopes(control)]
         #: Whether a value is not affine in the controls.
         self.is_curved = any(depends_on(slope, controls) for slope in slopes)
+        self.all_slopes = slopes
         #: The fixed entries that no control moves.
         self.beyond_control = self.fixed[~np.isin(self._numbers[self.fixed], controlled)]
 
     @property
     def homogeneous(self) -> list[fd.DirichletBC]:
-        spaces = [(c.bc.function_space(), c.bc.sub_domain) for c in self._forms.conditions]
+        spaces = [(c.bc.function_space(), c.bc.sub_domain) for c in self._conditions]
         return [fd.DirichletBC(space, 0, where) for space, where in spaces]
 
     def values(self) -> Vector:
         """At the fixed entries, for the present data and controls."""
-        for condition in self._forms.conditions:
+        for condition in self._conditions:
             condition.bc.apply(self._scratch)
         return arrays.read(self._scratch)[self.fixed]
 
     def slopes(self, control: fd.Function) -> list[Expression]:
         """Of each value that depends on this control, as expressions in a trial function."""
-        values = [c.value for c in self._forms.conditions if depends_on(c.value, [control])]
+        values = [c.value for c in self._conditions if depends_on(c.value, [control])]
         return [_slope(value, control) for value in values]
 
     def derivative(self, control: fd.Function) -> PETSc.Mat | None:
@@ -60,7 +64,7 @@ class Dirichlet:
         to this, since the control enters through rows that the condition replaces."""
         terms = [
             matrices.product(self._placement(condition, number), self._own(condition, control))
-            for number, condition in enumerate(self._forms.conditions, 1)
+            for number, condition in enumerate(self._conditions, 1)
             if depends_on(condition.value, [control])
         ]
         return matrices.added(*terms)
@@ -68,7 +72,7 @@ class Dirichlet:
     def curvature(self, first: fd.Function, second: fd.Function, force: Vector) -> PETSc.Mat | None:
         """The second derivative of Σ forceᵢ valueᵢ over the fixed entries, node by node."""
         terms = []
-        for number, condition in enumerate(self._forms.conditions, 1):
+        for number, condition in enumerate(self._conditions, 1):
             space = self._space_of(condition)
             is_uniform = all(arrays.is_real(own.function_space()) for own in (first, second))
             if not (is_uniform or is_nodal(space)):
@@ -77,18 +81,18 @@ class Dirichlet:
             for one, other in product(np.ndindex(first.ufl_shape), np.ndindex(second.ufl_shape)):
                 twice = _along(_along(condition.value, first, one), second, other)
                 if not isinstance(twice, ufl.classes.Zero):
-                    weights = own_force * arrays.read(fd.Function(space).interpolate(twice))
+                    weights = own_force * arrays.read(arrays.interpolate(twice, fd.Function(space)))
                     left, right = _at_nodes(first, one, space), _at_nodes(second, other, space)
                     terms.append(
                         matrices.product(matrices.transpose(left), matrices.scaled(right, weights))
                     )
         return matrices.added(*terms)
 
-    def require_single_values(self) -> None:
+    def require_single_values(self, argument: str) -> None:
         """Where a value jumps between cells, a node gets that of whichever cell comes last."""
         comm = self._forms.mesh.comm
         for control in self._forms.controls:
-            for number, condition in enumerate(self._forms.conditions, 1):
+            for number, condition in enumerate(self._conditions, 1):
                 if not depends_on(condition.value, [control]) or is_continuous(condition.value):
                     continue
                 if arrays.is_real(control.function_space()):
@@ -105,9 +109,9 @@ class Dirichlet:
                 arrays.write(control, kept)
                 if length(comm, miss) > 1e-9 * length(comm, place(true)):
                     raise ValueError(
-                        "bcs has a value that depends on a control and jumps between cells, so a "
-                        "node that they share has no single value. Use a continuous control, "
-                        "or impose the value weakly in F"
+                        f"{argument} has a value that depends on a control and jumps between "
+                        "cells, so a node that they share has no single value. Use a continuous "
+                        "control" + ", or impose the value weakly in F" * (argument == "bcs")
                     )
 
     def _space_of(self, condition: Condition) -> fd.FunctionSpace:
@@ -120,7 +124,7 @@ class Dirichlet:
             return matrices.diagonal_matrix(space.comm, np.ones(arrays.size_of(space)))
         if not arrays.is_real(control.function_space()):
             return arrays.interpolation_matrix(slope, space)
-        column = arrays.read(fd.Function(space).interpolate(slope))
+        column = arrays.read(arrays.interpolate(slope, fd.Function(space)))
         return matrices.from_columns(space.comm, [column])
 
     def _placement(self, condition: Condition, number: int) -> PETSc.Mat:
@@ -128,7 +132,8 @@ class Dirichlet:
         size = self._numbers.size
         arrays.write(self._scratch, np.arange(size))
         part = internals.part_like(self._scratch, condition.bc.function_space())
-        places = np.rint(part.dat.data_ro.ravel()).astype(int)
+        places = np.rint(part.dat.data_ro.ravel()[: arrays.size_of(self._space_of(condition))])
+        places = places.astype(int)
         own = np.flatnonzero(self._numbers[places] == number)
         return matrices.selection(self._forms.mesh.comm, (size, places.size), places[own], own)
 
