@@ -34,6 +34,8 @@ class Sizes:
     first_model, first_model_over_time, first_model_share = 1200, 300, 1 / 50
     # The algebraic coarse space that is factorised for a first estimate of the curvature.
     coarse_space = {1: 10_000, 2: 10_000, 3: 8_000}
+    # The same where each product is a sweep through many links.
+    coarse_space_over_links = 2500
     # So many numbers without a cost get their exact Hessian, since nothing else bounds their error.
     few_numbers = 10
     # A Hessian is written out for at most so many controls, and entries of the state's derivative.
@@ -59,6 +61,8 @@ class Bytes:
     datum, bounded_state = 24, 2000
     # Of the mesh that supplies the model, which is assembled for all steps.
     model = 1500
+    # Of a control, in a coarse space's own load for that step.
+    coarse_load = 60
     # The Python objects of one step of a result.
     step = 30_000
 

@@ -4,7 +4,8 @@
     python scripts/benchmark.py scaling ceiling ranks sweep process
     python scripts/benchmark.py race --levels 4 --no-rivals
     python scripts/benchmark.py field field_growth field_ranks
-    python scripts/benchmark.py forms growth --cases wall heat
+    python scripts/benchmark.py forms growth --cases wall stokes
+    python scripts/benchmark.py time time_growth long_run
     python scripts/benchmark.py adaptive
 
 Except in `forms` and `adaptive`, every case runs in a process of its own. Times include
@@ -41,6 +42,7 @@ SUITES = {
 # Suites that have a script of their own.
 SCRIPTS = {
     **dict.fromkeys(["field", "field_growth", "field_ranks"], "field_suites.py"),
+    **dict.fromkeys(["time", "time_growth", "long_run"], "time_suites.py"),
     **dict.fromkeys(["forms", "growth"], "form_suites.py"),
     "adaptive": "adaptive_suite.py",
 }

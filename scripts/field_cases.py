@@ -48,7 +48,7 @@ class FieldCase:
     has_rival: bool = False
 
 
-def _shaken(dimension: int, cells: int, size: float) -> fd.MeshGeometry:
+def shaken(dimension: int, cells: int, size: float) -> fd.MeshGeometry:
     """The inner vertices are moved, so that no coarser mesh lies within it."""
     cells = max(round(cells * size), 16 // dimension)
     mesh = (fd.UnitSquareMesh if dimension == 2 else fd.UnitCubeMesh)(*[cells] * dimension)
@@ -59,14 +59,17 @@ def _shaken(dimension: int, cells: int, size: float) -> fd.MeshGeometry:
     return mesh
 
 
-def _refined(coarse: Callable[[], fd.MeshGeometry], levels: int, size: float) -> fd.MeshGeometry:
+def refined(coarse: Callable[[], fd.MeshGeometry], levels: int, size: float) -> fd.MeshGeometry:
     return fd.MeshHierarchy(coarse(), max(levels + round(log2(size)), 1))[-1]
 
 
+def target_in(space: fd.FunctionSpace) -> fd.Function:
+    x = fd.SpatialCoordinate(space.mesh())
+    return fd.Function(space).interpolate(sin(2 * pi * x[0]) * sin(pi * x[1]) + x[len(x) - 1] / 2)
+
+
 def _misfit(state: fd.Function) -> Expression:
-    space, x = state.function_space(), fd.SpatialCoordinate(state.function_space().mesh())
-    target = fd.Function(space).interpolate(sin(2 * pi * x[0]) * sin(pi * x[1]) + x[len(x) - 1] / 2)
-    return (state - target) ** 2 / 2 * dx
+    return (state - target_in(state.function_space())) ** 2 / 2 * dx
 
 
 def heated(mesh: fd.MeshGeometry) -> FormCase:
@@ -154,19 +157,19 @@ def aquifer(mesh: fd.MeshGeometry) -> FormCase:
     )
 
 
-_square = partial(_refined, partial(fd.UnitSquareMesh, 16, 16))
-_cube = partial(_refined, partial(fd.UnitCubeMesh, 4, 4, 4), 2)
-_beam = partial(_refined, partial(fd.BoxMesh, 12, 3, 3, 4.0, 1.0, 1.0), 3)
+square = partial(refined, partial(fd.UnitSquareMesh, 16, 16))
+_cube = partial(refined, partial(fd.UnitCubeMesh, 4, 4, 4), 2)
+_beam = partial(refined, partial(fd.BoxMesh, 12, 3, 3, 4.0, 1.0, 1.0), 3)
 
 CASES = {
-    "sheet": FieldCase(heated, partial(_shaken, 2, 400), has_rival=True),
-    "block": FieldCase(heated, partial(_shaken, 3, 40), has_rival=True),
-    "quadratic": FieldCase(partial(inclusion, degree=2, contrast=1), partial(_shaken, 3, 20)),
-    "materials": FieldCase(partial(inclusion, degree=1, contrast=1e3), partial(_shaken, 3, 40)),
+    "sheet": FieldCase(heated, partial(shaken, 2, 400), has_rival=True),
+    "block": FieldCase(heated, partial(shaken, 3, 40), has_rival=True),
+    "quadratic": FieldCase(partial(inclusion, degree=2, contrast=1), partial(shaken, 3, 20)),
+    "materials": FieldCase(partial(inclusion, degree=1, contrast=1e3), partial(shaken, 3, 40)),
     "bracket": FieldCase(bracket, _beam, has_rival=True),
     "tank": FieldCase(tank, _cube, has_own_solver=True, has_rival=True),
     "tank_default": FieldCase(tank, _cube),
-    "lid": FieldCase(lid, partial(_square, 5)),
-    "cheap": FieldCase(cheap, partial(_square, 5)),
-    "aquifer": FieldCase(aquifer, partial(_square, 4)),
+    "lid": FieldCase(lid, partial(square, 5)),
+    "cheap": FieldCase(cheap, partial(square, 5)),
+    "aquifer": FieldCase(aquifer, partial(square, 4)),
 }

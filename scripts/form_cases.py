@@ -1,7 +1,7 @@
 """The benchmark's problems in forms. Each takes the finest mesh of the unit square."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 
 import firedrake as fd
 import numpy as np
@@ -45,7 +45,23 @@ class FormCase:
     is_linear: bool = True
     nullspace: fd.MixedVectorSpaceBasis | None = None
     stepping: Stepping | None = None
-    measurements: tuple[np.ndarray, np.ndarray] | None = None
+    measurements: tuple[np.ndarray, ...] | None = None
+    #: Any of the arguments final, constant and experiments.
+    others: Parameters = field(default_factory=dict)
+
+    def each_experiment(self) -> Iterator[None]:
+        """Gives the data their values in one after another."""
+        experiments = self.others.get("experiments", {})
+        for index in range(max(map(len, experiments.values()), default=1)):
+            for function, values in experiments.items():
+                function.assign(values[index])
+            yield
+
+    @property
+    def has_one_value(self) -> bool:
+        """Whether one control serves all steps."""
+        clock = self.stepping
+        return clock is None or self.control is clock.previous or "constant" in self.others
 
     @property
     def steps(self) -> int:

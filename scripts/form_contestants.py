@@ -1,5 +1,6 @@
 """What runs on a case of form_cases.py: the unit of work, madmm-fd, and its rival."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from math import inf
@@ -27,16 +28,20 @@ class Answer:
 
 
 def forward(case: FormCase) -> None:
-    """The unit of work: one solve of the state equation, or one simulation, with its set-up."""
+    """The unit of work: one solve of the state equation, or one simulation, for each experiment,
+    with its set-up."""
     solver = _state_solver(case, case.parameters)
-    case.control.assign(1)
-    for _ in range(case.steps):
-        solver.solve()
-        if case.stepping:
-            case.stepping.previous.assign(case.state)
+    case.control.assign(0.5)
+    for _ in case.each_experiment():
+        for _ in range(case.steps):
+            solver.solve()
+            if case.stepping:
+                case.stepping.previous.assign(case.state)
 
 
-def madmm(case: FormCase, has_own_solver: bool = False) -> Answer:
+def madmm(
+    case: FormCase, has_own_solver: bool = False, memory_limit: float | None = None
+) -> Answer:
     """With default options, or with the forward solve's for the state equation."""
     kind = "TimeDependentControlProblem" if case.stepping else "VariationalControlProblem"
     problem = getattr(madmm_fd, kind)(
@@ -52,8 +57,11 @@ def madmm(case: FormCase, has_own_solver: bool = False) -> Answer:
         nullspace=case.nullspace,
         measurements=case.measurements,
         **(vars(case.stepping) if case.stepping else {}),
+        **case.others,
     )
-    parameters = {"state": case.parameters} if has_own_solver else None
+    parameters: Parameters = {"state": case.parameters} if has_own_solver else {}
+    if memory_limit is not None:
+        parameters["control_memory_limit"] = memory_limit
     result = madmm_fd.ControlSolver(problem, solver_parameters=parameters).solve()
     return Answer(result.objective, result.fine_iterations)
 
@@ -67,9 +75,11 @@ def adjoint_tao(case: FormCase, time_limit: float = inf) -> Answer:
 
     deadline = perf_counter() + time_limit
     # The factor brings the Euclidean gradient to order one.
-    scale = case.steps * case.control.function_space().dim() / case.alpha
+    count = 1 if case.has_one_value else case.steps
+    scale = count * case.control.function_space().dim() / case.alpha
+    bounds = [case.bounds] * count if case.bounds != (None, None) else None
     solver = TAOSolver(
-        MinimizationProblem(_reduced_functional(case, scale), bounds=[case.bounds] * case.steps),
+        MinimizationProblem(_reduced_functional(case, scale, count), bounds=bounds),
         {
             "tao_type": "bqnls",
             "tao_gatol": 0,
@@ -154,7 +164,9 @@ def quasi_newton(case: FormCase, time_limit: float = inf) -> Answer:
     return Answer(found.fun * values[0], len(values), None if is_near(found.x) else "time limit")
 
 
-def _state_solver(case: FormCase, parameters: Parameters) -> fd.NonlinearVariationalSolver:
+def _state_solver(
+    case: FormCase, parameters: Parameters, is_constant: bool = True
+) -> fd.NonlinearVariationalSolver:
     options = {"solver_parameters": parameters, "nullspace": case.nullspace}
     if not case.is_linear:
         problem = fd.NonlinearVariationalProblem(case.F, case.state, bcs=case.bcs)
@@ -164,12 +176,12 @@ def _state_solver(case: FormCase, parameters: Parameters) -> fd.NonlinearVariati
         fd.Cofunction(case.state.function_space().dual()) if fd.rhs(form).empty() else fd.rhs(form)
     )
     problem = fd.LinearVariationalProblem(
-        fd.lhs(form), load, case.state, bcs=case.bcs, constant_jacobian=True
+        fd.lhs(form), load, case.state, bcs=case.bcs, constant_jacobian=is_constant
     )
     return fd.LinearVariationalSolver(problem, **options)
 
 
-def _reduced_functional(case: FormCase, scale: float) -> Expression:
+def _reduced_functional(case: FormCase, scale: float, count: int) -> Expression:
     from firedrake.adjoint import (
         Control,
         ReducedFunctional,
@@ -178,7 +190,7 @@ def _reduced_functional(case: FormCase, scale: float) -> Expression:
         set_working_tape,
     )
 
-    controls = [fd.Function(case.control.function_space()) for _ in range(case.steps)]
+    controls = [fd.Function(case.control.function_space()) for _ in range(count)]
     continue_annotation()
     try:
         with set_working_tape() as tape:
@@ -190,21 +202,53 @@ def _reduced_functional(case: FormCase, scale: float) -> Expression:
 
 
 def _objective(case: FormCase, controls: list[fd.Function]) -> float:
-    # For a linear equation one factorisation serves every solve, which beats multigrid.
-    solver = _state_solver(case, LU if case.is_linear else case.parameters)
-    cost = case.J + case.alpha / 2 * fd.inner(case.control, case.control) * case.measure
+    # For a linear equation one factorisation serves every solve, which beats multigrid. The tape
+    # must know that it changes with a coefficient.
+    is_constant = (
+        case.control not in expand_derivatives(fd.derivative(case.F, case.state)).coefficients()
+    )
+    solver = _state_solver(case, LU if case.is_linear else case.parameters, is_constant)
+    # A cost of the control itself, since the initial state's Function moves on.
+    costs = [case.alpha / 2 * fd.inner(own, own) * case.measure for own in controls]
+    case.control.assign(controls[0])
     if case.stepping is None:
-        case.control.assign(controls[0])
-        solver.solve()
-        return fd.assemble(cost)
+        total = fd.assemble(costs[0])
+        for _ in case.each_experiment():
+            solver.solve()
+            total += fd.assemble(case.J)
+        return total
     # The tape follows a Function in the real space, but not a Constant.
     clock = fd.Function(fd.FunctionSpace(case.control.function_space().mesh(), "R", 0))
-    cost = fd.replace(cost, {case.stepping.time: clock})
-    total, time_step = 0.0, float(case.stepping.time_step)
-    for step, control in enumerate(controls, 1):
-        clock.assign(step * time_step)
-        case.control.assign(control)
+    J = None if case.J is None else fd.replace(case.J, {case.stepping.time: clock})
+    time_step, misfit = float(case.stepping.time_step), _misfit_at_sensors(case)
+    total = fd.assemble(costs[0]) if case.has_one_value else 0.0
+    for step in range(case.steps):
+        clock.assign((step + 1) * time_step)
+        if not case.has_one_value:
+            case.control.assign(controls[step])
+            total += time_step * fd.assemble(costs[step])
         solver.solve()
-        total += time_step * fd.assemble(cost)
+        total += time_step * (misfit(step) + (0.0 if J is None else fd.assemble(J)))
         case.stepping.previous.assign(case.state)
-    return total
+    return total + fd.assemble(case.others["final"]) if "final" in case.others else total
+
+
+def _misfit_at_sensors(case: FormCase) -> Callable[[int], float]:
+    """In each step. On one rank."""
+    from firedrake.adjoint import stop_annotating
+
+    if case.measurements is None:
+        return lambda step: 0.0
+    points, *given = case.measurements
+    with stop_annotating():
+        cloud = fd.VertexOnlyMesh(case.state.function_space().mesh(), points, reorder=False)
+    space = fd.FunctionSpace(cloud, "DG", 0)
+
+    def misfit(step: int) -> float:
+        values, weights = (fd.Function(space, val=own[step].copy()) for own in given)
+        if not given[1][step].any():
+            return 0.0
+        measured = fd.assemble(fd.interpolate(case.state, space))
+        return fd.assemble(weights * (measured - values) ** 2 / 2 * fd.dx)
+
+    return misfit

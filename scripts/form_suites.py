@@ -122,8 +122,8 @@ def warm_up(name: str) -> None:
 
 
 def shortest(contestant: Contestant, build: Builder, mesh: fd.MeshGeometry, repeats: int) -> Run:
-    """Every run states the problem anew, and its time includes that."""
-    runs = [Run(*timed(lambda: contestant(build(mesh)), None)) for _ in range(repeats)]
+    """Every run states the problem anew. Its time includes that, but not making the data."""
+    runs = [Run(*timed(partial(contestant, build(mesh)), None)) for _ in range(repeats)]
     return min(runs, key=lambda run: run.seconds)
 
 
@@ -133,12 +133,13 @@ def apart(contestant: Contestant, build: Builder, mesh: fd.MeshGeometry, repeats
     receiver, sender = context.Pipe(duplex=False)
 
     def measure() -> None:
+        case = build(mesh)
         # Returns freed memory and resets the peak, so that neither hides what the solve needs.
         gc.collect()
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")
         held, libraries = memory("VmRSS"), memory("RssFile")
-        first = shortest(contestant, build, mesh, 1)
+        first = Run(*timed(partial(contestant, case), None))
         # A fork maps the pages of shared libraries again as it uses them.
         peak = memory("VmHWM") - held - (memory("RssFile") - libraries)
         later = shortest(contestant, build, mesh, repeats - 1).seconds if repeats > 1 else inf

@@ -1,6 +1,6 @@
 """Curves over time: a few numbers for each step, about each control and each part of the state."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -41,11 +41,11 @@ def courses_of(solutions: Sequence[Solution], highest_prices: list[float]) -> li
     for index, (control, details) in enumerate(zip(first.controls, first.details)):
         if subjects.is_numbers(control, details):
             courses += _numbers(solutions, index)
-        else:
+        elif not details.is_constant:
             courses.append(_norms(solutions, index))
     for index, title in enumerate(subjects.state_parts(first)):
-        steps = [own.state.subfunctions[index] for own in solutions]
-        if parts.is_real(steps[0]):
+        steps = (own.state.subfunctions[index] for own in solutions)
+        if parts.is_real(first.state.subfunctions[index]):
             values = np.array([own.dat.data_ro.ravel() for own in steps])
             courses.append(Course(title, [str(i) for i in range(values.shape[1])], values))
         else:
@@ -75,11 +75,12 @@ def _norms(solutions: Sequence[Solution], index: int) -> Course:
     return Course(f"L² norm of {subjects.control_title(first, index)}", [""], np.array(norms))
 
 
-def _ranges(title: str, steps: list[fd.Function]) -> Course:
+def _ranges(title: str, steps: Iterable[fd.Function]) -> Course:
     """Of a scalar's values, of a vector's magnitudes, or else of all components."""
-    mesh, ends = steps[0].function_space().mesh().unique(), []
-    is_vector = steps[0].ufl_shape == (mesh.geometric_dimension,) != (1,)
+    ends = []
     for step in steps:
+        mesh = step.function_space().mesh().unique()
+        is_vector = step.ufl_shape == (mesh.geometric_dimension,) != (1,)
         if step.ufl_element().family() not in _NODAL:
             step = parts.broken_function(mesh, step, parts.degree_of(step), "equispaced")
         values = np.linalg.norm(step.dat.data_ro, axis=1) if is_vector else step.dat.data_ro

@@ -16,7 +16,12 @@ from madmm_fd.plotting.courses import courses_of, draw_course
 from madmm_fd.plotting.figures import OtherRanksFigure, new_figure
 from madmm_fd.plotting.graphs import draw_history
 from madmm_fd.plotting.layouts import centre_of, draw_in_one_panel
-from madmm_fd.plotting.subjects import FieldSubject, highest_prices_of, subjects_of
+from madmm_fd.plotting.subjects import (
+    FieldSubject,
+    control_subjects,
+    highest_prices_of,
+    subjects_of,
+)
 from madmm_fd.results.result import ControlResult, solutions_of
 
 _SNAPSHOTS, _MOST_FRAMES = 4, 40
@@ -56,6 +61,11 @@ class _Story:
         self.times, self._solutions = result.times, solutions_of(result)
         self._highest_prices = highest_prices_of(self._solutions)
         self.courses = courses_of(self._solutions, self._highest_prices)
+        first = self._solutions[0]
+        constant = [index for index, own in enumerate(first.details) if own.is_constant]
+        subjects = [own for index in constant for own in control_subjects(first, index)]
+        #: The controls that are one field for all steps.
+        self.constant_fields = [own for own in subjects if isinstance(own, FieldSubject)]
 
     def steps(self, most: int) -> list[int]:
         """Evenly spread, with the first and the last."""
@@ -63,7 +73,7 @@ class _Story:
         return np.linspace(0, count - 1, min(most, count)).round().astype(int).tolist()
 
     def fields(self, step: int) -> list[FieldSubject]:
-        subjects = subjects_of(self._solutions[step], self._highest_prices)
+        subjects = subjects_of(self._solutions[step], self._highest_prices, with_constant=False)
         return [own for own in subjects if isinstance(own, FieldSubject)]
 
     def time(self, step: int) -> str:
@@ -83,14 +93,17 @@ def _views(steps: Iterable[list[FieldSubject]]) -> list[_View]:
 
 
 def snapshots_and_curves(result: ControlResult) -> Figure:
-    """A row of snapshots for each field, and below them the curves. Collective."""
+    """A row of snapshots for each field, and below them the controls with one value and the curves.
+
+    Collective."""
     story, comm = _Story(result), result.mesh.comm
     snapshots = {step: story.fields(step) for step in story.steps(_SNAPSHOTS)}
     with shared_errors(comm):
         if comm.rank:
             return OtherRanksFigure()
         views = _views(snapshots.values())
-        rows = len(views) + ceil((len(story.courses) + 1) / _SNAPSHOTS)
+        panels = len(story.constant_fields) + len(story.courses) + 1
+        rows = len(views) + ceil(panels / _SNAPSHOTS)
         figure = new_figure(comm, _PANEL_WIDTH * _SNAPSHOTS, _PANEL_HEIGHT * rows)
         grid = figure.add_gridspec(rows, _SNAPSHOTS)
         for column, (step, fields) in enumerate(snapshots.items()):
@@ -98,6 +111,9 @@ def snapshots_and_curves(result: ControlResult) -> Figure:
                 title = f"{story.time(step)}: {subject.title}"
                 view.draw(figure, grid[row, column], replace(subject, title=title))
         start = len(views) * _SNAPSHOTS
+        for view, subject in zip(_views([story.constant_fields]), story.constant_fields):
+            view.draw(figure, grid[start], subject)
+            start += 1
         for index, course in enumerate(story.courses):
             draw_course(figure.add_subplot(grid[start + index]), story.times, course)
         draw_history(figure.add_subplot(grid[start + len(story.courses)]), result.history)
@@ -109,12 +125,12 @@ def write_motion(result: ControlResult, path: Path) -> Figure:
     story, comm = _Story(result), result.mesh.comm
     steps = story.steps(_MOST_FRAMES)
     # Each frame's fields are gathered twice, since all together might not fit on one rank.
-    views = _views(map(story.fields, steps))
+    views = _views(story.constant_fields + story.fields(step) for step in steps)
     with shared_errors(comm):
         figure = new_figure(comm, _PANEL_WIDTH, _PANEL_HEIGHT)
         film = None if comm.rank else _Film(figure, story, views, path, len(steps))
     for step in steps:
-        fields = story.fields(step)
+        fields = story.constant_fields + story.fields(step)
         with shared_errors(comm):
             if film:
                 film.add_frame(step, fields)

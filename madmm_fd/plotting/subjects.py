@@ -89,14 +89,18 @@ class NumbersSubject:
 Subject = FieldSubject | NumbersSubject
 
 
-def subjects_of(solution: Solution, highest_prices: list[float] | None = None) -> list[Subject]:
+def subjects_of(
+    solution: Solution, highest_prices: list[float] | None = None, *, with_constant: bool = True
+) -> list[Subject]:
     """The controls, and then the parts of the state. Only rank 0 gets them all. Collective.
 
     `highest_prices` has one for each part of the state, and by default is this solution's.
+    `with_constant` is for the controls that have one value over time.
     """
     subjects: list[Subject] = []
-    for index in range(len(solution.controls)):
-        subjects += control_subjects(solution, index)
+    for index, details in enumerate(solution.details):
+        if with_constant or not details.is_constant:
+            subjects += control_subjects(solution, index)
     multiplier = solution.state_multiplier
     prices = None if multiplier is None else parts.coefficients_of(multiplier).subfunctions
     highest = highest_prices or highest_prices_of([solution])

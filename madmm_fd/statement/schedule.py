@@ -69,9 +69,10 @@ class Schedule:
             for link in range(clock.links):
                 clock.set(link)
                 if weight(name, value, self.mesh) != present:
-                    manner = "in time" if link < clock.steps and self.time else "with experiments"
+                    is_first = link < clock.steps and self.time is not None
+                    rule = "cannot change in time" if is_first else "cannot change with experiments"
                     raise ValueError(
-                        f"{name} cannot change {manner}, but gets another value"
+                        f"{name} {rule}, but gets another value"
                         f"{clock.when(link, before=' ')}. {cure}"
                     )
 

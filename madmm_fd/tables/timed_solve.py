@@ -14,11 +14,12 @@ from madmm_fd.base import internals
 from madmm_fd.base.annotation import unannotated
 from madmm_fd.base.parallel import largest
 from madmm_fd.base.types import Expression, Parameters, Record, Unchecked
-from madmm_fd.problems.problem import Problem, backend_of, seconds_to_state
+from madmm_fd.problems.problem import Problem, backend_of, seconds_to_state, statement_of
 from madmm_fd.results.parts import broken_function, degree_of
 from madmm_fd.results.result import ControlResult, listed, solutions_of
 from madmm_fd.solve.callbacks import Callback
 from madmm_fd.solve.solver import ControlSolver
+from madmm_fd.statement.variational import VariationalStatement
 from madmm_fd.tables.formats import KEYS
 
 
@@ -188,4 +189,8 @@ class Reference:
                 "problem(levels) must end at the same time on every level, "
                 f"not at {times[-1]:g} and {own[-1]:g}"
             )
-        return [int((step + 0.5) * count / len(own)) for step in range(len(own))]
+        statement = statement_of(self.problem)
+        if times is None or not isinstance(statement, VariationalStatement):
+            return [int((step + 0.5) * count / len(own)) for step in range(len(own))]
+        middles = own - statement.schedule.read().lengths / 2
+        return np.searchsorted(times, middles, side="right").clip(max=count - 1).tolist()

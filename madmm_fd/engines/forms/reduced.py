@@ -12,8 +12,9 @@ from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate, LinearSolveError
 from madmm_fd.contract.reduced import Gradient, Hessian, StateEquationError, not_convex
 from madmm_fd.engines.forms.constraint import FormConstraint
-from madmm_fd.engines.forms.curvature.hessian import OwnPart, coarse_state_part
+from madmm_fd.engines.forms.curvature.hessian import OwnPart
 from madmm_fd.engines.forms.curvature.models import CoarseModel, ExactModel, PlainModel
+from madmm_fd.engines.forms.curvature.rough import RoughCurvature
 from madmm_fd.engines.forms.curvature.supply import ModelSupply
 from madmm_fd.engines.forms.step.newton import finite
 from madmm_fd.engines.forms.system.derivatives import Derivatives
@@ -21,7 +22,7 @@ from madmm_fd.engines.forms.system.sweeps import Sweeps
 from madmm_fd.engines.forms.system.trajectory import Trajectory
 from madmm_fd.linear.krylov_arrays import Map
 from madmm_fd.statement.state_bounds import infeasibility_error
-from madmm_fd.tuning import Accuracy, Models
+from madmm_fd.tuning import Accuracy, Models, Sizes
 
 
 class FormProblem:
@@ -236,11 +237,15 @@ class FormProblem:
 
     def rough_curvature(self, iterate: Iterate) -> Map | None:
         """That of Gauss and Newton, with the state in a coarse space of algebraic multigrid."""
-        if self._chain.links > 1:
-            return None
-        here = Derivatives(self._chain, self._along(iterate))
-        coarse = self._solvers.at(self._index, here.along[0]).coarse_space()
-        return None if coarse is None else coarse_state_part(here, *coarse, self._supply.options)
+        chain, most = self._chain, Sizes.coarse_space[self._chain.step.dimension]
+        if chain.links > 1:
+            most = min(
+                Sizes.coarse_space_over_links,
+                self._supply.budget.most_coarse(chain, self._structure.is_affine),
+            )
+        here = Derivatives(chain, self.solved_along(iterate))
+        coarse = self._solvers.at(self._index, here.along[0]).coarse_space(most)
+        return None if coarse is None else RoughCurvature(here, *coarse, self._supply.options)
 
     def _cost(self, at: Iterate) -> OwnPart:
         if self._own_part is None or not self._structure.has_constant_cost:

@@ -133,25 +133,6 @@ def _loads(here: Derivatives) -> PETSc.Mat | None:
     return scaled(added(here.control_matrix, through_boundary), here.chain.is_free)
 
 
-def coarse_state_part(
-    here: Derivatives, prolongation: PETSc.Mat, coarse_operator: PETSc.Mat, options: Options
-) -> Map | None:
-    """Bᵀ K⁻ᵀ J_yy K⁻¹ B, with K⁻¹ taken in the span of the prolongation's columns."""
-    B, yy = _loads(here), here.of_objective().yy
-    if B is None or yy is None:
-        return None
-    prolongation = scaled(prolongation, here.chain.is_free)
-    restriction = matrices.transpose(prolongation)
-    loads, weigh = (
-        Operator(product(restriction, B)),
-        Operator(product(restriction, yy, prolongation)),
-    )
-    solver = ArraySolver(coarse_operator, options, "control_coarse_")
-    return lambda change: loads.transposed(
-        solver.solve(weigh(solver.solve(loads(change))), transposed=True)
-    )
-
-
 def spectrum_of(apply: Map, controls: FormControls, steps: int) -> Spectrum:
     """Relative to the mass matrix."""
     random = np.random.default_rng(controls.comm.rank).normal(0.5, 1, controls.lumped.size)

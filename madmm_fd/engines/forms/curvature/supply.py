@@ -178,7 +178,9 @@ class ModelSupply:
         def solve(rhs: Vector, transposed: bool) -> Vector:
             def in_link(link: int, force: Vector) -> Vector:
                 if factors:
-                    return factors[link].substitute(force, transposed)
+                    return factors[link].substitute(
+                        force * chain.step.dirichlet.is_free, transposed
+                    )
                 force, jacobian = (
                     chain.step.equations_of(force, transposed),
                     solvers.at(index, here.along[link]),

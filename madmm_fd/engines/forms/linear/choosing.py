@@ -14,6 +14,7 @@ from madmm_fd.contract.iterate import LinearSolveError
 from madmm_fd.contract.reduced import StateEquationError
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.discretisation import Discretisation
+from madmm_fd.engines.forms.linear.aggregation import aggregated
 from madmm_fd.engines.forms.linear.algebraic import (
     ALGEBRAIC_BELOW,
     AlgebraicMultigrid,
@@ -50,6 +51,8 @@ class Linearisation:
 
     def _operators(self) -> StateOperators:
         operators = self._solvers.operators[self._index]
+        if self._solvers.is_renewed:
+            self._solvers.renew(self._index, self._point)
         if not self._solvers.structure.has_constant_jacobian:
             return operators.linearise(self._point)
         operators.step.clock.announce(self._point.index)
@@ -57,6 +60,14 @@ class Linearisation:
 
     def apply(self, values: Vector) -> Vector:
         return self._operators().matrix_free(values)
+
+    def quick_transposed(self, values: Vector) -> Vector | None:
+        """Kᵀ values at the free entries, if a solver has this very matrix. It is far quicker than
+        the form."""
+        if not (self._solvers.structure.has_constant_jacobian or self._solvers.is_renewed):
+            return None
+        operators = self._operators()
+        return operators.product.transposed(values) if operators.is_assembled else None
 
     def solve(self, rhs: Vector, reduction: float, *, transposed: bool = False) -> Solved:
         self._operators()
@@ -74,24 +85,34 @@ class Linearisation:
         if is_negative and solvers.is_elliptic:
             raise StateEquationError("a coefficient has made the state operator indefinite")
 
-    def coarse_space(self) -> tuple[PETSc.Mat, PETSc.Mat] | None:
-        """Of algebraic multigrid, if that is the solver: its prolongation, and K there."""
+    def coarse_space(self, most: int) -> tuple[PETSc.Mat, PETSc.Mat | None] | None:
+        """A prolongation from at most so many unknowns, and K there if that is at hand."""
         step, solver = self._operators().step, self._solvers.solver(self._index)
         inner = solver.inner if isinstance(solver, Lagging) else None
-        if not isinstance(inner, AlgebraicMultigrid) or step.null_vectors:
+        if step.null_vectors:
             return None
-        return inner.coarse_space(Sizes.coarse_space[step.dimension])
+        if step.clock.links == 1:
+            return inner.coarse_space(most) if isinstance(inner, AlgebraicMultigrid) else None
+        prolongation = aggregated(self._operators(), most, self._solvers.options)
+        return None if prolongation is None else (prolongation, None)
 
 
 class StateSolvers:
     """For all meshes of a discretisation. They last for as long as K does."""
 
     def __init__(self, discretisation: Discretisation, options: Options, choice: Choice) -> None:
-        self._discretisation, self._options, self.choice = discretisation, options, choice
+        self._discretisation, self.options, self.choice = discretisation, options, choice
         self.structure, self.points = discretisation.structure, CoarsePoints(discretisation)
         steps = [chain.step for chain in discretisation.chains]
         self.operators = [StateOperators(step) for step in steps]
         self._moves = not discretisation.structure.has_constant_jacobian
+        #: Whether K follows only controls that many links share. Then a solver is set up anew for
+        #: each of their values, and otherwise an old one serves for as long as it can.
+        self.is_renewed = (
+            self._moves and self.structure.has_one_jacobian and steps[0].clock.links > 1
+        )
+        self._lags = self._moves and not self.is_renewed
+        self._set_up_for: dict[int, Vector] = {}
         self._solvers: dict[int, StateSolver] = {}
         self._direct: dict[int, Lagging[Factors]] = {}
         self._has_stalled, self.iterations = False, 0
@@ -123,7 +144,7 @@ class StateSolvers:
         except LinearSolveError:
             is_ours = solver is not self._direct.get(index)
             is_ours &= not isinstance(solver, ConfiguredSolver)
-            is_stale = is_ours and is_old and self._moves
+            is_stale = is_ours and is_old and self._lags
             if not is_stale and (self._has_stalled or not is_ours):
                 raise
         finally:
@@ -132,6 +153,16 @@ class StateSolvers:
         if not is_stale:
             self._give_up_cycles(index)
         return self.solve(index, link, rhs, reduction, transposed)
+
+    def renew(self, index: int, point: Point) -> None:
+        operators = self.operators[index]
+        step = operators.step
+        shared = point.control[step.layout.varying * (step.clock.steps > 1) :]
+        if index not in self._set_up_for or anywhere(step.comm, shared != self._set_up_for[index]):
+            self._set_up_for[index] = shared.copy()
+            self._solvers.pop(index, None)
+            self._direct.pop(index, None)
+            operators.forget()
 
     def solver(self, index: int) -> StateSolver:
         if index not in self._solvers:
@@ -143,8 +174,8 @@ class StateSolvers:
             operators = self.operators[index]
             is_own = operators.step.is_finest and not self.choice.is_complete
             is_own &= self._kind(index) != GEOMETRIC
-            make = partial(Factors, operators, self._options, PREFIX if is_own else COARSE_PREFIX)
-            self._direct[index] = Lagging(operators, make, self._moves)
+            make = partial(Factors, operators, self.options, PREFIX if is_own else COARSE_PREFIX)
+            self._direct[index] = Lagging(operators, make, self._lags)
         return self._direct[index]
 
     def is_small(self, index: int) -> bool:
@@ -227,13 +258,14 @@ class StateSolvers:
         make: Callable[[], KrylovSolver]
         if kind == GEOMETRIC:
             is_matrix_free = (step.is_finest or self._moves) and not self._has_stalled
+            is_matrix_free &= step.clock.links == 1 or self._lags
             if is_matrix_free and operators.has_matrix_free_diagonal:
                 return self._multigrid(index, prefix, is_matrix_free=True)
             make = partial(self._multigrid, index, prefix, is_matrix_free=False)
         else:
             maker = AlgebraicMultigrid if kind == ALGEBRAIC else BlockSolver
-            make = partial(maker, operators, self._options, prefix, is_patient=self._has_stalled)
-        return Lagging(operators, make, self._moves)
+            make = partial(maker, operators, self.options, prefix, is_patient=self._has_stalled)
+        return Lagging(operators, make, self._lags)
 
     def _multigrid(self, index: int, prefix: str, is_matrix_free: bool) -> Multigrid:
         small = [i for i in range(self.first, index) if self.is_small(i)]
@@ -241,6 +273,7 @@ class StateSolvers:
         if self._moves:
             for coarser in range(coarsest, index):
                 self.operators[coarser].linearise(self.points.in_link(coarser, self._link)).forget()
+                self._set_up_for.pop(coarser, None)
         matrices = [operators.assembled for operators in self.operators[coarsest:index]]
         matrices.append(own.matrix_free.matrix if is_matrix_free else own.assembled)
         transfers = self._discretisation.transfers[coarsest:index]
@@ -254,7 +287,7 @@ class StateSolvers:
             # The true residual decides, since an old cycle's can be small for a large error.
             changes["ksp_pc_side"] = "right"
         multigrid = Multigrid(
-            matrices, prolongations, self._options, prefix, changes, is_patient=self._has_stalled
+            matrices, prolongations, self.options, prefix, changes, is_patient=self._has_stalled
         )
         multigrid.look_for_jumps(own.step.dirichlet.is_free)
         return multigrid

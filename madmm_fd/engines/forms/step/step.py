@@ -93,6 +93,14 @@ class Step:
     def follows_clock(self, things: Iterable[ufl.Form | Expression | None]) -> bool:
         return any(depends_on(thing, self.forms.clocked.values()) for thing in things)
 
+    def differs_by_link(self, things: Iterable[ufl.Form | Expression | None]) -> bool:
+        """Whether any may differ between the links of one trajectory."""
+        forms = self.forms
+        own = [forms.state, forms.adjoint, forms.previous, *forms.clocked.values()]
+        if self.clock.steps > 1:
+            own += [block.function for block in forms.blocks if not block.is_constant]
+        return any(depends_on(thing, own) for thing in things)
+
     def varies(self, things: Iterable[ufl.Form | Expression | None]) -> bool:
         """Whether any may differ from point to point."""
         changing = [*self.forms.unknowns, self.forms.adjoint, *self.forms.clocked.values()]

@@ -48,12 +48,9 @@ def structure_of(step: Step) -> Structure:
         t for t in terminals_of(*slopes, *curvatures) if isinstance(t, fd.Function | fd.Constant)
     ]
     is_affine &= not any(has_jumps(own.value, controls) for own in forms.initial_parts)
-    in_steps = [block.function for block in forms.blocks if not block.is_constant]
-    of_link = [forms.state, forms.previous, *forms.clocked.values()]
-    of_link += in_steps if step.clock.steps > 1 else []
     costs = [by_pairs(J, controls) for J in (forms.J, forms.final)]
     return Structure(
-        has_one_jacobian=not depends_on(step.jacobian, of_link),
+        has_one_jacobian=not step.differs_by_link([step.jacobian]),
         is_affine=is_affine,
         is_quadratic=is_affine and is_quadratic,
         has_constant_jacobian=not depends_on(step.jacobian, [*variables, *forms.clocked.values()]),

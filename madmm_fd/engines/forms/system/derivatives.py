@@ -3,7 +3,7 @@
 K is block bidiagonal, with F_y on the diagonal and F_previous below it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import product as pairs_of
@@ -77,6 +77,41 @@ class Derivatives:
             return None
         in_links = (lifting(point).matrix for point in self.along)
         return matrices.Operator(self.chain.controls.columns(in_links))
+
+    # The next four give each link's matrix in turn, so that only one is in memory.
+
+    def operators(self) -> Iterable[PETSc.Mat | None]:
+        """F_y."""
+        return self._each([self._step.jacobian], self._ones)
+
+    def each_coupling(self) -> Iterable[PETSc.Mat | None]:
+        return self._each([self.chain.coupling_form], self._ones)
+
+    def each_second_by_state(self) -> Iterator[Iterable[PETSc.Mat | None]]:
+        """Of J, and of `final`."""
+        for form, weights in ((self._forms.J, self._lengths), (self._forms.final, self._lasts)):
+            in_links = self._each(by_pairs(form, [self._forms.state]), weights)
+            yield (matrix if weight else None for matrix, weight in zip(in_links, weights))
+
+    def loads(self) -> Iterator[PETSc.Mat | None]:
+        """How a link's controls reach F: directly, as Dirichlet values and as the initial state."""
+        chain, slopes = self.chain, [derivative(self._forms.F, u) for u in self._forms.controls]
+        for link, load in enumerate(self._each(slopes, self._ones, self._step.layout.beside)):
+            initial = chain.initial_lifting if self._clock.is_first(link) else None
+            for lifting, form in (
+                (chain.lifting, self._step.jacobian),
+                (initial, chain.coupling_form),
+            ):
+                if lifting is not None:
+                    given = lifting(point := self.along[link]).matrix
+                    self._step.enter(point)
+                    load = added(load, product(arrays.matrix_of(form), given))
+            yield load
+
+    def _each(
+        self, forms: list[ufl.Form | None], weights: Vector, join: Join = lambda parts: parts[0]
+    ) -> Iterable[PETSc.Mat | None]:
+        return self._in_links(forms, weights, join) or [None] * self.chain.links
 
     def of_objective(self) -> SecondDerivatives:
         """Without J_uu."""
@@ -185,7 +220,7 @@ class Derivatives:
         """A matrix for each link, times its weight. One that is constant is assembled once."""
         if all(form is None for form in forms):
             return None
-        varies = self._step.varies(forms)
+        varies = self._step.differs_by_link(forms)
 
         @lru_cache(maxsize=1)
         def assembled(link: int) -> PETSc.Mat:

@@ -76,5 +76,14 @@ class Budget:
         states = self._bytes(self._finest, Bytes.state) * self.holds_states(self._finest)
         return self.holds_states(chain) and self._bytes(chain, Bytes.model) + states <= self._spare
 
+    def most_coarse(self, chain: Chain, is_affine: bool) -> int:
+        """The unknowns that a coarse space may have. Unless the equation is affine, each link has
+        matrices of its own there, and one with a column for each control."""
+        room = self._spare - self._bytes(chain, Bytes.state) * self.holds_states(chain)
+        room /= chain.links
+        if not is_affine:
+            room -= Bytes.coarse_load * largest(chain.comm, chain.step.layout.size)
+        return int(max(room, 0) / (Bytes.datum if is_affine else Bytes.model)) * chain.comm.size
+
     def _bytes(self, chain: Chain, for_each_unknown: float) -> float:
         return chain.links * (for_each_unknown * largest(chain.comm, chain.step.size) + Bytes.step)

@@ -50,6 +50,9 @@ class Observation:
     def gradient(self, point: Point) -> Vector:
         return self._evaluate.transposed(self._weights[point.index] * self._misfit(point))
 
+    def curvature(self, link: int, change: Vector) -> Vector:
+        return self._evaluate.transposed(self._weights[link] * self._evaluate(change))
+
     def square(self, point: Point) -> float:
         """The Hessian's quadratic form."""
         return self._weights[point.index] @ self._evaluate(point.state) ** 2

@@ -33,7 +33,7 @@ def sweep(
     """K⁻¹ rhs, or K⁻ᵀ rhs. `solve` is with one link's block, and `couplings` join each link to the
     one before."""
     ticker.tick()
-    rows, is_free = chain.rows(rhs), chain.step.dirichlet.is_free
+    rows = rhs.reshape(chain.links, rhs.size // chain.links)
     values = np.empty_like(rows)
     with chain.crew.at_work() as experiments:
         for links in map(chain.step.clock.links_of, experiments):
@@ -43,7 +43,7 @@ def sweep(
                     force = force - couplings[link + 1].transposed(values[link + 1])
                 elif count:
                     force = force - couplings[link](values[link - 1])
-                values[link] = solve(link, force * is_free)
+                values[link] = solve(link, force)
     chain.crew.share(values)
     return values.ravel()
 
@@ -58,50 +58,83 @@ class Improvement:
     change: float
 
 
+class _Changes:
+    """What one sweep does to each link, and what it leaves undone."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._chain, self._last = chain, np.empty(0)
+        self._left_overs = np.zeros(chain.links)
+        # On this rank: the squares of what was solved for and of the change, and the largest
+        # change and value.
+        self._squares, self._peaks = np.zeros((2, chain.links)), np.zeros(2)
+
+    @contextmanager
+    def of(self, link: int, values: Vector, is_first: bool) -> Iterator[Vector]:
+        """The block improves the values, and notes the share that its solve has left."""
+        old = values.copy()
+        guess = 0.0 if is_first else self._chain.step.dirichlet.is_free * self._last
+        values += guess
+        yield self._left_overs
+        change = self._last = values - old
+        self._squares[:, link] = (change - guess) @ (change - guess), change @ change
+        self._peaks = np.maximum(self._peaks, [np.abs(v).max(initial=0) for v in (change, values)])
+
+    def improvement(self) -> Improvement:
+        """The errors of an experiment's steps add up, and the worst experiment counts."""
+        chain, crew = self._chain, self._chain.crew
+        solved, changed = total(chain.comm, self._squares).reshape(2, -1, chain.steps)
+        means = changed.mean(axis=1, keepdims=True)
+        shares = np.sqrt(solved / np.where(means > 0, means, 1.0))
+        left = (self._left_overs.reshape(shares.shape) * shares).sum(axis=1).max()
+        moved, size = total(chain.comm, self._peaks, MPI.MAX)
+        return Improvement(*crew.total([left, moved / size if size else 0.0], MPI.MAX))
+
+
 class Sweeps:
-    """For the mesh with this index. The errors of all steps add up, so each gets a share of a
-    solve's reduction."""
+    """For the mesh with this index. Each step starts from its old values, moved as its neighbour's
+    were, and so has only a small share of the whole change left to solve for."""
 
     def __init__(self, chain: Chain, solvers: StateSolvers, index: int) -> None:
         self._chain, self._step, self._solvers, self._index = chain, chain.step, solvers, index
 
     def improve_state(self, along: Trajectory, reduction: float) -> Improvement:
-        chain, worst = self._chain, np.zeros(2)
+        chain, changes = self._chain, _Changes(self._chain)
         with chain.crew.at_work() as experiments:
-            for experiment in experiments:
-                found = self._forward(along, experiment, reduction / chain.steps)
-                worst = np.maximum(worst, [found.left_over, found.change])
+            for point in (point for experiment in experiments for point in along.of(experiment)):
+                chain.impose_boundary_values(point)
+                is_first = self._step.clock.is_first(point.index)
+                with self._naming(point), changes.of(point.index, point.state, is_first) as left:
+                    left[point.index] = self._improve_from_any_start(point, reduction)
+                along.keep(point)
         chain.crew.share(along.states)
-        return Improvement(*chain.crew.total(worst, MPI.MAX))
+        return changes.improvement()
 
     def improve_adjoint(
         self, along: Trajectory, prices: Rows | None, reduction: float
     ) -> tuple[Vector, float]:
         """Returns the gradient, and the error left relative to the change made."""
-        chain, step, left_overs = self._chain, self._step, np.zeros(self._chain.links)
+        chain, step, changes = self._chain, self._step, _Changes(self._chain)
 
         def improve(point: Point, source: Vector) -> None:
-            with self._naming(point):
-                residual = source + self._adjoint_product(point)
+            is_first = step.clock.is_last(point.index)
+            with (
+                self._naming(point),
+                changes.of(point.index, point.adjoint, is_first) as left_overs,
+            ):
+                jacobian = self._solvers.at(self._index, point)
+                product = jacobian.quick_transposed(point.adjoint)
+                residual = source + (chain.equation_by_state(point) if product is None else product)
                 if not np.isfinite(length(step.comm, residual)):
                     newton.finite(step.comm, source, "J")
                     raise FloatingPointError("the derivative of F")
                 force = step.equations_of(residual, transposed=True)
-                jacobian = self._solvers.at(self._index, point)
-                solved = jacobian.solve(force, reduction / chain.steps, transposed=True)
-            point.adjoint -= solved.values
-            left_overs[point.index] = solved.left_over
+                solved = jacobian.solve(force, reduction, transposed=True)
+                point.adjoint -= solved.values
+                left_overs[point.index] = solved.left_over
 
         gradient = chain.gradient(along, prices, improve)
         chain.crew.share(along.adjoints)
-        return gradient, chain.crew.total(left_overs).reshape(-1, chain.steps).sum(axis=1).max()
-
-    def _adjoint_product(self, point: Point) -> Vector:
-        """Kᵀ p, at least at the free entries. A solver's matrix is far quicker than the form."""
-        operators = self._solvers.operators[self._index]
-        if self._solvers.structure.has_constant_jacobian and operators.is_assembled:
-            return operators.product.transposed(point.adjoint)
-        return self._chain.equation_by_state(point)
+        return gradient, changes.improvement().left_over
 
     def solve_by_any_means(self, along: Trajectory) -> None:
         """For a start from which our own Newton method fails."""
@@ -124,25 +157,6 @@ class Sweeps:
             with database.changed({}, []):
                 newton.solve_as_the_user_would(step, point, arguments)
 
-    def _forward(self, along: Trajectory, experiment: int, reduction: float) -> Improvement:
-        """Each step starts from its old state, moved as the step before it was."""
-        comm, is_free = self._step.comm, self._step.dirichlet.is_free
-        change, shares, squares, peaks = np.zeros(self._step.size), [], [], []
-        for point in along.of(experiment):
-            self._chain.impose_boundary_values(point)
-            old = point.state.copy()
-            point.state += is_free * change
-            with self._naming(point):
-                shares.append(self._improve_from_any_start(point, reduction))
-            along.keep(point)
-            guessed, change = change, point.state - old
-            squares.append([(change - guessed) @ (change - guessed), change @ change])
-            peaks.append([np.abs(own).max(initial=0) for own in (change, point.state)])
-        corrections, changes = total(comm, squares).T
-        moved, size = total(comm, np.max(peaks, axis=0), MPI.MAX)
-        left = np.dot(shares, np.sqrt(corrections / (changes.mean() or 1.0)))
-        return Improvement(float(left), moved / size if size else 0.0)
-
     def _improve_from_any_start(self, point: Point, reduction: float) -> float:
         try:
             return self._improve_step(point, reduction)
@@ -154,7 +168,8 @@ class Sweeps:
 
     def _improve_step(self, point: Point, reduction: float) -> float:
         jacobian, structure = self._solvers.at(self._index, point), self._solvers.structure
-        if structure.has_coefficient_control:
+        has_own_control = self._step.clock.is_first(point.index) or self._chain.controls.has_varying
+        if structure.has_coefficient_control and has_own_control:
             jacobian.require_same_type()
         if structure.is_linear_in_state:
             return newton.improve_linear_state(
