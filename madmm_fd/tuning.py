@@ -63,6 +63,14 @@ class Bytes:
     step = 30_000
 
 
+class Resuming:
+    # A checkpoint is written again once its last writing is this share of the time since.
+    writing_share = 0.02
+    # The relative change that makes another problem: of a number, and of a Function or an array.
+    # Those may come from an iterative solve, whose error differs with the number of ranks.
+    same_number, same_values = 1e-10, 1e-6
+
+
 class Stopping:
     # A coarser mesh only supplies a start, so it need not converge.
     most_coarse_iterations = 100

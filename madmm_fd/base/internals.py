@@ -230,6 +230,11 @@ def cell_points(mesh: fd.MeshGeometry) -> np.ndarray:
     return mesh.cell_closure[: owned_cell_count(mesh), -1]
 
 
+def cell_closures(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The DMPlex points of each owned cell: its vertices, edges and faces, and its own."""
+    return mesh.cell_closure[: owned_cell_count(mesh)]
+
+
 def triangle_plex(cells: np.ndarray, vertices: np.ndarray, comm: MPI.Comm) -> PETSc.DMPlex:
     return plex_from_cell_list(2, cells, vertices, comm)
 

@@ -1,9 +1,12 @@
 """What the solver, the walk and the tables ask of an engine."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
 
+import firedrake as fd
+import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -23,6 +26,17 @@ class CoarseMeshes(Enum):
     SOLVE = auto()
     STEP_ONCE = auto()
     SKIP = auto()
+
+
+@dataclass
+class SpaceValues:
+    """A view of those entries of a vector that lie in one space, which is not mixed."""
+
+    space: fd.FunctionSpace
+    #: One for each time step or experiment.
+    rows: np.ndarray
+    #: Which of this rank's entries of the space a row has, if not all.
+    entries: np.ndarray | None = None
 
 
 class Checker(Protocol):
@@ -71,6 +85,9 @@ class Stage(Protocol):
     def comm(self) -> MPI.Comm: ...
 
     @property
+    def mesh(self) -> fd.MeshGeometry: ...
+
+    @property
     def label(self) -> float:
         """The mesh's index in the user's hierarchy."""
 
@@ -84,6 +101,14 @@ class Stage(Protocol):
 
     def zero(self) -> Iterate:
         """The start on the first mesh."""
+
+    def blank(self, phase: str) -> Iterate:
+        """A start to be filled from a checkpoint, which was written in this phase."""
+
+    def control_parts(self, control: Vector) -> list[SpaceValues]: ...
+
+    def state_parts(self, state: Vector) -> list[SpaceValues]:
+        """There are none if the states are on disk."""
 
     def start_alone(self) -> Iterate | None:
         """After a failure, a start that owes nothing to coarser meshes, which are then left out.

@@ -141,10 +141,18 @@ class Chooser:
     def __init__(self) -> None:
         self._ladder: Ladder | None = None
 
-    def method(self, problem: PdeProblem, residual: float, *, has_good_start: bool) -> Method:
+    def method(
+        self,
+        problem: PdeProblem,
+        residual: float,
+        *,
+        has_good_start: bool,
+        resumes_newton: bool = False,
+    ) -> Method:
         """For the next iteration, given the last one's residual."""
         if self._ladder is None or self._ladder.problem is not problem:
             had_newton, had_conflict = self._legacy()
+            had_newton |= resumes_newton
             self.end()
             self._ladder = Ladder(problem, rungs_for_pde(problem, has_good_start, had_newton))
             if (feasibility := self._ladder.method.feasibility) is not None:

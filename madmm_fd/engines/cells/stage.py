@@ -6,7 +6,7 @@ import numpy as np
 
 from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Vector
-from madmm_fd.contract.engine import Iteration
+from madmm_fd.contract.engine import Iteration, SpaceValues
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.contract.quadratic import CoupledSolver, Equations
 from madmm_fd.engines.cells.controls import CellControls
@@ -87,7 +87,8 @@ class CellStage:
         self._level, self._beta = discretisation.levels[index], discretisation.beta
         self._transfer = discretisation.transfers[index - 1] if index else None
         self._coarser = discretisation.levels[index - 1] if index else None
-        self._starts_from_zero = False
+        self._starts_from_zero = self._resumes_newton = False
+        self.mesh = self._level.cells.mesh
         self.comm, self.dofs = self._level.comm, self._level.dofs
         self.label = discretisation.labels[index]
         self.halvings = None if self._transfer is None else self._transfer.halvings
@@ -95,6 +96,19 @@ class CellStage:
 
     def zero(self) -> Iterate:
         self._starts_from_zero = True
+        return self._zeros()
+
+    def blank(self, phase: str) -> Iterate:
+        self._resumes_newton = phase == "newton"
+        return self._zeros()
+
+    def control_parts(self, control: Vector) -> list[SpaceValues]:
+        return [SpaceValues(self._level.cells.space, control[None])]
+
+    def state_parts(self, state: Vector) -> list[SpaceValues]:
+        return self.control_parts(state)
+
+    def _zeros(self) -> Iterate:
         iterate = Iterate(*np.zeros((4, self._level.size)))
         iterate.y[self._level.fixed] = self._level.data.boundary_values
         if self._level.data.state_bounds is not None:
@@ -126,7 +140,12 @@ class CellStage:
 
     def iteration(self, residual: float) -> Iteration:
         has_good_start = not self._starts_from_zero
-        method = self._chooser.method(self.problem, residual, has_good_start=has_good_start)
+        method = self._chooser.method(
+            self.problem,
+            residual,
+            has_good_start=has_good_start,
+            resumes_newton=self._resumes_newton,
+        )
         is_paper = self.problem.settings.stop == "paper"
         return UnderPaperRule(method, self.problem) if is_paper else method
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from madmm_fd.base.types import Vector
-from madmm_fd.contract.engine import Iteration
+from madmm_fd.contract.engine import Iteration, SpaceValues
 from madmm_fd.contract.iterate import Iterate
+from madmm_fd.engines.forms import views
 from madmm_fd.engines.forms.curvature.supply import ModelSupply
 from madmm_fd.engines.forms.reduced import FormProblem
 from madmm_fd.linear.matrices import Operator
@@ -27,9 +28,19 @@ class FormStage:
         self.dofs = self._chain.step.dofs if index >= supply.solvers.first else 0
         self.halvings = None if self._transfer is None else self._transfer.halvings
         self.norm = self.problem.controls.norm
+        self.mesh = self._chain.step.space.mesh().unique()
 
     def zero(self) -> Iterate:
         return self.problem.start()
+
+    def blank(self, phase: str) -> Iterate:
+        return self.problem.start()
+
+    def control_parts(self, control: Vector) -> list[SpaceValues]:
+        return views.of_control(self._chain.controls, control)
+
+    def state_parts(self, state: Vector) -> list[SpaceValues]:
+        return views.of_state(self._chain, state)
 
     def start_alone(self) -> Iterate | None:
         if not self.problem.has_other_start:
