@@ -18,6 +18,7 @@ CONTROL
                         the most unknowns of the state that such refinement may reach
     control_memory_limit
                         the bytes for each rank, beyond which time steps are kept on disk
+    control_checkpoint  the file in which the iterate is saved, and from which a solve goes on
 KRYLOV
     PETSc's options for the state-adjoint solve of an ADMM step.
 NEWTON_KRYLOV
@@ -48,6 +49,7 @@ CONTROL: Parameters = {
     "control_adapt_rtol": None,
     "control_adapt_max_dofs": None,
     "control_memory_limit": None,
+    "control_checkpoint": None,
 }
 
 #: Each solve starts from the last answer, so a loose tolerance is enough.

@@ -64,6 +64,8 @@ class Options:
         self._listed = self._in_database()
         for name, value in database.peek([self._full(name) for name in self._listed]).items():
             self.chosen[name[len(self.prefix) :]] = value
+        if "control_checkpoint" in self._listed and self.chosen["control_checkpoint"] is None:
+            raise ValueError("control_checkpoint must be followed by the path of a file")
         #: The files of PETSc's own viewers, which the KSPs of all meshes share.
         self.petsc_files = petsc_files(self.chosen)
         #: Values that PETSc gets in place of chosen ones.

@@ -1,6 +1,7 @@
 """The `control_` options, checked."""
 
 import math
+import os
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 
@@ -39,6 +40,7 @@ class Settings:
     adapt_rtol: float | None
     adapt_max_dofs: int | None
     memory_limit: float | None
+    checkpoint: str | None
     # Where each report goes, if anywhere.
     monitor: Destination | None
     converged_reason: Destination | None
@@ -70,6 +72,7 @@ def read_settings(chosen: Parameters) -> Settings:
         adapt_rtol=values.optional("control_adapt_rtol", below=1),
         adapt_max_dofs=values.optional_count("control_adapt_max_dofs"),
         memory_limit=values.optional("control_memory_limit"),
+        checkpoint=values.path("control_checkpoint"),
         monitor=values.destination("control_monitor"),
         converged_reason=values.destination("control_converged_reason"),
         check_gradient=values.destination("control_check_gradient"),
@@ -142,6 +145,14 @@ class _Values:
 
     def optional_count(self, name: str) -> int | None:
         return None if self.optional(name) is None else self.count(name)
+
+    def path(self, name: str) -> str | None:
+        if (given := self.raw[name]) is None:
+            return None
+        text = os.fspath(given) if isinstance(given, os.PathLike) else given
+        if not isinstance(text, str) or not text or "\0" in text:
+            raise ValueError(f"{name} must be the path of a file, not {given!r}")
+        return text
 
     def destination(self, name: str) -> Destination | None:
         return report_destination(name, self.raw.get(name, False))

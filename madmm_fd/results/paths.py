@@ -23,11 +23,17 @@ MOTION = ".gif"
 _PATIENCE_SECONDS = 30
 
 
-def writable(path: Unchecked, suffixes: Collection[str], argument: str, comm: MPI.Comm) -> Path:
-    """The path, if a file with one of these suffixes can be written there. Collective."""
+def writable(
+    path: Unchecked, suffixes: Collection[str] | None, argument: str, comm: MPI.Comm
+) -> Path:
+    """The path, if a file with one of these suffixes can be written there. Collective.
+
+    With None, the suffix may be any, and says nothing of the format.
+    """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{argument} must be a string or a path, not {type(path).__name__}")
-    if Path(path).suffix.lower() not in suffixes:
+    suffix = "" if suffixes is None else Path(path).suffix.lower()
+    if suffixes is not None and suffix not in suffixes:
         raise ValueError(f"{argument}: {path} must end in {' or '.join(suffixes)}")
 
     def check() -> None:
@@ -37,9 +43,9 @@ def writable(path: Unchecked, suffixes: Collection[str], argument: str, comm: MP
                 raise OSError(0, "it is a folder")
             if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
                 raise OSError(0, "it exists, and is not a file that may be replaced")
-            if Path(path).suffix.lower() == ".pvd":
+            if suffix == ".pvd":
                 _check_paraview(target)
-            if Path(path).suffix.lower() == ".h5" and "${" in str(target):
+            if suffix == ".h5" and "${" in str(target):
                 raise OSError(0, "PETSc would take ${ in its path for the start of a variable")
             os.rmdir(tempfile.mkdtemp(dir=target.parent))
         except OSError as error:

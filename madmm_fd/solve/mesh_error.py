@@ -20,17 +20,18 @@ class MeshError:
         self, stage: Stage, halvings: int, coarser_control: Vector, earlier_change: float | None
     ) -> None:
         self.halvings = halvings
-        self._norm, self._coarser, self._earlier = stage.norm, coarser_control, earlier_change
+        self._norm = stage.norm
+        self.coarser_control, self.earlier_change = coarser_control, earlier_change
 
     def change(self, z: Vector) -> float:
-        return self._norm(z - self._coarser)
+        return self._norm(z - self.coarser_control)
 
     def estimate(self, z: Vector) -> float:
         change = self.change(z)
         if self.halvings > 1:
             ratio = _FASTEST**self.halvings
-        elif self._earlier and change:
-            ratio = float(np.clip(self._earlier / change, _SLOWEST, _FASTEST))
+        elif self.earlier_change and change:
+            ratio = float(np.clip(self.earlier_change / change, _SLOWEST, _FASTEST))
         else:
             ratio = _USUAL
         # The errors of successive meshes are nearly orthogonal to their difference.

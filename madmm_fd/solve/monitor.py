@@ -96,6 +96,13 @@ class Monitor:
         for line in lines:
             self._print(self._settings.check_gradient, line)
 
+    def resumed(self, level: float) -> None:
+        line = f"{self._name}going on from {self._settings.checkpoint} on level {level}"
+        self._print(self._settings.monitor, f"     {line}")
+        if self._comm.rank == 0 and logger.isEnabledFor(logging.INFO):
+            ticker.erase()
+            logger.info("%s", line)
+
     def mesh(self, stage: Stage, records: list[Record]) -> None:
         if self._comm.rank == 0 and records:
             level = records[-1]["level"]

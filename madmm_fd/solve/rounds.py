@@ -17,6 +17,7 @@ from madmm_fd.adapt.restating import restated
 from madmm_fd.adapt.sources import CellSizes, Source
 from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Parameters, Record
+from madmm_fd.contract.engine import CoarseMeshes
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.meshes import memory
 from madmm_fd.meshes.local import LocalHierarchy
@@ -26,6 +27,7 @@ from madmm_fd.problems.problem import Problem, backend_of, statement_of
 from madmm_fd.results.result import ControlResult, listed, solutions_of
 from madmm_fd.solve.callbacks import Callback, Present
 from madmm_fd.solve.monitor import Monitor
+from madmm_fd.solve.resuming.progress import Progress
 from madmm_fd.solve.walk import Walk
 
 REFINEMENT_FAILURES = ("DIVERGED_MAX_DOFS", "DIVERGED_REFINEMENT")
@@ -73,8 +75,9 @@ class Rounds:
         appctx: Parameters | None,
         monitor: Monitor,
         callback: Callback | None,
+        progress: Progress | None = None,
     ) -> None:
-        self._callback = callback
+        self._callback, self._progress = callback, progress
         self._statement, self._appctx, self._comm = statement_of(problem), appctx, problem.mesh.comm
         self._options, self._settings, self._monitor = options, options.settings, monitor
         self._most_dofs = self._settings.adapt_max_dofs or memory.most_adaptive_dofs(problem.mesh)
@@ -143,15 +146,23 @@ class Rounds:
         engine = backend_of(problem).engine(self._options, appctx)
         engine.refresh()
         before, first_level = last.walk if last else None, hierarchy.first_level
-        walk = Walk(engine, self._options, self._monitor, self._tell, before, first_level)
-        steps = _steps_between(last, hierarchy)
+        walk = Walk(
+            engine, self._options, self._monitor, self._tell, before, first_level, self._progress
+        )
+        steps, manner = (
+            _steps_between(last, hierarchy),
+            method_named(self._settings.type).coarse_meshes,
+        )
         start = None if last or guess is None else engine.guess(guess)
-        if last and 0 < steps <= walk.finest:
-            walk.carry(last.iterate, steps)
-        elif start is not None:
-            walk.resume(start)
-        else:
-            walk.climb(method_named(self._settings.type).coarse_meshes, {})
+        if not walk.has_gone_on(CoarseMeshes.SKIP if last else manner):
+            if last and 0 < steps <= walk.finest:
+                walk.carry(last.iterate, steps)
+            elif start is not None:
+                walk.resume(start)
+            else:
+                walk.climb(manner, {})
+        if self._progress is not None:
+            self._progress.keep_latest()
         self.cause = walk.answers[walk.finest].cause
         return Round(hierarchy, problem, walk, walk.result())
 
@@ -227,10 +238,19 @@ class Rounds:
         # Errors partly cancel on a regular mesh, which the first local step would spoil.
         even = marking.even_halvings() if self._is_regular else None
         self._is_regular = even is not None
-        if even is not None and room >= marking.growth(even):
-            hierarchy = kept.refined(even)
-            if dofs_on(hierarchy.mesh) <= self._most_dofs:
-                return hierarchy.balanced()
+        # Marking anew could tip a few cells, and then no saved iterate would fit a later mesh.
+        saved = None if self._progress is None else self._progress.saved_halvings(mesh)
+
+        def chosen(hierarchy: LocalHierarchy, halvings: np.ndarray) -> LocalHierarchy:
+            if self._progress is not None:
+                self._progress.note_halvings(mesh, halvings, is_new=halvings is not saved)
+            return hierarchy.balanced()
+
+        for halvings in (saved, even):
+            if halvings is not None and room >= marking.growth(halvings):
+                hierarchy = kept.refined(halvings)
+                if dofs_on(hierarchy.mesh) <= self._most_dofs:
+                    return chosen(hierarchy, halvings)
         # Cells that keep the mesh conforming come on top, so a first try may be too large.
         while room > 1.2 and growth > 1.02:
             halvings = marking.halvings(reductions, growth)
@@ -239,7 +259,7 @@ class Rounds:
             hierarchy = kept.refined(halvings)
             actual = dofs_on(hierarchy.mesh) / dofs_on(mesh)
             if actual <= room:
-                return hierarchy.balanced()
+                return chosen(hierarchy, halvings)
             growth = 1 + 0.8 * (marking.growth(halvings) - 1) * (room - 1) / (actual - 1)
         limit = "control_adapt_max_dofs is" if self._settings.adapt_max_dofs else "memory holds"
         raise _RefinementError("DIVERGED_MAX_DOFS", f"{limit} {self._most_dofs:,} unknowns")

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import firedrake as fd
 import numpy as np
@@ -22,6 +22,8 @@ from madmm_fd.problems.problem import Problem, all_ranks_of, backend_of, stateme
 from madmm_fd.results.result import ControlResult
 from madmm_fd.solve.callbacks import STOPPED, Callback, CallbackExit, on_all_ranks
 from madmm_fd.solve.monitor import Monitor
+from madmm_fd.solve.resuming.checkpoint import Checkpoint
+from madmm_fd.solve.resuming.progress import Progress
 from madmm_fd.solve.rounds import REFINEMENT_FAILURES, Rounds
 from madmm_fd.solve.walk import Answer, Walk
 
@@ -48,6 +50,8 @@ class ControlSolver:
     _refuses_single_mesh = True
     #: Whether adaptive refinement sets out from the hierarchy's coarsest mesh, or its finest.
     _starts_on_coarsest = False
+    #: Whether the solves are timed, so that none may go on from another's work.
+    _refuses_checkpoint = False
 
     def __init__(
         self,
@@ -75,6 +79,10 @@ class ControlSolver:
                     "control_stop mesh needs a hierarchy with a coarser mesh, "
                     "to estimate the error from"
                 )
+        has_checkpoint = self._settings.checkpoint is not None
+        if has_checkpoint and self._refuses_checkpoint:
+            raise ValueError("control_checkpoint cannot apply to a table, which times whole solves")
+        self._checkpoint = Checkpoint(problem, self._settings) if has_checkpoint else None
         self._monitor = Monitor(self._options, self._comm)
         # The last solve's answer on each mesh, and the version of the data that it was for.
         self._answers: dict[int, Answer] = {}
@@ -92,7 +100,8 @@ class ControlSolver:
         Parameters
         ----------
         initial_guess
-            A result on any mesh of the domain, such as a loaded one, to start from.
+            A result on any mesh of the domain, such as a loaded one, to start from. A
+            `control_checkpoint` that another solver has left takes its place.
         callback
             Called as callback(record, result) on every rank after each iteration. `record` is the
             row of `history`, and `result()` builds the present result, which is collective. If it
@@ -136,16 +145,25 @@ class ControlSolver:
             kind = type(initial_guess).__name__
             raise TypeError(f"initial_guess must be a result of solve or load, not {kind}")
         if self._settings.adapt_rtol is not None:
-            rounds = Rounds(self._problem, self._options, self._appctx, self._monitor, callback)
-            with self._running():
+            with self._saving(version, initial_guess) as progress, self._running():
+                rounds = Rounds(
+                    self._problem, self._options, self._appctx, self._monitor, callback, progress
+                )
                 result = rounds.run(initial_guess, self._starts_on_coarsest)
             return result, rounds.cause
         guess = None if initial_guess is None else self._engine.guess(initial_guess)
-        with self._running():
-            walk = self._walk(version, guess, callback)
+        with self._saving(version, initial_guess) as progress, self._running():
+            walk = self._walk(version, guess, callback, progress)
             result = walk.result()
             walk.finish()
         return result, walk.answers[walk.finest].cause
+
+    def _saving(
+        self, version: Hashable, guess: ControlResult | None
+    ) -> AbstractContextManager[Progress | None]:
+        if self._checkpoint is None:
+            return nullcontext()
+        return self._checkpoint.in_use(version, has_guess=guess is not None)
 
     @contextmanager
     def _running(self) -> Iterator[None]:
@@ -163,16 +181,23 @@ class ControlSolver:
                     self._monitor.outcome(STOPPED, result.iterations, result.fine_iterations)
                 raise
 
-    def _walk(self, version: Hashable, guess: Iterate | None, callback: Callback | None) -> Walk:
+    def _walk(
+        self,
+        version: Hashable,
+        guess: Iterate | None,
+        callback: Callback | None,
+        progress: Progress | None,
+    ) -> Walk:
         earlier, self._answers = self._answers, {}
-        walk = Walk(self._engine, self._options, self._monitor, callback)
-        last = earlier.get(walk.finest)
-        if guess is not None and self._settings.stop != "mesh":
-            walk.resume(guess)
-        elif guess is None and last and last.converged and version == self._version:
-            walk.answers.update(earlier)
-        else:
-            walk.climb(method_named(self._settings.type).coarse_meshes, earlier, guess)
+        walk = Walk(self._engine, self._options, self._monitor, callback, progress=progress)
+        last, manner = earlier.get(walk.finest), method_named(self._settings.type).coarse_meshes
+        if guess is None and last and last.converged and version == self._version:
+            walk.keep(earlier)
+        elif not walk.has_gone_on(manner):
+            if guess is not None and self._settings.stop != "mesh":
+                walk.resume(guess)
+            else:
+                walk.climb(manner, earlier, guess)
         self._answers, self._version = walk.answers, version
         return walk
 

@@ -18,6 +18,7 @@ from madmm_fd.solve.callbacks import ITERATING, Callback, Present
 from madmm_fd.solve.convergence import ConvergenceTest, Verdict
 from madmm_fd.solve.mesh_error import MeshError
 from madmm_fd.solve.monitor import Monitor
+from madmm_fd.solve.resuming.progress import Position, Progress
 from madmm_fd.tuning import Stopping
 
 
@@ -32,6 +33,8 @@ class Answer:
     residual: float = np.inf
     gap: float | None = None
     mesh_error: MeshError | None = None
+    #: That of the method which took the last step.
+    phase: str = "admm"
 
     @property
     def converged(self) -> bool:
@@ -52,7 +55,7 @@ class Walk:
     """`answers` has an entry for each stage that was visited, by its index.
 
     A walk on a refined hierarchy goes on with the history and the clock of the walk `before`.
-    Its levels count from `first_level`.
+    Its levels count from `first_level`. With `progress`, its iterates go to a checkpoint.
     """
 
     def __init__(
@@ -63,6 +66,7 @@ class Walk:
         callback: Callback | None,
         before: "Walk | None" = None,
         first_level: int = 0,
+        progress: Progress | None = None,
     ) -> None:
         self._engine, self._stages, self._monitor = engine, engine.stages(), monitor
         self._settings, self._options = options.settings, options
@@ -70,6 +74,7 @@ class Walk:
         self._first_level, self._last_record = first_level, perf_counter()
         self._started: float = self._last_record if before is None else before._started
         self._last_method: Iteration | None = None
+        self._progress = progress
         self.finest = len(self._stages) - 1
         self.answers: dict[int, Answer] = {}
         self.history: list[Record] = [] if before is None else list(before.history)
@@ -104,17 +109,47 @@ class Walk:
             options=self._options.in_force(self._engine.defaults),
         )
 
+    def has_gone_on(self, manner: CoarseMeshes) -> bool:
+        """Solves from where the checkpoint stands, if that is on a mesh that `manner` visits."""
+        saved: dict[int, Position] = {}
+        for index in [self.finest] if manner is CoarseMeshes.SKIP else range(self.finest, -1, -1):
+            if self._progress is None or (saved and not self._visits_all_meshes):
+                break
+            if (position := self._progress.saved_on(self._stages[index])) is not None:
+                saved[index] = position
+        if saved:
+            self._monitor.resumed(self._level(self._stages[max(saved)]))
+            self.climb(manner, {}, saved=saved)
+        return bool(saved)
+
+    def keep(self, answers: dict[int, Answer]) -> None:
+        """Takes the answers of an earlier solve with the same data, in place of solving."""
+        self.answers.update(answers)
+        for index in sorted(answers) if self._visits_all_meshes else [self.finest]:
+            self._note(index, answers[index], is_urgent=index == self.finest)
+            self._leave_mesh()
+
     def climb(
-        self, manner: CoarseMeshes, earlier: dict[int, Answer], guess: Iterate | None = None
+        self,
+        manner: CoarseMeshes,
+        earlier: dict[int, Answer],
+        guess: Iterate | None = None,
+        saved: dict[int, Position] | None = None,
     ) -> None:
         """Solves from the coarsest mesh up. `earlier` answers, to a similar problem, help."""
         with_unknowns = (index for index, stage in enumerate(self._stages) if stage.dofs)
         first = self.finest if manner is CoarseMeshes.SKIP else next(with_unknowns, self.finest)
         coarse_max_it = 1 if manner is CoarseMeshes.STEP_ONCE else Stopping.most_coarse_iterations
-        answer = Answer(self._stages[first].zero())
+        if saved and not self._visits_all_meshes:
+            first = max(saved)
+            answer = Answer(saved[first].iterate, mesh_error=saved[first].mesh_error)
+        else:
+            answer = Answer(self._stages[first].zero())
         for index in range(first, self.finest + 1):
             if index > first:
                 answer = self._refined(index, manner is CoarseMeshes.SOLVE, earlier)
+            if saved and index in saved:
+                answer.iterate = saved[index].iterate
             most = self._settings.max_it
             if index < self.finest:
                 most = min(most, coarse_max_it)
@@ -125,6 +160,7 @@ class Walk:
             # A coarser mesh may have led to an answer that this mesh does not have.
             if answer.has_failed and (start := self._stages[index].start_alone()) is not None:
                 self._iterate(index, Answer(start), most)
+            self._leave_mesh()
 
     def resume(self, guess: Iterate) -> None:
         """Solves on the finest mesh alone."""
@@ -205,12 +241,31 @@ class Walk:
             self._last_method = stage.iteration(answer.residual)
             verdict = self._step(stage, self._last_method, answer.iterate, test)
             answer.residual, answer.gap = verdict.residual, verdict.gap
+            answer.phase = self._last_method.phase
             is_last = is_finest and (verdict.reason is not None or count == most)
+            is_urgent = is_last or (is_finest and count == 1)
+            self._note(index, answer, is_urgent=is_urgent)
             for callback in self._callbacks:
                 callback(self.history[-1], Present(partial(self._snapshot, index), is_last))
             if verdict.reason:
                 return verdict.reason
         return "DIVERGED_MAX_IT"
+
+    @property
+    def _visits_all_meshes(self) -> bool:
+        """Where the mesh's error decides when to stop, it is measured anew and not read back."""
+        return self._settings.stop == "mesh"
+
+    def _leave_mesh(self) -> None:
+        if self._progress is not None and self._visits_all_meshes:
+            self._progress.keep_latest()
+
+    def _note(self, index: int, answer: Answer, *, is_urgent: bool) -> None:
+        if self._progress is not None:
+            position = Position(
+                self._stages[index], answer.iterate, answer.mesh_error, answer.phase
+            )
+            self._progress.note(position, is_urgent=is_urgent)
 
     def _step(
         self, stage: Stage, method: Iteration, iterate: Iterate, test: ConvergenceTest

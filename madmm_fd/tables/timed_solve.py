@@ -38,6 +38,7 @@ class TableSolver(ControlSolver):
     gives adaptive refinement rows from the coarsest mesh on."""
 
     _refuses_single_mesh, _starts_on_coarsest = False, True
+    _refuses_checkpoint = True
 
 
 def solve(

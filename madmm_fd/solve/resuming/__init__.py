@@ -1,0 +1,1 @@
+"""The option `control_checkpoint`. docs/resuming.md says what it promises."""
