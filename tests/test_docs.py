@@ -188,6 +188,7 @@ CLAIMS = {
     "tables": lambda n: (
         n["test_my_errors"]() is None and n["rows"].rows[1]["error"] > n["rows"].rows[0]["error"]
     ),
+    "resuming": lambda n: n["result"].converged and n["result"].iterations < n["first"].iterations,
     "results": lambda n: max(n["again"].iterations, n["rough"].iterations) < n["result"].iterations,
 }
 
