@@ -32,7 +32,7 @@ from madmm_fd.solve.resuming import file
 from madmm_fd.solve.resuming.fingerprint import differences, fingerprint
 
 SCRIPT = TESTS / "resuming_on_ranks.py"
-SLOW = ("discontinuous", "stokes", "fluxes", "extruded", "periodic", "every_kind")
+SLOW = ("discontinuous", "stokes", "fluxes", "extruded", "periodic", "every_kind", "ensemble")
 
 
 @pytest.fixture
@@ -328,12 +328,14 @@ def test_a_full_disk_leaves_the_last_checkpoint(path):
     assert os.listdir(path.parent) == [path.name]
 
 
-def test_kills_and_a_restart(tmp_path):
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.full_size)])
+def test_kills_and_a_restart(ranks, tmp_path):
+    killed = -signal.SIGKILL if ranks == 1 else 128 + signal.SIGKILL
     path = tmp_path / "elliptic"
     whole = ControlSolver(elliptic()).solve()
-    python(SCRIPT, "kill", "elliptic", cwd=tmp_path, status=-signal.SIGKILL)
+    python(SCRIPT, "kill", "elliptic", ranks=ranks, cwd=tmp_path, status=killed)
     before = path.read_bytes()
-    python(SCRIPT, "kill_writing", "elliptic", cwd=tmp_path, status=-signal.SIGKILL)
+    python(SCRIPT, "kill_writing", "elliptic", ranks=ranks, cwd=tmp_path, status=killed)
     assert path.read_bytes() == before
     assert len(os.listdir(tmp_path)) == 2
     resumed = solver_of(elliptic(), path).solve()
@@ -345,7 +347,7 @@ def test_kills_and_a_restart(tmp_path):
 @pytest.mark.parametrize(
     "ranks, names",
     [
-        pytest.param(2, ["elliptic", "coupled", "ensemble"], id="2-few"),
+        pytest.param(2, ["elliptic"], id="2-few"),
         pytest.param(2, list(CASES), marks=pytest.mark.full_size, id="2-all"),
         pytest.param(4, list(CASES), marks=pytest.mark.full_size, id="4-all"),
     ],
