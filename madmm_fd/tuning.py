@@ -69,8 +69,14 @@ class Stopping:
     # The solver's error may be this share of the estimated discretisation error, on coarser meshes
     # and under `control_stop mesh`. The two are nearly orthogonal, so this adds about 3 % at most.
     mesh_share = 0.25
-    # Steps in which the error bound does not halve, before rounding errors are blamed for it. An
-    # interior point method makes little visible progress at first.
+    # How much that error falls when h is halved: at the least, usually, and at most. A control with
+    # kinks converges like h^1.5, a smooth one like h², and a nearly bang-bang one more slowly until
+    # h resolves it.
+    mesh_falls = 2**0.5, 2**1.5, 3.2
+    # The error bound has made progress once it has fallen to this share.
+    progress = 0.5
+    # Steps without that, before rounding errors are blamed. An interior point method makes little
+    # visible progress at first.
     stalled_inexact, stalled_exact = 5, 10
     # Steps that a gap within the tolerance is given to settle.
     settling = 3
@@ -85,6 +91,8 @@ class Stopping:
     least_cost_ratio = 1e-6
     # The share of an inexact solve's correction that is taken for the error it left.
     left_over = 0.1
+    # The same for Newton's method, beside the share of its step that was not taken.
+    left_over_in_newton = 1e-3
     # The share of its terms that the state equation may leave at an answer.
     unsolved = 1e-5
     # A control that is this small beside the others is held to their tolerance, not to its own.
@@ -124,6 +132,12 @@ class Acceleration:
     # It has no convergence proof. After this many steps without progress, plain steps take over
     # for as long.
     patience = 40
+    # A step makes progress if its squared change is below this share of the last such step's.
+    progress = 0.99
+    # A mix has misled if the next change is this many times the least since the restart.
+    misled = 2
+    # Added to the unit diagonal of the changes' inner products, since they may be nearly dependent.
+    regularisation = 1e-10
 
 
 class Projection:
@@ -154,6 +168,11 @@ class Searching:
     unfinished = 0.8
     # Inexact solves and quadrature blur the objective by this share of it, and of the data.
     objective_noise, data_noise = 1e-6, 1e-10
+    # Where that hides the gain, a step is good if its slope has turned by no more than this share.
+    overshoot = 0.5
+    # The merit function prices a violation at this many times the multiplier's sum. Above 1, that
+    # penalty is exact.
+    price_margin = 2
     # A small share of a step, or of the objective. With bounds on the state, a step this short
     # beside the control is taken whole: near the answer a good step can raise the merit function,
     # by the curvature of the equation (the Maratos effect).
@@ -171,6 +190,14 @@ class Interior:
     cautious, bold = 0.99, 0.9999
     # Gondzio's correctors, which cost a back-substitution each and save factorisations.
     most_correctors = 3
+    # None is tried for a step that is long enough, and one must lengthen it by the second factor.
+    long_enough, worthwhile = 0.9, 1.01
+    # Each aims at the factor times the present length, plus the extra.
+    aim_factor, aim_extra = 1.5, 0.2
+    # It pulls back the products λ s that would leave this range, in multiples of their target.
+    least_product, most_product = 0.1, 10
+    # Some s or λ counts as losing this share in a full step, so that the longest step is finite.
+    slowest_fall = 1e-3
     # With α = 0 the Hessian is singular. This multiple of ‖S‖² is added to it, but not to the
     # gradient.
     regularisation = 1e-16
@@ -208,6 +235,10 @@ class Augmented:
     flat = 1e-6
     # A model counts as solved once its error is this share of the step from the anchor.
     solved = 0.3
+    # Or once it is this many times below the tolerance.
+    below_rtol = 10
+    # μ̄ is updated only after the anchor has gone more than this share of the way to the minimiser.
+    long_step = 0.5
     # The penalty stops growing if a model takes more Newton steps than the first of these, and
     # falls if it takes the second.
     easy, stuck = 3, 10
@@ -251,6 +282,10 @@ class Accuracy:
     # Within so many tolerances of the answer, the model's reduction shrinks if the residual does
     # not, by at most the second factor.
     near, utmost_model_factor = 100, 1e-4
+    # It does so by this factor each time.
+    sharper_model = 10
+    # What a model will still cost is forecast from the contractions of so many steps.
+    forecast_steps = 5
     # The bound on a model's error may exceed the step by ‖S‖²/α. It counts as at most so many.
     most_excess = 30
     # That bound costs a fifth of an ADMM step, so after the first few it is taken only so often.
@@ -332,6 +367,8 @@ class StateSolves:
     # The reduction in a careful solve, and by how much more its error may exceed its residual.
     careful, careful_safety = 1e-7, 1e3
     most_iterations = 2000
+    # The limit for one solve follows from its slowest rate, so that must be below 1.
+    slowest = 0.999
     # A solve to this reduction takes few steps. A single one may flatter a cycle, which leaves no
     # less than the second share.
     short, best_cycle = 1e-4, 0.15
@@ -343,18 +380,34 @@ class StateSolves:
         (0.65, 0.88, 1e-2, 5),
         (0.93, 0.975, 1e-3, 10),
     )
+    # The same for the last solver that is left. It has no healthy rate.
+    patient = (0.0, 1.0, careful, 3)
+    # That solver and the block preconditioner take many iterations, so GMRES restarts only after
+    # so many. The first also smooths with so many steps of GMRES.
+    patient_restart, blocks_restart, patient_smoothing = 100, 150, 4
+    # Cycles that magnify a null vector, in the test of whether K is singular.
+    inverse_iterations = 2
+    # Aggregation is told of rotations if they cost less than this share of a shear's energy.
+    cheap_rotation = 0.5
     # A solver is set up again once the change of K accounts for more than this share of a load.
     # Rounding errors may keep that share from falling below the second.
     stale, attainable = 0.1, 1e-9
     # With the user's solver the true residual must fall this far, whatever that claims; and further
     # if it is slow. It is called at most so often for that.
     loosest_configured, enough_configured, most_passes = 1e-2, 1e-4, 30
+    # It is asked for so many times more than is needed, since it may measure another residual. The
+    # error is taken to be the second factor times the true residual.
+    configured_margin, configured_safety = 3, 10
+    # It is not called again once the residual has grown this far.
+    diverged = 1e6
     # The iterations for each digit from which it is slow, and from which it gets a warning.
     slow, very_slow = 12, 60
     # A scalar is a pressure if its own diagonal is below this many times what the velocity adds.
     stabilised = 20
     # Below this share of inertia, a flow counts as purely viscous.
     viscous = 1e-6
+    # In a closed box the pressure's operator is singular, so this share of its diagonal is added.
+    pressure_shift = 1e-8
 
 
 class CoupledSolves:
@@ -367,13 +420,33 @@ class CoupledSolves:
     # The reductions of a solve that convergence rests on, of a probe of the cycle, and of a solve
     # with a penalty, which the next step is likely to change.
     check, probe, with_penalty = 1e-6, 1e-4, 0.1
+    # While the cycle is healthy a small residual means a small error, and a check needs only this.
+    quick_check = 1e-2
+    # A check with the user's options must bring the true residual this far, whatever it claims.
+    true_check = 10 * check
+    # The paper's u-steps reach the first reduction at least. Their summable errors would in the end
+    # ask for more than rounding allows, so they stop at the second.
+    in_paper, finest = 1e-2, 1e-12
+    # The reduction of the solver that replaces a multigrid that has failed.
+    rescue = 1e-3
+    # That solver and the checks may face a poor cycle, so FGMRES restarts late and goes on long.
+    patient_restart, most_patient_steps = 100, 1000
+    # With this reduction, or so many steps, an algebraic coarse solve is about as good as a
+    # geometric cycle.
+    inner, most_inner_steps = 0.1, 10
+    # A vertex that was moved out of its parent cell keeps this share of each corner it came from.
+    least_corner_share = 1e-6
     # A healthy cycle does a check within so many. Coarser meshes blur the edge of the penalised
     # nodes, which slows even a sound one.
     healthy_check, healthy_check_with_penalty = 8, 30
     # A direct solve that leaves more of its residual than this is not to be trusted.
     trusted = 1e-4
-    # ‖S‖ takes so many power iterations, on a mesh with no jump of this size within a cell.
-    power_steps, jump = 4, 30
+    # FGMRES refines it to this reduction, in at most so many steps. Factors without pivots that
+    # miss it are replaced.
+    refined, most_refinements = 1e-10, 8
+    # By dimension: N vertices take about N^power/divisor cycles to factorise, by the work of nested
+    # dissection; and never fewer than the least.
+    factorisation_cycles, least_factorisation_cycles = {1: (0, 1), 2: (0.5, 2), 3: (1, 30)}, 20.0
 
 
 class ModelSolves:
@@ -384,3 +457,189 @@ class ModelSolves:
     reduction, most_steps_with_memory, most_directions = 1e-3, 200, 30
     # ADMM stalls if that error is not well below the change of the right-hand side.
     share_of_change, finest = 0.1, 1e-7
+
+
+class OperatorNorm:
+    """The estimate of ‖S‖ in a ControlProblem, on the coarsest mesh that can give one."""
+
+    # It takes so many power iterations, on a mesh with no jump of this size within a cell.
+    power_steps, jump = 4, 30
+    # That mesh must have so many free nodes in the control's region, and in the observed one.
+    fewest_nodes = 4
+    # Of measured points, its free nodes must see this share of what the finest mesh's do.
+    seen_weight = 0.5
+    # The reduction and the most steps of its iterative solves.
+    reduction, most_steps = 1e-4, 500
+    # The stopping rule rests on it, so the user's own solver must leave no more of the true
+    # residual than this.
+    accuracy = 1e-2
+    # That solver gets these limits, so that any preconditioner can do so.
+    cautious, most_cautious_steps = 1e-8, 10_000
+
+
+class Admm:
+    """The paper's own σ, τ and ξ define its methods, and are in `methods/admm/splitting.py`."""
+
+    # The Hessian's spectrum runs from α to α + ‖S‖², but the error that a coarser mesh leaves is
+    # near its low end. So σ is fitted to this share of ‖S‖².
+    share_of_spectrum = 1 / 16
+    # Over-relaxation saves iterations, and converges for any factor below 2.
+    relaxation = 1.8
+    # Classical ADMM takes its solves with α M + σ I for exact, so they go nearly to rounding.
+    classical_reduction = 1e-13
+
+
+class Taylor:
+    """The test of the gradient."""
+
+    # The first step is this share of the control, and each of the others half of the one before.
+    first_step, steps = 0.1, 5
+    # Rounding errors swamp a remainder below this share of the objective.
+    noise = 1e-13
+
+
+class Rounding:
+    """Where a difference is told from a rounding error. Each is relative."""
+
+    # A way down from a saddle must lower the objective by more than this.
+    objective = 1e-9
+    # A diffusion matrix, or a state operator, differs from its transpose.
+    asymmetric_diffusion, asymmetric_operator = 1e-10, 1e-12
+    # K is singular if its condition number is this large, or if it takes some vector to this share
+    # of what its diagonal alone would.
+    singular_condition, singular_image = 1e14, 1e-12
+    # An interpolation weight this near to 1, or to 0, is taken for that.
+    weight_of_one, weight_of_zero = 1e-9, 1e-12
+    # A vertex is no longer where refinement put it.
+    moved_vertex = 1e-12
+
+
+class Adapting:
+    """The rounds of adaptive refinement. A *fall* is the factor by which an error shrinks."""
+
+    # A solve that has not met its tolerance after so many gives up.
+    most_rounds = 60
+    # An estimate needs three meshes, and the user's hierarchy may have the first two.
+    coarser_rounds = 2
+    # Multigrid and the models have no use for meshes below one with this few unknowns.
+    coarsest_dofs = 400
+    # A round aims this far below the tolerance, since one that just misses it costs another.
+    margin = 1.15
+    # To be the last, it may aim at this many times the fall of halving every cell.
+    stretch = 1.25
+    # The least fall that is worth a round: the last one, and one before that.
+    least_fall, least_early_fall = 1.5, 2.0
+    # The fall of a round that only has to confirm the estimate.
+    confirming_fall = 3.0
+    # A source may get this far ahead of the slowest before it is held back, and no lead counts for
+    # more than the most.
+    free_lead, most_lead = 2.0, 8.0
+    # Even one that is held back must fall this far.
+    least_source_fall = 1.3
+    # The most by which a round multiplies the cells, over what uniform refinement does.
+    most_growth = 1.5
+    # Cells that keep the mesh conforming come on top, so a round plans with only this share of the
+    # unknowns that are left: at first, and after a try that was too large.
+    first_share_of_room, next_share_of_room = 0.85, 0.8
+    # No round is tried unless the unknowns may grow by the first factor, and cells by the second.
+    least_room, least_growth = 1.2, 1.02
+    # A control that met only the absolute tolerance, with a relative residual above this, is zero
+    # but for rounding errors.
+    zero_residual = 0.1
+
+
+class Indicators:
+    """Of the sources of discretisation error."""
+
+    # What the solver's tolerance leaves is no reason to refine. That noise is taken to be so many
+    # times below the tolerance, but within this range.
+    below_rtol, noise_range = 10, (1e-13, 1e-7)
+    # The gap between the control and the recovered one must be so many times above the noise.
+    projection_noise = 100
+    # A large offset, as of a temperature in kelvin, says little about what matters. Only this share
+    # of it counts toward a function's size.
+    offset_share = 0.01
+    # A Dirichlet value jumps in a cell where its interpolant misses it by this share of the state's
+    # range there, unless that is a small share of its whole range.
+    jump, small_jump = 0.2, 1e-4
+    # A bound on the state acts as a point force at a node with this share of its whole price.
+    point_force = 0.05
+    # The share of the domain's extent within which a singular point damps the indicators.
+    reach = 0.25
+    # Convection can cancel a diagonal entry. It counts as at least this share of its cell's mean,
+    # and the second share of the largest of all, so that it can be divided by.
+    least_diagonal, diagonal_floor = 1e-3, 1e-30
+    # A quadrature degree that is enough for a quadratic test function times smooth data.
+    least_degree = 4
+    # Data are rough in a cell if rules of these two degrees differ by this share.
+    compared_degrees, rough = (4, 9), 1e-2
+    # Data that so many meshes have integrated well are integrated well by all finer ones.
+    smooth_rounds = 2
+    # A condition is sampled this share of the way toward each cell's centre, so that a jump along a
+    # facet cuts neither side.
+    inward = 1e-4
+    # A jump is as good as resolved by cells of this share of the domain's extent.
+    resolved = 1e-8
+
+
+class Estimating:
+    """The control's error, from its distance d to an earlier round's."""
+
+    # An earlier round serves if the error has fallen by this factor since,
+    enough_fall = 2.5
+    # and if the cells that have the remaining error were refined enough for it to fall by this one.
+    # Otherwise the indicators have fallen only at a few points, and d says nothing of the rest.
+    enough_refinement = 1.4
+    # A fall counts as at least this, since the estimate grows without limit as that nears 1.
+    least_fall = 1.2
+    # An estimate is confirmed if it is within this factor of what the last one predicts for it. If
+    # not, the error is taken to be up to `doubt` times the larger of the two.
+    agreement, doubt = 1.6, 4.0
+    # If d falls more slowly than the indicators predict, so many shares of their order are tried,
+    # down to the least, until the estimate is at most `fitting` times the prediction.
+    shares_tried, least_share_of_order, fitting = 11, 0.5, 1.2
+    # The estimate is at least this share of what the slowest source gives.
+    least_likely = 0.65
+    # The rounds that are kept to compare with. Each is carried to every new mesh.
+    most_kept = 12
+
+
+class Halving:
+    """How often a round halves each cell."""
+
+    # The most in one round, by dimension. Each is a pass over the whole mesh, and in 3D a slow one.
+    most = {1: 5, 2: 3, 3: 2}
+    # Next to the size of the coordinates, a narrower cell would lose its shape to rounding errors.
+    narrowest = 1e-10
+    # If local refinement would make this share of the cells that uniform refinement does, and gain
+    # no more, uniform refinement is quicker.
+    nearly_uniform = {1: 0.9, 2: 0.7, 3: 0.45}
+    # An indicator stands out at this many times the mean.
+    outstanding = 16
+    # Thresholds are chosen from a grid of this size, with so many steps from a halving to the next.
+    grid_size, grid_steps = 2048, 64
+    # A round asks for at most this share of what all halvings could gain. The rest would take every
+    # cell, however small its error.
+    most_gain = 0.99
+    # While the cells are too many, so many powers of the wanted falls are tried, down to the least.
+    powers_tried, least_power = 20, 0.05
+    # In 1D cells cost nothing, so a local source falls by at least the square of this.
+    least_local_fall = 4.0
+
+
+class Balancing:
+    """Of a locally refined mesh over the ranks."""
+
+    # The busiest rank's cells over the mean: what is put up with, and what a new partition aims at.
+    tolerated, aimed = 1.15, 1.08
+    # With fewer cells to a rank than this, nothing is gained.
+    few_cells = 100
+
+
+class MeshBytes:
+    """Peaks, of a hierarchy and its solve together."""
+
+    # For each cell of the finest mesh, by dimension and whether it is a simplex.
+    cell = {(1, True): 2000, (2, True): 1400, (2, False): 2600, (3, True): 1600, (3, False): 4500}
+    # For each unknown under local refinement, which keeps more meshes, and estimates errors.
+    adaptive_dof = {1: 6_000, 2: 10_000, 3: 40_000}

@@ -8,6 +8,7 @@ import numpy as np
 from closed_forms import adapt, by_keywords, corner, in_forms, plate, true_error
 
 from madmm_fd import ControlProblem, load, plot
+from madmm_fd.tuning import Balancing
 
 
 def summary(result):
@@ -41,9 +42,7 @@ def survey(everything):
 
 def main(everything):
     if everything:  # Spreads the meshes anew in nearly every round.
-        from madmm_fd.meshes import balance
-
-        balance.TOLERATED = 1.0
+        Balancing.tolerated = 1.0
     problems, results = survey(everything)
     report = {name: summary(result) for name, result in results.items()}
     report["error"] = true_error(results["corner"], problems["corner"].exact_control)[0]

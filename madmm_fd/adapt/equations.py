@@ -15,9 +15,7 @@ from madmm_fd.statement.fields import Field
 from madmm_fd.statement.form_checks import derivative
 from madmm_fd.statement.markers import inside
 from madmm_fd.statement.variational import VariationalStatement
-
-# Enough for a quadratic test function times smooth data.
-_LEAST_QUADRATURE = 4
+from madmm_fd.tuning import Indicators
 
 
 @dataclass
@@ -73,7 +71,7 @@ def _elliptic(
     statement: EllipticStatement, solution: Solution
 ) -> tuple[ufl.Form, ufl.Form | None, list[Fixed]]:
     y, (u,), space = solution.state, solution.controls, solution.state.function_space()
-    v, degree = fd.TestFunction(space), max(statement.quadrature_degree, _LEAST_QUADRATURE)
+    v, degree = fd.TestFunction(space), max(statement.quadrature_degree, Indicators.least_degree)
     dx = fd.dx(statement.mesh, degree=degree)
 
     F = fd.inner(statement.diffusion.expression * fd.grad(y), fd.grad(v)) * dx

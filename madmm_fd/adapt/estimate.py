@@ -24,20 +24,7 @@ from madmm_fd.statement import moving
 from madmm_fd.statement.form_checks import terminals_of
 from madmm_fd.statement.markers import cell_function
 from madmm_fd.statement.nodes import is_nodal
-
-# An earlier round serves if the error has fallen by this factor since,
-_ENOUGH_FALL = 2.5
-# and if the cells that have the remaining error were refined enough for it to fall by this one.
-# Otherwise the indicators have fallen only at a few points, and d says nothing of the rest.
-_ENOUGH_REFINEMENT = 1.4
-# An estimate is confirmed if it is within this factor of what the last one predicts for it. If not,
-# the error is taken to be up to _DOUBT times the larger of the two.
-_AGREEMENT, _DOUBT = 1.6, 4.0
-# If d falls more slowly than the indicators predict, their order is lowered, by half at most.
-_SHARES_OF_ORDER = np.linspace(1, 0.5, 11)
-# The estimate is at least this share of what the slowest source gives.
-_LEAST_LIKELY = 0.65
-_MOST_KEPT = 12
+from madmm_fd.tuning import Estimating
 
 
 @dataclass
@@ -63,7 +50,7 @@ class _Comparison:
 
 
 def _changes_per_error(fall: float) -> float:
-    fall = max(fall, 1.2)
+    fall = max(fall, Estimating.least_fall)
     return sqrt((fall - 1) * sqrt(fall**2 - 1))
 
 
@@ -117,7 +104,7 @@ class Estimator:
         for index in reversed(range(len(self._rounds))):
             earlier = self._rounds[index]
             fall = _least_fall(earlier, latest)
-            is_sound = fall >= _ENOUGH_FALL and _was_refined(earlier, sources, cells)
+            is_sound = fall >= Estimating.enough_fall and _was_refined(earlier, sources, cells)
             if is_sound:
                 break
         now, step = result.recovered_control, 1 / _changes_per_error(fall)
@@ -128,7 +115,7 @@ class Estimator:
         ahead = distance(now, _continued(earlier, result, step))
         steepness = max(ahead / (step * change), 1.0) if change else 1.0
         before = self._rounds[-1]
-        self._rounds = [*self._rounds[index:], latest][-_MOST_KEPT:]
+        self._rounds = [*self._rounds[index:], latest][-Estimating.most_kept :]
         if before.comparison is None:
             return Estimate(latest.comparison.error(1.0))
         found = _confirmed(before.comparison, latest.comparison, _least_fall(before, latest))
@@ -138,8 +125,8 @@ class Estimator:
         typical = median(_falls(earlier, latest).values() or [fall])
         likely = sqrt(_changes_per_error(fall) / _changes_per_error(typical))
         return Estimate(
-            error=max(likely, _LEAST_LIKELY) * found.error,
-            cautious=steepness * max(found.cautious, is_far * _DOUBT * found.error),
+            error=max(likely, Estimating.least_likely) * found.error,
+            cautious=steepness * max(found.cautious, is_far * Estimating.doubt * found.error),
             expected=steepness * found.error,
         )
 
@@ -150,8 +137,9 @@ def _confirmed(before: _Comparison, latest: _Comparison, fall: float) -> Estimat
     def predicted(share: float) -> float:
         return before.error(share) / fall**share
 
-    fitting = (own for own in _SHARES_OF_ORDER if latest.error(own) <= 1.2 * predicted(own))
-    latest.fitted_share = next(fitting, _SHARES_OF_ORDER[-1])
+    shares = np.linspace(1, Estimating.least_share_of_order, Estimating.shares_tried)
+    fitting = (own for own in shares if latest.error(own) <= Estimating.fitting * predicted(own))
+    latest.fitted_share = next(fitting, shares[-1])
     # One slow round may be chance. Two show an order, or else a start that was too hopeful, so the
     # estimate goes half the way.
     share = max(latest.fitted_share, before.fitted_share)
@@ -163,12 +151,12 @@ def _confirmed(before: _Comparison, latest: _Comparison, fall: float) -> Estimat
 
 def _cautious(error: float, predicted: float) -> float:
     """Grows with their disagreement, and sooner if the error has fallen less than predicted."""
-    if predicted <= _AGREEMENT * error and error <= _AGREEMENT * predicted:
+    if predicted <= Estimating.agreement * error and error <= Estimating.agreement * predicted:
         return error
     if predicted > error:
-        ratio = predicted / (_AGREEMENT * error) if error else np.inf
-        return predicted * min(ratio**2, _DOUBT)
-    return error * min(error / predicted if predicted else np.inf, _DOUBT)
+        ratio = predicted / (Estimating.agreement * error) if error else np.inf
+        return predicted * min(ratio**2, Estimating.doubt)
+    return error * min(error / predicted if predicted else np.inf, Estimating.doubt)
 
 
 def _falls(earlier: _Round, later: _Round) -> dict[str, float]:
@@ -187,7 +175,7 @@ def _was_refined(earlier: _Round, sources: list[Source], cells: CellSizes) -> bo
     shrinking = cells.volumes / cells.values_of(earlier.volumes)
     widths = shrinking ** (1 / cells.mesh.topological_dimension)
     return all(
-        _ENOUGH_REFINEMENT * cells.sum(own.indicators * widths**own.order)
+        Estimating.enough_refinement * cells.sum(own.indicators * widths**own.order)
         <= cells.sum(own.indicators)
         for own in sources
     )

@@ -19,6 +19,7 @@ from madmm_fd.results.details import ControlDetails
 from madmm_fd.results.parts import degree_of, is_real, space_of_shape
 from madmm_fd.statement.form_checks import integrated
 from madmm_fd.statement.markers import ON_BOUNDARY, Markers
+from madmm_fd.tuning import Indicators
 
 
 def sources_of(
@@ -124,7 +125,7 @@ def _of_projection(
 ) -> Iterator[Source]:
     """The state is that of the discrete control, which misses the kinks where a bound sets in."""
     squares = cells.integrals(fd.inner(recovered - control, recovered - control), measures)
-    if _is_above_noise(squares, control, measures, cells, 100 * noise):
+    if _is_above_noise(squares, control, measures, cells, Indicators.projection_noise * noise):
         rate = 5 if degree_of(control) else 4
         # The kinks' errors partly cancel, which shows once the state is of higher degree.
         order = 3 if degree > 1 and degree_of(control) else rate / 2

@@ -1,14 +1,7 @@
 """By what factor each source of error should fall in the next round."""
 
 from madmm_fd.adapt.sources import Source, uniform_fall
-
-# A round aims this far below the tolerance, since one that just misses it costs another.
-_MARGIN = 1.15
-# The least fall that is worth a round.
-_LEAST = 1.5
-# A source may get this far ahead of the slowest before it is held back, and no lead counts for
-# more than the most.
-_FREE_LEAD, _MOST_LEAD = 2.0, 8.0
+from madmm_fd.tuning import Adapting
 
 
 class Pace:
@@ -21,11 +14,13 @@ class Pace:
         """`excess` is the estimated error over the tolerance, if there is an estimate."""
         leads = {name: self._leads.get(name, 1.0) * fall for name, fall in last_falls.items()}
         slowest = min(leads.values(), default=1.0)
-        self._leads = {name: min(lead / slowest, _MOST_LEAD) for name, lead in leads.items()}
+        most, free = Adapting.most_lead, Adapting.free_lead
+        self._leads = {name: min(lead / slowest, most) for name, lead in leads.items()}
         # A full round gains what halving every cell would.
         fall = _fall(excess, full=uniform_fall(sources))
-        held_back = {own.name: self._leads.get(own.name, 1.0) / _FREE_LEAD for own in sources}
-        return {name: max(fall / max(lead, 1.0), 1.3) for name, lead in held_back.items()}
+        held_back = {own.name: self._leads.get(own.name, 1.0) / free for own in sources}
+        least = Adapting.least_source_fall
+        return {name: max(fall / max(lead, 1.0), least) for name, lead in held_back.items()}
 
 
 def _fall(excess: float | None, full: float) -> float:
@@ -33,8 +28,8 @@ def _fall(excess: float | None, full: float) -> float:
     if excess is None:
         return full
     if excess <= 1:  # The estimate only waits to be confirmed.
-        return min(full, 3.0)
-    wanted = _MARGIN * excess
-    if wanted <= 1.25 * full:
-        return max(wanted, _LEAST)
-    return min(max(wanted / full, 2.0), full)
+        return min(full, Adapting.confirming_fall)
+    wanted = Adapting.margin * excess
+    if wanted <= Adapting.stretch * full:
+        return max(wanted, Adapting.least_fall)
+    return min(max(wanted / full, Adapting.least_early_fall), full)

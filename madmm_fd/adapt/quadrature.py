@@ -13,13 +13,10 @@ from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Expression
 from madmm_fd.results.parts import broken_function, degree_of
 from madmm_fd.statement.form_checks import depends_on, derivative, terminals_of
+from madmm_fd.tuning import Indicators
 
-# Data are rough in a cell if rules of these two degrees differ by this share.
-_USUAL, _BETTER, _ROUGH = 4, 9, 1e-2
 # The error is of first order. In 3D the errors of many cells partly cancel.
 _ORDER = {1: 1, 2: 1, 3: 4 / 3}
-# A jump is as good as resolved by cells of this share of the domain's extent.
-_RESOLVED = 1e-8
 
 
 def of_rough_data(equations: Equations, cells: CellSizes) -> Iterator[Source]:
@@ -30,11 +27,11 @@ def of_rough_data(equations: Equations, cells: CellSizes) -> Iterator[Source]:
             continue
         usual, better = (
             cells.values_of(fd.assemble(_with_degree(integrals, degree)))
-            for degree in (_USUAL, _BETTER)
+            for degree in Indicators.compared_degrees
         )
         mean = cells.sum(np.abs(better)) / cells.sum(cells.volumes)
         sizes = np.maximum(np.abs(better), mean * cells.volumes)
-        is_rough = np.abs(usual - better) > _ROUGH * sizes
+        is_rough = np.abs(usual - better) > Indicators.rough * sizes
         if anywhere(cells.comm, is_rough):
             # The difference itself depends on luck, and would not fall steadily.
             yield _source(f"data in {name}", sizes * is_rough, cells)
@@ -79,15 +76,13 @@ def of_cut_cells(equations: Equations, cells: CellSizes) -> Iterator[Source]:
     cuts = [own for own in dict.fromkeys(choices) if _varies(own) and not depends_on(own, unknowns)]
     if not cuts:
         return
-    # A little inside each cell, so that a jump along a facet cuts neither side.
     x = fd.SpatialCoordinate(mesh)
-    inward = {x: x + 1e-4 * (broken_function(mesh, x, 0) - x)}
+    inward = {x: x + Indicators.inward * (broken_function(mesh, x, 0) - x)}
     sides = fd.as_vector([fd.conditional(own, 1.0, 0.0) for own in cuts])
     sampled = broken_function(mesh, ufl.replace(sides, inward), 2, "equispaced")
     is_cut = np.ptp(by_cell(sampled), axis=1).any(axis=1)
-    yield _source(
-        "cut cells", cells.volumes * (is_cut & (cells.widths > _RESOLVED * cells.extent)), cells
-    )
+    is_wide = cells.widths > Indicators.resolved * cells.extent
+    yield _source("cut cells", cells.volumes * (is_cut & is_wide), cells)
 
 
 def _varies(condition: Expression) -> bool:

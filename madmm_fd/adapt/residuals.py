@@ -21,16 +21,7 @@ from madmm_fd.base.types import Expression
 from madmm_fd.results.parts import components_of
 from madmm_fd.statement.form_checks import derivative
 from madmm_fd.statement.nodes import is_nodal
-
-# A Dirichlet value jumps in a cell where its interpolant misses it by this share of the state's
-# range there, unless that is a small share of its whole range.
-_JUMP, _SMALL = 0.2, 1e-4
-# A bound on the state acts as a point force at a node with this share of its whole price.
-_POINT_FORCE = 0.05
-# The share of the domain's extent within which a singular point damps the indicators.
-_REACH = 0.25
-# Convection can cancel a diagonal entry. It counts as at least this share of its cell's mean.
-_LEAST_DIAGONAL = 1e-3
+from madmm_fd.tuning import Indicators
 
 
 @dataclass
@@ -66,7 +57,8 @@ class PartResiduals:
             misses = np.abs(by_cell(mismatch))
             energies += misses**2 * self._diagonal
             worst, nearby = misses.max(axis=(1, 2)), np.ptp(by_cell(state), axis=1).max(axis=1)
-            jumps = self._cells.centres[worst > np.maximum(_JUMP * nearby, _SMALL * _spread(state))]
+            least = np.maximum(Indicators.jump * nearby, Indicators.small_jump * _spread(state))
+            jumps = self._cells.centres[worst > least]
         points = np.concatenate(self._cells.comm.allgather(jumps))
         return self._errors(energies, state, self._damping(points, 2))
 
@@ -96,8 +88,8 @@ class PartResiduals:
         diagonal = np.abs(by_cell(fd.assemble(form, diagonal=True)))
         if not (highest := largest(self._cells.comm, diagonal)) > 0:
             return None
-        typical = diagonal.mean(axis=1, keepdims=True)
-        return np.maximum(diagonal, np.maximum(_LEAST_DIAGONAL * typical, 1e-30 * highest))
+        least = Indicators.least_diagonal * diagonal.mean(axis=1, keepdims=True)
+        return np.maximum(diagonal, np.maximum(least, Indicators.diagonal_floor * highest))
 
     def _norm_diagonal(self) -> np.ndarray:
         """Of the space's own inner product, for a flux or a multiplier."""
@@ -153,7 +145,7 @@ class PartResiduals:
         for part in () if multiplier is None else multiplier.subfunctions:
             space = part.function_space().dual()
             if is_nodal(space) and space.ufl_element().family() != "Real":
-                limit = _POINT_FORCE * total(comm, np.abs(part.dat.data_ro).sum())
+                limit = Indicators.point_force * total(comm, np.abs(part.dat.data_ro).sum())
                 prices = np.abs(by_cell(fd.Function(space, val=part.dat)))
                 found += comm.allgather(self._cells.centres[prices.max(axis=(1, 2)) > limit])
         return np.concatenate(found)
@@ -162,9 +154,9 @@ class PartResiduals:
         self, energies: np.ndarray, function: fd.Function, damping: np.ndarray | float
     ) -> Errors | None:
         cells, values = self._cells, by_cell(function)
-        # A large offset, as of a temperature in kelvin, says little about what matters.
         middle = (largest(cells.comm, values) - largest(cells.comm, -values)) / 2
-        squares = ((values - middle) ** 2).mean(axis=(1, 2)) + (0.01 * middle) ** 2
+        offset = Indicators.offset_share * middle
+        squares = ((values - middle) ** 2).mean(axis=(1, 2)) + offset**2
         scale = cells.sum(self._diagonal.mean(axis=(1, 2)) * squares)
         if cells.sum(energies) <= self._noise**2 * scale:
             return None
@@ -177,7 +169,7 @@ class PartResiduals:
         if not len(points) or cells.mesh.topological_dimension == 1:
             return 1.0
         distances = KDTree(points).query(cells.centres)[0] + cells.widths
-        return np.minimum(distances / (_REACH * cells.extent), 1) ** power
+        return np.minimum(distances / (Indicators.reach * cells.extent), 1) ** power
 
 
 def _is_zero(value: Expression) -> bool:

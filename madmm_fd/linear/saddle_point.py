@@ -20,7 +20,12 @@ from madmm_fd.options.chosen import Options
 from madmm_fd.tuning import CoupledSolves
 
 PREFIX = "control_direct_"
-_REFINED: Parameters = {**LU, "ksp_type": "fgmres", "ksp_rtol": 1e-10, "ksp_max_it": 8}
+_REFINED: Parameters = {
+    **LU,
+    "ksp_type": "fgmres",
+    "ksp_rtol": CoupledSolves.refined,
+    "ksp_max_it": CoupledSolves.most_refinements,
+}
 _ONE_STEP = {"ksp_type": "fgmres", "ksp_max_it": 1}
 
 
@@ -105,7 +110,7 @@ class SaddlePointSolver:
         solution = self._solver.solve(rhs)
         self.iterations += self._solver.ksp.getIterationNumber() if size else 0
         left = length(comm, rhs - Operator(self._matrix)(solution))
-        if not (self._has_pivots or left <= _REFINED["ksp_rtol"] * size):
+        if not (self._has_pivots or left <= CoupledSolves.refined * size):
             self._set_up(has_pivots=True)
             return self.solve(state, adjoint, force)
         y, p, u = np.split(solution * self._columns.array_r, [state.size, 2 * state.size])

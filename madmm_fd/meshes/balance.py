@@ -13,17 +13,13 @@ from mpi4py.util.dtlib import from_numpy_dtype
 from madmm_fd.base import internals
 from madmm_fd.base.parallel import largest, total
 from madmm_fd.meshes import geometry
-
-# The busiest rank's cells over the mean: what is put up with, and what a new partition aims at.
-TOLERATED, AIMED = 1.15, 1.08
-# With fewer cells to a rank than this, nothing is gained.
-_FEW_CELLS = 100
+from madmm_fd.tuning import Balancing
 
 
 def is_even(mesh: fd.MeshGeometry) -> bool:
     own = float(internals.owned_cell_count(mesh))
     mean = total(mesh.comm, own) / mesh.comm.size
-    return mean < _FEW_CELLS or largest(mesh.comm, own) <= TOLERATED * mean
+    return mean < Balancing.few_cells or largest(mesh.comm, own) <= Balancing.tolerated * mean
 
 
 def planned(hierarchy: fd.HierarchyBase) -> tuple[int, list[np.ndarray]]:
@@ -34,7 +30,7 @@ def planned(hierarchy: fd.HierarchyBase) -> tuple[int, list[np.ndarray]]:
         weights.insert(0, np.bincount(parents[level], weights[0], len(parents[level - 1])))
     for first, mesh in enumerate(hierarchy):
         own, excess = _partition(mesh, weights[first])
-        if excess <= AIMED:
+        if excess <= Balancing.aimed:
             break
     ranks = [own]
     for cells in parents[first + 1 :]:

@@ -12,6 +12,7 @@ from madmm_fd.base.parallel import anywhere, largest
 from madmm_fd.meshes import balance, geometry
 from madmm_fd.meshes.parentage import Parentage
 from madmm_fd.statement import markers
+from madmm_fd.tuning import Rounding
 
 #: Takes a Lagrange or discontinuous Function from one mesh to the next.
 Move = Callable[[fd.Function], fd.Function]
@@ -142,7 +143,8 @@ class LocalHierarchy:
             return False
         expected = parentage.values_of(coarse.coordinates)
         offsets = np.abs(fine.coordinates.dat.data_ro.reshape(expected.shape) - expected)
-        has_moved = offsets.max(axis=1) > 1e-12 * largest(fine.comm, np.abs(expected))
+        noise = Rounding.moved_vertex * largest(fine.comm, np.abs(expected))
+        has_moved = offsets.max(axis=1) > noise
         return not anywhere(fine.comm, has_moved & ~self.shape.bent_nodes(fine))
 
 

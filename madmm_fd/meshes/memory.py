@@ -11,18 +11,7 @@ from mpi4py import MPI
 
 from madmm_fd.base import internals
 from madmm_fd.base.parallel import total
-
-# Peak bytes for each cell of the finest mesh, hierarchy and solve together, by dimension and
-# whether it is a simplex.
-_BYTES_PER_CELL = {
-    (1, True): 2000,
-    (2, True): 1400,
-    (2, False): 2600,
-    (3, True): 1600,
-    (3, False): 4500,
-}
-# The same for each unknown under local refinement, which keeps more meshes, and estimates errors.
-_BYTES_PER_ADAPTIVE_DOF = {1: 6_000, 2: 10_000, 3: 40_000}
+from madmm_fd.tuning import MeshBytes
 
 
 def _limit_on_this_machine() -> float:
@@ -59,20 +48,17 @@ def free_on_each_rank(comm: MPI.Comm) -> float:
 
 def most_adaptive_dofs(mesh: fd.MeshGeometry) -> int:
     """How many unknowns of the state local refinement has room for."""
-    return int(available(mesh.comm) / _BYTES_PER_ADAPTIVE_DOF[mesh.topological_dimension])
+    return int(available(mesh.comm) / MeshBytes.adaptive_dof[mesh.topological_dimension])
 
 
 def require_room(mesh: fd.MeshGeometry, refinements: int) -> None:
     dimension = mesh.topological_dimension
-    if refinements < 1 or (dimension, mesh.ufl_cell().is_simplex) not in _BYTES_PER_CELL:
+    cell_bytes = MeshBytes.cell.get((dimension, mesh.ufl_cell().is_simplex))
+    if refinements < 1 or cell_bytes is None:
         return
-    cells = total(mesh.comm, internals.owned_cell_count(mesh)) * 2.0 ** min(
-        dimension * refinements, 900
-    )
-    needed, limit = (
-        cells * _BYTES_PER_CELL[dimension, mesh.ufl_cell().is_simplex],
-        available(mesh.comm),
-    )
+    doublings = min(dimension * refinements, 900)  # Many more would overflow a float.
+    cells = total(mesh.comm, internals.owned_cell_count(mesh)) * 2.0**doublings
+    needed, limit = cells * cell_bytes, available(mesh.comm)
     if needed > limit:
         raise ValueError(
             f"levels: {refinements} refinements give {cells:.3g} cells, which need an estimated "

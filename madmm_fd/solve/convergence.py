@@ -45,14 +45,14 @@ class ConvergenceTest:
         is_loose = not is_finest or (settings.stop == "mesh" and mesh_error is not None)
         self._good_enough = mesh_error if is_loose else None
         self._needs_check = not is_loose
-        self._checks, self._progress = CheckSchedule(), Progress(0.5)
+        self._checks, self._progress = CheckSchedule(), Progress(Stopping.progress)
         self._method_name, self._gaps_passed = "", 0
 
     def verdict(self, method: Iteration, iterate: Iterate, found: Distance, cycles: int) -> Verdict:
         """After a step that took this many linear iterations. A check improves y and p."""
         self._checks.steps += 1
         if method.name != self._method_name:
-            self._method_name, self._progress = method.name, Progress(0.5)
+            self._method_name, self._progress = method.name, Progress(Stopping.progress)
         self._progress.record(found.bound)
         if found.paper is not None:
             return self._by_paper(found, found.paper)

@@ -4,10 +4,7 @@ import numpy as np
 
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.engine import Stage
-
-# How much the error falls when h is halved. A control with kinks converges like h^1.5, a smooth
-# one like h², and a nearly bang-bang one more slowly until h resolves it.
-_SLOWEST, _USUAL, _FASTEST = 2**0.5, 2**1.5, 3.2
+from madmm_fd.tuning import Stopping
 
 
 class MeshError:
@@ -26,12 +23,12 @@ class MeshError:
         return self._norm(z - self._coarser)
 
     def estimate(self, z: Vector) -> float:
-        change = self.change(z)
+        change, (slowest, usual, fastest) = self.change(z), Stopping.mesh_falls
         if self.halvings > 1:
-            ratio = _FASTEST**self.halvings
+            ratio = fastest**self.halvings
         elif self._earlier and change:
-            ratio = float(np.clip(self._earlier / change, _SLOWEST, _FASTEST))
+            ratio = float(np.clip(self._earlier / change, slowest, fastest))
         else:
-            ratio = _USUAL
+            ratio = usual
         # The errors of successive meshes are nearly orthogonal to their difference.
         return float(change / np.sqrt(ratio**2 - 1))

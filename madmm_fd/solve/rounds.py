@@ -27,15 +27,9 @@ from madmm_fd.results.result import ControlResult, listed, solutions_of
 from madmm_fd.solve.callbacks import Callback, Present
 from madmm_fd.solve.monitor import Monitor
 from madmm_fd.solve.walk import Walk
+from madmm_fd.tuning import Adapting, Indicators
 
 REFINEMENT_FAILURES = ("DIVERGED_MAX_DOFS", "DIVERGED_REFINEMENT")
-MOST_ROUNDS = 60
-# An estimate needs three meshes, and the user's hierarchy may have the first two.
-_COARSER_ROUNDS = 2
-# The most by which a round multiplies the cells, over what uniform refinement does.
-_MOST_GROWTH = 1.5
-# Multigrid and the models have no use for meshes below one with this few unknowns.
-_COARSEST_DOFS = 400
 
 
 @dataclass
@@ -89,7 +83,7 @@ class Rounds:
         if starts_on_coarsest:
             coarser, start = [], given.ancestry(len(given.meshes))[0]
         else:
-            *coarser, start = given.ancestry(_COARSER_ROUNDS)
+            *coarser, start = given.ancestry(Adapting.coarser_rounds)
         last = None
         for hierarchy in coarser:
             if last := self._tried(hierarchy, last, guess):
@@ -170,11 +164,10 @@ class Rounds:
         result, distance = made.result, backend_of(made.problem).distance
         (solution,), recovered = solutions_of(result), listed(result.recovered_control)
         equations = equations_of(statement_of(made.problem), solution)
-        # What the solver's own tolerance leaves is no reason to refine.
-        made.cells, noise = CellSizes(result.mesh), np.clip(self._settings.rtol / 10, 1e-13, 1e-7)
+        noise = np.clip(self._settings.rtol / Indicators.below_rtol, *Indicators.noise_range)
+        made.cells = CellSizes(result.mesh)
         made.sources = sources_of(equations, recovered, made.hierarchy.shape, made.cells, noise)
-        # Data that two meshes have integrated well are integrated well by all finer ones.
-        if self._count <= self._last_with_rough_data + 2:
+        if self._count <= self._last_with_rough_data + Indicators.smooth_rounds:
             rough = list(of_rough_data(equations, made.cells))
             self._last_with_rough_data = self._count if rough else self._last_with_rough_data
             made.sources += rough
@@ -198,7 +191,8 @@ class Rounds:
         if made.estimate is None or made.estimate.cautious == np.inf:
             return False
         # An answer that is zero but for rounding errors has no relative error.
-        is_zero = made.result.converged_reason == "CONVERGED_ATOL" and made.result.residual > 0.1
+        is_zero = made.result.converged_reason == "CONVERGED_ATOL"
+        is_zero &= made.result.residual > Adapting.zero_residual
         is_zero &= self._settings.adapt_atol is None
         return is_zero or made.estimate.cautious <= self._tolerance(made)
 
@@ -208,8 +202,9 @@ class Rounds:
         marking = Marking(last.sources, last.cells)
         if marking.is_at_rounding_level():
             raise _RefinementError("DIVERGED_REFINEMENT", "the cells are as small as they can be")
-        if self._count >= MOST_ROUNDS:
-            raise _RefinementError("DIVERGED_REFINEMENT", f"{MOST_ROUNDS} rounds were not enough")
+        if self._count >= Adapting.most_rounds:
+            cause = f"{Adapting.most_rounds} rounds were not enough"
+            raise _RefinementError("DIVERGED_REFINEMENT", cause)
         excess = None
         if last.estimate and (tolerance := self._tolerance(last)):
             excess = (last.estimate.expected or last.estimate.error) / tolerance
@@ -221,8 +216,9 @@ class Rounds:
             return fd.FunctionSpace(own, elements).dim()
 
         room = self._most_dofs / dofs_on(mesh)
-        growth = min(_MOST_GROWTH * 2**mesh.topological_dimension, 1 + 0.85 * (room - 1))
-        small = [dofs_on(own) <= _COARSEST_DOFS for own in last.hierarchy.meshes]
+        most_growth = Adapting.most_growth * 2**mesh.topological_dimension
+        growth = min(most_growth, 1 + Adapting.first_share_of_room * (room - 1))
+        small = [dofs_on(own) <= Adapting.coarsest_dofs for own in last.hierarchy.meshes]
         kept = last.hierarchy.without_coarsest(max(sum(small) - 1, 0))
         # Errors partly cancel on a regular mesh, which the first local step would spoil.
         even = marking.even_halvings() if self._is_regular else None
@@ -232,7 +228,7 @@ class Rounds:
             if dofs_on(hierarchy.mesh) <= self._most_dofs:
                 return hierarchy.balanced()
         # Cells that keep the mesh conforming come on top, so a first try may be too large.
-        while room > 1.2 and growth > 1.02:
+        while room > Adapting.least_room and growth > Adapting.least_growth:
             halvings = marking.halvings(reductions, growth)
             if not anywhere(self._comm, halvings) or marking.growth(halvings) > growth:
                 break
@@ -240,7 +236,8 @@ class Rounds:
             actual = dofs_on(hierarchy.mesh) / dofs_on(mesh)
             if actual <= room:
                 return hierarchy.balanced()
-            growth = 1 + 0.8 * (marking.growth(halvings) - 1) * (room - 1) / (actual - 1)
+            planned = marking.growth(halvings)
+            growth = 1 + Adapting.next_share_of_room * (planned - 1) * (room - 1) / (actual - 1)
         limit = "control_adapt_max_dofs is" if self._settings.adapt_max_dofs else "memory holds"
         raise _RefinementError("DIVERGED_MAX_DOFS", f"{limit} {self._most_dofs:,} unknowns")
 

@@ -195,7 +195,7 @@ def test_a_round_that_fails_ends_the_solve():
 
 
 def test_rounds_end_when_cells_cannot_shrink(monkeypatch):
-    monkeypatch.setattr("madmm_fd.adapt.marking._NARROWEST", 0.03)
+    monkeypatch.setattr("madmm_fd.tuning.Halving.narrowest", 0.03)
     with pytest.raises(fd.ConvergenceError, match="DIVERGED_REFINEMENT .the cells are as small"):
         adapt(by_keywords(*corner()), 1e-4)
 

@@ -15,6 +15,7 @@ from madmm_fd.engines.cells.matrices import CellMatrices
 from madmm_fd.statement.elliptic import EllipticStatement
 from madmm_fd.statement.fields import Field
 from madmm_fd.statement.markers import inside
+from madmm_fd.tuning import Rounding
 
 
 def _basis(mesh: fd.MeshGeometry) -> list[Expression]:
@@ -77,7 +78,8 @@ def _not_positive_definite(matrix: Expression) -> Expression:
     ]
     not_positive = sum(fd.conditional(minor > 0, 0, 1) for minor in minors)
     asymmetries = [abs(scaled[i, j] - scaled[j, i]) for i, j in combinations(range(size), 2)]
-    return not_positive + sum(fd.conditional(gap > 1e-10, 1, 0) for gap in asymmetries)
+    noise = Rounding.asymmetric_diffusion
+    return not_positive + sum(fd.conditional(gap > noise, 1, 0) for gap in asymmetries)
 
 
 def _negative_at_a_node(field: Field) -> bool:

@@ -13,6 +13,7 @@ from madmm_fd.engines.cells.level import Data, Level, Loads
 from madmm_fd.engines.cells.loops import Cells, Halo, width
 from madmm_fd.engines.cells.matrices import CellMatrices, ListedMatrices
 from madmm_fd.statement.nodes import Bounds
+from madmm_fd.tuning import CoupledSolves
 
 
 class NotNestedError(Exception):
@@ -87,7 +88,7 @@ class Transfer:
         along = (child - parent[:, :1]) @ np.linalg.pinv(edges)
         shares = np.concatenate([1 - along.sum(axis=2, keepdims=True), along], axis=2)
         # A vertex that was moved, as onto a curved boundary, may lie a little outside.
-        shares = np.clip(shares, 1e-6, 1) * involved
+        shares = np.clip(shares, CoupledSolves.least_corner_share, 1) * involved
         return shares / shares.sum(axis=2, keepdims=True)
 
     def add_prolonged(self, values: np.ndarray, out: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ class Anderson:
         self._changes = [np.empty((Acceleration.memory, metric.weights.size)) for metric in metrics]
         # The changes' inner products, and the position at which each step ended.
         self._gram, self._ends = np.zeros((2, Acceleration.memory, Acceleration.memory))
-        self._count, self._progress = 0, Progress(0.99)
+        self._count, self._progress = 0, Progress(Acceleration.progress)
 
     def restart(self) -> None:
         self._count = 0
@@ -66,12 +66,12 @@ class Anderson:
             return np.zeros(Acceleration.memory)
 
         sizes = np.sqrt(gram.diagonal())
-        was_misled = count > 2 and sizes[-1] > 2 * sizes[:-1].min()
+        was_misled = count > 2 and sizes[-1] > Acceleration.misled * sizes[:-1].min()
         if was_misled:
             shares = np.eye(count)[sizes.argmin()]
         else:
             # The shares, with sum 1, for which the mix of the changes is least.
-            normalised = gram / np.outer(sizes, sizes) + 1e-10 * np.eye(count)
+            normalised = gram / np.outer(sizes, sizes) + Acceleration.regularisation * np.eye(count)
             shares = np.linalg.solve(normalised, 1 / sizes) / sizes
             shares /= shares.sum()
         position = shares @ self._ends[:count]

@@ -6,6 +6,7 @@ from madmm_fd.contract.iterate import Iterate
 from madmm_fd.contract.quadratic import Response
 from madmm_fd.linear.chebyshev import chebyshev
 from madmm_fd.methods.admm.splitting import Splitting
+from madmm_fd.tuning import Admm
 
 
 class ClassicalAdmm(Splitting):
@@ -38,4 +39,5 @@ class ClassicalAdmm(Splitting):
             left = force - self.problem.alpha * self.controls.mass(u) - self.sigma * u
             return left / self._diagonal
 
-        return chebyshev(residual, force / self._diagonal, self._lowest_eigenvalue, 1e-13)
+        start = force / self._diagonal
+        return chebyshev(residual, start, self._lowest_eigenvalue, Admm.classical_reduction)

@@ -8,13 +8,13 @@ from madmm_fd.contract.iterate import Iterate
 from madmm_fd.contract.quadratic import QuadraticProblem
 from madmm_fd.methods.admm.anderson import Anderson, Metric
 from madmm_fd.methods.admm.splitting import Splitting
-from madmm_fd.tuning import Projection
+from madmm_fd.tuning import Admm, Projection
 
 
 class Madmm(Splitting):
     coarse_meshes = CoarseMeshes.SOLVE
     has_finish = True
-    default_tau, default_relaxation = 1.0, 1.8
+    default_tau, default_relaxation = 1.0, Admm.relaxation
     #: How many of z, λ, y and p the acceleration mixes.
     mixed: int | None = None
 
@@ -32,10 +32,8 @@ class Madmm(Splitting):
         self._anderson = Anderson(self.controls.comm, metrics[: self.mixed])
 
     def default_sigma(self) -> float:
-        # The Hessian's spectrum runs from α to α + ‖S‖², but the error that a coarser mesh leaves
-        # is near its low end.
-        alpha = self.problem.alpha
-        return np.sqrt(alpha) * np.sqrt(alpha + self.problem.operator_norm**2 / 16)
+        alpha, highest = self.problem.alpha, self.problem.operator_norm**2
+        return np.sqrt(alpha) * np.sqrt(alpha + Admm.share_of_spectrum * highest)
 
     def advance(self, iterate: Iterate, count: int) -> float:
         with self._anderson.accelerating(iterate.carried[: self.mixed]):

@@ -96,16 +96,14 @@ class ConstrainedSteps(OuterMethod):
         problem, controls, constraint = self._problem, self._controls, self._constraint
         old, new = constraint.multiplier, found.state_multiplier
         assert new is not None
-        price = 2 * total(controls.comm, np.abs(new).sum())
+        price = Searching.price_margin * total(controls.comm, np.abs(new).sum())
 
         def merit() -> float:
             excess = self._violation(iterate)
             return problem.objective(iterate) + price * excess if found.is_feasible else excess
 
-        is_short = controls.norm(found.control - iterate.z) <= Searching.small * controls.norm(
-            iterate.z
-        )
-        is_safe = problem.is_quadratic or is_short
+        step, size = controls.norm(found.control - iterate.z), controls.norm(iterate.z)
+        is_safe = problem.is_quadratic or step <= Searching.small * size
         before = np.inf if is_safe else merit()
         search = StepSearch(problem, iterate, found.control, Accuracy.exact)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from madmm_fd.tuning import Models
+from madmm_fd.tuning import Accuracy, Models
 
 
 class Pace:
@@ -36,7 +36,7 @@ class Pace:
 
     def still_to_spend(self, tolerance: float) -> float:
         """If the steps go on shrinking as they have."""
-        fall = -np.mean(np.log(self.contractions(5)))
+        fall = -np.mean(np.log(self.contractions(Accuracy.forecast_steps)))
         if fall <= 0 or not tolerance:
             return np.inf
         steps = np.log(max(self.lengths[-1] / tolerance, 1)) / fall

@@ -52,7 +52,8 @@ class Reductions:
         already within the tolerance may still be too rough for the stopping rule to see it."""
         is_near = min(self._pace.lengths[-1:], default=np.inf) < Accuracy.near * tolerance
         if is_near and unbalanced > Models.poor * self._last_unbalanced:
-            self.model_factor = max(self.model_factor / 10, Accuracy.utmost_model_factor)
+            sharper = self.model_factor / Accuracy.sharper_model
+            self.model_factor = max(sharper, Accuracy.utmost_model_factor)
         self._last_unbalanced = unbalanced
 
 

@@ -12,7 +12,7 @@ from madmm_fd.contract.reduced import Gradient, ReducedProblem
 from madmm_fd.methods.line_search import Length, Trial, line_search
 from madmm_fd.methods.method import free_nodes
 from madmm_fd.methods.outer.search import StepSearch
-from madmm_fd.tuning import Accuracy, Models, Searching
+from madmm_fd.tuning import Accuracy, Models, Rounding, Searching
 
 
 def has_left_saddle(
@@ -38,11 +38,12 @@ def has_left_saddle(
 
     size = controls.norm(z) or np.sqrt(total(controls.comm, controls.lumped.sum()))
     target, objective = z + size / controls.norm(direction) * direction, problem.objective(iterate)
+    clearly_lower = objective - Rounding.objective * abs(objective)
     search, signs = StepSearch(problem, iterate, target, Accuracy.at_saddle), cycle((1, -1))
 
     def judge(length: float) -> Trial:
         is_lower = search.move_to(next(signs) * length) is not None
-        is_lower = is_lower and problem.objective(iterate) < objective - 1e-9 * abs(objective)
+        is_lower = is_lower and problem.objective(iterate) < clearly_lower
         return Trial(Length.GOOD if is_lower and is_allowed(iterate) else Length.TOO_LONG)
 
     has_left = line_search(judge, most_trials=trials) is not None

@@ -73,7 +73,7 @@ class StepSearch:
                 return Trial(Length.FAILED)
             rise, end_slope = problem.objective(self._iterate) - objective, self._slope(found)
             is_lower = rise <= Searching.sufficient_decrease * length * slope - noise
-            is_level = rise <= noise and (slope >= 0 or end_slope <= -slope / 2)
+            is_level = rise <= noise and (slope >= 0 or end_slope <= -Searching.overshoot * slope)
             may_go_on = is_lower and length == 1 and end_slope < Searching.unfinished * slope < 0
             small = Searching.small
             self.is_blocked = length < small and -rise < small * abs(objective) < -slope

@@ -7,9 +7,7 @@ import numpy as np
 from madmm_fd.base.parallel import total
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.contract.reduced import ReducedProblem, StateEquationError
-from madmm_fd.tuning import Accuracy
-
-_HALVINGS = 5
+from madmm_fd.tuning import Accuracy, Taylor
 
 
 def taylor_test(problem: ReducedProblem, iterate: Iterate) -> list[str]:
@@ -26,15 +24,15 @@ def taylor_test(problem: ReducedProblem, iterate: Iterate) -> list[str]:
 
     value, slope = smooth_objective(iterate), total(controls.comm, gradient @ direction)
     remainders: dict[float, float] = {}
-    for step in 0.1 * 0.5 ** np.arange(_HALVINGS):
+    for step in Taylor.first_step * 0.5 ** np.arange(Taylor.steps):
         trial = iterate.copy()
         trial.z += step * direction
         with suppress(StateEquationError, FloatingPointError):
             problem.evaluate(trial, Accuracy.in_taylor_test)
             remainders[step] = abs(smooth_objective(trial) - value - step * slope)
     lines = [f"  step {step:.3e}  remainder {left:.3e}" for step, left in remainders.items()]
-    # Those that rounding errors have not swamped.
-    usable = [(step, left) for step, left in remainders.items() if left > 1e-13 * abs(value)]
+    noise = Taylor.noise * abs(value)
+    usable = [(step, left) for step, left in remainders.items() if left > noise]
     if len(usable) < 2:
         return [*lines, "Taylor test of the gradient: no order, since no remainder is measurable"]
     (long, large), (short, small) = usable[-2:]

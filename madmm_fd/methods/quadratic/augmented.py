@@ -108,7 +108,8 @@ class AugmentedNewton(Method):
         if self.lengths[-1] < 1:
             return False  # The state equation holds only after a full step.
         progress = np.sqrt(self._curvature(iterate) / self.problem.alpha)
-        negligible = self.problem.settings.rtol * self.controls.norm(iterate.z) / 10
+        tolerance = self.problem.settings.rtol * self.controls.norm(iterate.z)
+        negligible = tolerance / Augmented.below_rtol
         return bool(self._model_error <= max(Augmented.solved * progress, negligible))
 
     def _choose_next_model(self, iterate: Iterate) -> None:
@@ -126,7 +127,7 @@ class AugmentedNewton(Method):
         force = self._force(self._anchor_y)
         mismatch = self._dual_norm(force - self._penalty.force(self._anchor_y))
         update = self._dual_norm(force - self._estimate)
-        if length > 0.5 and mismatch <= update:
+        if length > Augmented.long_step and mismatch <= update:
             is_easy = mismatch <= Augmented.clean * update or self._factor < Augmented.first
             growth = Augmented.fast_growth if is_easy else Augmented.slow_growth
             if len(self._newton.lengths) > Augmented.easy:

@@ -121,13 +121,15 @@ class Barrier:
         direction = self._direction(gradient, targets, solve)
 
         for _ in range(Interior.most_correctors):
-            if direction.reach > 0.9:
+            if direction.reach > Interior.long_enough:
                 break
             # Aim at a longer step, and pull the products that would stray back to the centre.
-            products = self._products(direction, min(1.0, 1.5 * direction.reach + 0.2))
-            pull = np.maximum(np.clip(products, 0.1 * centre, 10 * centre) - products, -10 * centre)
+            aim = Interior.aim_factor * direction.reach + Interior.aim_extra
+            products = self._products(direction, min(1.0, aim))
+            low, high = Interior.least_product * centre, Interior.most_product * centre
+            pull = np.maximum(np.clip(products, low, high) - products, -high)
             trial = self._direction(gradient, targets + pull, solve)
-            if trial.reach < 1.01 * direction.reach:
+            if trial.reach < Interior.worthwhile * direction.reach:
                 break
             direction, targets = trial, targets + pull
 
@@ -173,5 +175,5 @@ class Barrier:
         fastest_fall = np.maximum(
             -slacks / self._slacks, -multipliers / np.where(self._present, self._multipliers, 1.0)
         )
-        reach = 1 / max(largest(self._comm, fastest_fall), 1e-3)
+        reach = 1 / max(largest(self._comm, fastest_fall), Interior.slowest_fall)
         return Direction(change, slacks, multipliers, reach)

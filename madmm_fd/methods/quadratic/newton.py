@@ -17,7 +17,7 @@ from madmm_fd.linear.chebyshev import chebyshev
 from madmm_fd.methods.error_bound import checked, distance, effect_on_control
 from madmm_fd.methods.line_search import Length, Trial, line_search
 from madmm_fd.methods.method import Method, free_nodes
-from madmm_fd.tuning import Projection, Searching
+from madmm_fd.tuning import Projection, Searching, Stopping
 
 
 class Newton(Method):
@@ -62,7 +62,7 @@ class Newton(Method):
         self._set_control(iterate, z)
         self.lengths.append(length)
 
-        not_taken = 1 - length + 1e-3
+        not_taken = 1 - length + Stopping.left_over_in_newton
         linear_error = not_taken * effect_on_control(self.problem, correction)
         return distance(self.problem, iterate, linear_error)
 

@@ -6,6 +6,7 @@ from firedrake.petsc import PETSc
 from madmm_fd.base import interrupts
 from madmm_fd.base.types import Parameters
 from madmm_fd.engines.cells.linear.operators import FreeNodeAssembler, system_of
+from madmm_fd.tuning import CoupledSolves
 
 #: Under the prefix `mg_coarse_`.
 COARSE_SOLVER: Parameters = {
@@ -23,9 +24,12 @@ COARSE_SOLVER: Parameters = {
     "cycle_mg_coarse_pc_type": "lu",
     "cycle_mg_coarse_pc_factor_mat_solver_type": "mumps",
 }
-#: With the default Krylov method outside, which allows an inner one. It makes the coarse solve
-#: about as good as a geometric cycle.
-INNER_KRYLOV: Parameters = {"ksp_type": "fgmres", "ksp_rtol": 0.1, "ksp_max_it": 10}
+#: With the default Krylov method outside, which allows an inner one.
+INNER_KRYLOV: Parameters = {
+    "ksp_type": "fgmres",
+    "ksp_rtol": CoupledSolves.inner,
+    "ksp_max_it": CoupledSolves.most_inner_steps,
+}
 
 
 class AlgebraicCycle:

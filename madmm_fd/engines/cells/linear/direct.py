@@ -11,7 +11,7 @@ from madmm_fd.engines.cells.loops import Cells
 from madmm_fd.linear.matrices import added, diagonal_matrix, scaled
 from madmm_fd.linear.saddle_point import SaddlePointSolver
 from madmm_fd.options.chosen import Options
-from madmm_fd.tuning import Interior, Sizes
+from madmm_fd.tuning import CoupledSolves, Interior, Sizes
 
 
 def factorisation_cost(cells: Cells) -> float | None:
@@ -19,7 +19,8 @@ def factorisation_cost(cells: Cells) -> float | None:
     dimension, vertices = cells.mesh.topological_dimension, cells.global_size
     if vertices > Sizes.direct_optimality[dimension]:
         return None
-    return max({1: 0.0, 2: vertices**0.5 / 2, 3: vertices / 30}[dimension], 20.0)
+    power, divisor = CoupledSolves.factorisation_cycles[dimension]
+    return max(vertices**power / divisor, CoupledSolves.least_factorisation_cycles)
 
 
 class OptimalitySolver:

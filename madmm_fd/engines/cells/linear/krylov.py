@@ -15,12 +15,7 @@ from madmm_fd.contract.limits import Penalty
 from madmm_fd.contract.quadratic import Response
 from madmm_fd.engines.cells.discretisation import Discretisation
 from madmm_fd.engines.cells.linear.configuration import Configuration
-from madmm_fd.engines.cells.linear.multigrid import (
-    PATIENT,
-    Coupling,
-    Multigrid,
-    Strength,
-)
+from madmm_fd.engines.cells.linear.multigrid import PATIENT, Coupling, Multigrid, Strength
 from madmm_fd.linear.ksp import Ksp
 from madmm_fd.linear.matrices import is_solved
 from madmm_fd.options.chosen import Options
@@ -109,7 +104,7 @@ class StateAdjointSolver:
         if self._coupling.response and solver.ksp.getType() == PETSc.KSP.Type.PREONLY:
             # The preconditioner only approximates a response, so even a direct one needs Krylov.
             return self._solve(self._checker(), iterate, CoupledSolves.check)
-        rtol = self._multigrid.rtol if below is None else 1e-2
+        rtol = self._multigrid.rtol if below is None else CoupledSolves.in_paper
         if self._coupling.penalty:
             rtol = max(rtol, CoupledSolves.with_penalty)
         correction = self._solve(solver, iterate, rtol, below)
@@ -125,7 +120,7 @@ class StateAdjointSolver:
         may not.
         """
         if self.is_healthy and not self._configuration.has_own_check:
-            correction = self._solve(self._multigrid.solver, iterate, 1e-2)
+            correction = self._solve(self._multigrid.solver, iterate, CoupledSolves.quick_check)
             most = (
                 CoupledSolves.healthy_check
                 if self.penalty is None
@@ -245,9 +240,9 @@ class StateAdjointSolver:
             return Correction(u, y, p, True)
         # Of norm one, so that PETSc's absolute thresholds mean nothing.
         self._rhs.scale(1 / size)
-        converged = self._run(
-            solver, rtol if below is None else min(rtol, max(below / size, 1e-12))
-        )
+        if below is not None:
+            rtol = min(rtol, max(below / size, CoupledSolves.finest))
+        converged = self._run(solver, rtol)
         level.kernels.separate(self._solution.array_r, size, y, size * scale, p)
         y[level.fixed] = p[level.fixed] = 0
         np.multiply(response.apply(p) if response else p, 1 / gamma, out=u)
@@ -277,7 +272,7 @@ class StateAdjointSolver:
 
     def _is_solved(self, ksp: PETSc.KSP) -> bool:
         rhs, solution = self._rhs.array_r, self._solution.array_r
-        return is_solved(ksp.getOperators()[0], rhs, solution, 10 * CoupledSolves.check)
+        return is_solved(ksp.getOperators()[0], rhs, solution, CoupledSolves.true_check)
 
     def _finished(self) -> PETSc.KSP:
         """FGMRES goes on from a check that only claims success, with no options of the user's."""

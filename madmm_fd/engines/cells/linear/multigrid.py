@@ -15,9 +15,13 @@ from madmm_fd.engines.cells.linear.configuration import Configuration
 from madmm_fd.engines.cells.linear.operators import Prolongation, System
 from madmm_fd.linear.ksp import Ksp
 from madmm_fd.options.chosen import is_report
-from madmm_fd.tuning import Sizes
+from madmm_fd.tuning import CoupledSolves, Sizes
 
-PATIENT = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": 1000}
+PATIENT = {
+    "ksp_type": "fgmres",
+    "ksp_gmres_restart": CoupledSolves.patient_restart,
+    "ksp_max_it": CoupledSolves.most_patient_steps,
+}
 _DIRECT = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
@@ -129,9 +133,9 @@ class Multigrid:
         chosen = "control_rescue_pc_type" in self._configuration.options.chosen
         self._has_cycle = not (self.is_direct or chosen)
         cycle = {name: value for name, value in self._defaults.items() if name.startswith("mg_")}
-        values = {**PATIENT, "ksp_rtol": 1e-3, **(_DIRECT if self.is_direct else {})}
-        values |= cycle if self._has_cycle else {}
-        self._defaults = values
+        self._defaults = {**PATIENT, "ksp_rtol": CoupledSolves.rescue}
+        self._defaults |= _DIRECT if self.is_direct else {}
+        self._defaults |= cycle if self._has_cycle else {}
 
     def _spare_large_coarsest(self, level: Level) -> None:
         """It gets algebraic multigrid, unless the user has configured its solver."""

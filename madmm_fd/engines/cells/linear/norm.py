@@ -10,13 +10,20 @@ from madmm_fd.engines.cells.linear.operators import FreeNodeAssembler
 from madmm_fd.linear.ksp import ArraySolver
 from madmm_fd.linear.matrices import is_solved
 from madmm_fd.options.chosen import Options, is_report
-from madmm_fd.tuning import CoupledSolves, Sizes
+from madmm_fd.tuning import OperatorNorm, Rounding, Sizes
 
 _DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-_ITERATIVE = {"ksp_type": "cg", "ksp_rtol": 1e-4, "ksp_max_it": 500, "pc_type": "gamg"}
-# Under the user's own options: tight enough for any preconditioner to reach _ACCURACY.
-_CAUTIOUS = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_max_it": 10_000}
-_ACCURACY = 1e-2
+_ITERATIVE = {
+    "ksp_type": "cg",
+    "ksp_rtol": OperatorNorm.reduction,
+    "ksp_max_it": OperatorNorm.most_steps,
+    "pc_type": "gamg",
+}
+_CAUTIOUS = {
+    "ksp_type": "cg",
+    "ksp_rtol": OperatorNorm.cautious,
+    "ksp_max_it": OperatorNorm.most_cautious_steps,
+}
 
 
 def _first_to_resolve_jumps(discretisation: Discretisation) -> int:
@@ -27,10 +34,10 @@ def _first_to_resolve_jumps(discretisation: Discretisation) -> int:
     for index in range(len(discretisation.levels) - 1, 0, -1):
         level, transfer = discretisation.levels[index], discretisation.transfers[index - 1]
         strengths = np.abs(level.stiffness.edges @ np.ones(level.stiffness.edges.shape[1]))
-        if largest(level.comm, strengths) < -CoupledSolves.jump * largest(level.comm, -strengths):
+        if largest(level.comm, strengths) < -OperatorNorm.jump * largest(level.comm, -strengths):
             break
         means = transfer.sum_cells(strengths) / transfer.children
-        if anywhere(level.comm, CoupledSolves.jump * strengths < means[transfer.parents]):
+        if anywhere(level.comm, OperatorNorm.jump * strengths < means[transfer.parents]):
             return index
     return 0
 
@@ -40,12 +47,13 @@ def _resolves_regions(level: Level, finest: Level) -> bool:
     observed = (level.free & (level.lumped_observation > 0)).sum()
     controlled, observed = total(level.comm, [controlled, observed])
     if level.points is None:
-        return bool(min(controlled, observed) >= 4)
+        return bool(min(controlled, observed) >= OperatorNorm.fewest_nodes)
     # A point in a cell with fixed vertices loses weight to them, and the more the larger the cell.
     here, there = total(
         level.comm, [each.lumped_observation @ each.free for each in (level, finest)]
     )
-    return bool(controlled >= 4 and here >= there / 2)
+    is_seen = here >= OperatorNorm.seen_weight * there
+    return bool(controlled >= OperatorNorm.fewest_nodes and is_seen)
 
 
 @PETSc.Log.EventDecorator("ControlNorm")
@@ -61,9 +69,9 @@ def solution_operator_norm(discretisation: Discretisation, options: Options) -> 
 
     def solve(load: np.ndarray) -> np.ndarray:
         solution = solver.solve(load * level.free)
-        if chosen and not is_solved(matrix, load * level.free, solution, _ACCURACY):
+        if chosen and not is_solved(matrix, load * level.free, solution, OperatorNorm.accuracy):
             raise ValueError(
-                f"{', '.join(chosen)}: this solver leaves more than {_ACCURACY:g} of "
+                f"{', '.join(chosen)}: this solver leaves more than {OperatorNorm.accuracy:g} of "
                 "the residual, and the stopping rule rests on it; either it is too "
                 "inexact, or the problem is singular"
             )
@@ -72,14 +80,15 @@ def solution_operator_norm(discretisation: Discretisation, options: Options) -> 
     # The largest entry of K⁻¹ diag(K) is about the condition number.
     condition = np.abs(solve(level.stiffness_diagonals[:, 0]))
     failed = not chosen and solver.ksp.getConvergedReason() < 0
-    if failed or not largest(level.comm, np.nan_to_num(condition, nan=np.inf)) < 1e14:
+    worst = largest(level.comm, np.nan_to_num(condition, nan=np.inf))
+    if failed or not worst < Rounding.singular_condition:
         raise ValueError(
             "the problem is singular: some connected part of the mesh has no "
             "dirichlet or robin condition and no reaction, or too little of them to "
             "determine the state"
         )
     control, norm = level.controlled.astype(float), 0.0
-    for _ in range(CoupledSolves.power_steps):
+    for _ in range(OperatorNorm.power_steps):
         if (size := level.norm(control)) == 0:
             break
         control = solve(level.observed(solve(level.mass(control / size))))

@@ -18,11 +18,9 @@ from madmm_fd.engines.forms.step.step import Step
 from madmm_fd.linear import matrices
 from madmm_fd.linear.ksp import ArraySolver
 from madmm_fd.options.chosen import Options
-from madmm_fd.tuning import StateSolves
+from madmm_fd.tuning import Rounding, StateSolves
 
 _EXPECTED = Expectation(*StateSolves.algebraic)
-# K takes some vector to this share of what its diagonal alone would, if it is singular.
-_SINGULAR = 1e-12
 
 #: Laid over the options of a geometric cycle, whose coarsest level is too large to factorise.
 ALGEBRAIC_BELOW: Parameters = {
@@ -76,10 +74,10 @@ class AlgebraicMultigrid(KrylovSolver):
         """By inverse iteration with the cycle, whose coarsest solve magnifies a null vector."""
         diagonal = matrices.diagonal_of(self._matrix.matrix)
         vector = self._is_free * np.random.default_rng(self._comm.rank).uniform(size=diagonal.size)
-        for _ in range(2):
+        for _ in range(StateSolves.inverse_iterations):
             vector = self._solver.precondition(diagonal * vector / length(self._comm, vector))
         image = self._matrix(vector) / diagonal
-        return length(self._comm, image) < _SINGULAR * length(self._comm, vector)
+        return length(self._comm, image) < Rounding.singular_image * length(self._comm, vector)
 
 
 def prepare_for_aggregation(
@@ -113,11 +111,12 @@ def _of_degree_one(matrix: PETSc.Mat, step: Step) -> tuple[PETSc.Mat, PETSc.Mat]
     mesh, element = step.forms.mesh, step.space[0].ufl_element()
     space, linear = (fd.FunctionSpace(mesh, e) for e in (element, element.reconstruct(degree=1)))
     embedding = arrays.interpolation_matrix(fd.TrialFunction(linear), space)
-    picks = matrices.with_entries(embedding, lambda entries: 1.0 * (entries > 1 - 1e-9), 0.5)
+    nearly_one = 1 - Rounding.weight_of_one
+    picks = matrices.with_entries(embedding, lambda entries: 1.0 * (entries > nearly_one), 0.5)
     at_vertices, is_free = matrices.Operator(picks).transposed, step.dirichlet.is_free
     is_vertex_free = at_vertices(1.0 * is_free)
     masked = matrices.scaled(embedding, is_free, is_vertex_free)
-    prolongation = matrices.with_entries(masked, lambda entries: entries, negligible=1e-12)
+    prolongation = matrices.with_entries(masked, lambda entries: entries, Rounding.weight_of_zero)
     fixed = (1 - is_vertex_free) * at_vertices(matrices.diagonal_of(matrix))
     summed = matrices.added(matrix.ptap(prolongation), matrices.diagonal_matrix(step.comm, fixed))
     # A copy, since the block size of a product is fixed.
@@ -153,7 +152,7 @@ def smoothest_vectors(step: Step, index: int) -> list[Vector]:
         return abs(total(step.comm, whole @ operator(whole)))
 
     operator = unconstrained(step)
-    if energy(motion(0, 1, -1)) < energy(motion(0, 1, 1)) / 2:
+    if energy(motion(0, 1, -1)) < StateSolves.cheap_rotation * energy(motion(0, 1, 1)):
         modes += [motion(*pair, -1) for pair in combinations(range(count), 2)]
     return modes
 

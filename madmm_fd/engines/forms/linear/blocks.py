@@ -27,7 +27,7 @@ _EXPECTED = Expectation(*StateSolves.blocks)
 _OUTER: Parameters = {
     "ksp_type": "gmres",
     "ksp_pc_side": "right",
-    "ksp_gmres_restart": 150,
+    "ksp_gmres_restart": StateSolves.blocks_restart,
     "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "multiplicative",
 }
@@ -140,10 +140,8 @@ def _for_pressure(share_of_inertia: float) -> Parameters:
 def _set_up_pressure(ksp: PETSc.KSP, schur: PETSc.Mat, share: float, scale: Vector) -> None:
     ksp.setOperators(schur, schur)
     if ksp.getPC().getType() == PETSc.PC.Type.COMPOSITE:
-        # In a closed box S is singular.
-        shift = matrices.diagonal_matrix(schur.comm.tompi4py(), 1e-8 * matrices.diagonal_of(schur))
-        inertial = matrices.scaled(
-            matrices.added(schur, shift), 1 / max(share, StateSolves.viscous)
-        )
+        shift = StateSolves.pressure_shift * matrices.diagonal_of(schur)
+        shifted = matrices.added(schur, matrices.diagonal_matrix(schur.comm.tompi4py(), shift))
+        inertial = matrices.scaled(shifted, 1 / max(share, StateSolves.viscous))
         inertial.setNearNullSpace(matrices.null_space(inertial, [1 / scale]))
         ksp.getPC().getCompositePC(1).setOperators(inertial, inertial)

@@ -21,7 +21,7 @@ from madmm_fd.linear import matrices
 from madmm_fd.linear.ksp import explain_failure
 from madmm_fd.options import database
 from madmm_fd.options.chosen import Options
-from madmm_fd.tuning import StateSolves
+from madmm_fd.tuning import Rounding, StateSolves
 
 PREFIX = "state_"
 # With one of these the user has chosen a solver. Other options only adjust the default one.
@@ -160,25 +160,25 @@ class ConfiguredSolver:
         apply = operator.transposed if transposed else operator
         values, residual, before = np.zeros(step.size), rhs, self.iterations
         first = size = length(step.comm, rhs)
+        enough, safety = StateSolves.enough_configured, StateSolves.configured_safety
         for _ in range(StateSolves.most_passes):
-            wanted = first * min(
-                reduction,
-                StateSolves.enough_configured if self._is_slow else StateSolves.loosest_configured,
-            )
+            loosest = enough if self._is_slow else StateSolves.loosest_configured
+            wanted = first * min(reduction, loosest)
             if size <= wanted:
-                return Solved(values, 10 * size / first if first else 0.0)
+                return Solved(values, safety * size / first if first else 0.0)
+            asked = 0.0 if self._is_slow else wanted / size / StateSolves.configured_margin
             # Of norm one, so that absolute tolerances mean nothing.
-            change = size * way.solve(residual / size, 0.0 if self._is_slow else wanted / size / 3)
+            change = size * way.solve(residual / size, asked)
             values += step.without_null_part(change * step.dirichlet.is_free, transposed)
             self.iterations += max(way.ksp.getIterationNumber(), 1)
             residual = step.equations_of(rhs - apply(values), transposed)
             size = length(step.comm, residual)
-            if not size < 1e6 * first:
+            if not size < StateSolves.diverged * first:
                 break
             digits = np.log10(first / max(size, 1e-16 * first))
             self._watch_pace((self.iterations - before) / max(digits, 1))
-        if size <= StateSolves.enough_configured * first:
-            return Solved(values, 10 * size / first)
+        if size <= enough * first:
+            return Solved(values, safety * size / first)
         raise LinearSolveError(f"the state_ solver leaves {size / first:.1e} of its residual")
 
     def _watch_pace(self, iterations_a_digit: float) -> None:
@@ -207,4 +207,4 @@ class ConfiguredSolver:
         probe = step.equations_of(np.random.default_rng(step.comm.rank).normal(size=step.size))
         image = operator(probe)
         difference = length(step.comm, image - operator.transposed(probe))
-        return difference <= 1e-12 * length(step.comm, image)
+        return difference <= Rounding.asymmetric_operator * length(step.comm, image)

@@ -31,8 +31,7 @@ class Expectation:
     safety: float
 
 
-#: For the last solver that is left. It has no healthy rate.
-PATIENT = Expectation(healthy=0.0, poor=1.0, loosest=StateSolves.careful, safety=3)
+PATIENT = Expectation(*StateSolves.patient)
 
 
 class KrylovSolver:
@@ -112,7 +111,7 @@ class KrylovSolver:
         return values, achieved, steps + 1
 
     def _by_petsc(self, rhs: Vector, rtol: float, transposed: bool) -> tuple[Vector, float, int]:
-        ksp, slowest = self._ksp, min(self._expectation.poor, 0.999)
+        ksp, slowest = self._ksp, min(self._expectation.poor, StateSolves.slowest)
         self._solver.aim_at(rtol=rtol)
         needed = log(max(ksp.getTolerances()[0], 1e-16), slowest)
         self._solver.aim_at(max_it=min(ceil(needed) + 1, StateSolves.most_iterations))

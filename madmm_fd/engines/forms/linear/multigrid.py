@@ -15,9 +15,9 @@ _EXPECTED = Expectation(*StateSolves.geometric)
 STRONG_SMOOTHERS: Parameters = {
     "ksp_type": "fgmres",
     "ksp_pc_side": "right",
-    "ksp_gmres_restart": 100,
+    "ksp_gmres_restart": StateSolves.patient_restart,
     "mg_levels_ksp_type": "gmres",
-    "mg_levels_ksp_max_it": 4,
+    "mg_levels_ksp_max_it": StateSolves.patient_smoothing,
     "mg_levels_pc_type": "asm",
     "mg_levels_sub_pc_type": "ilu",
     "mg_levels_sub_pc_factor_shift_type": "nonzero",
