@@ -1,13 +1,11 @@
 """A bound on the control's error, from the objective's strong convexity. See docs/method.md."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from madmm_fd.base.parallel import total
-from madmm_fd.contract.distance import Check, Distance
+from madmm_fd.contract.distance import Distance
 from madmm_fd.contract.iterate import Correction, Iterate
-from madmm_fd.contract.quadratic import CoupledSolver, QuadraticProblem
+from madmm_fd.contract.quadratic import QuadraticProblem
 from madmm_fd.tuning import Stopping
 
 
@@ -45,18 +43,3 @@ def rounding_error(problem: QuadraticProblem, iterate: Iterate) -> float:
 def _sensitivity(problem: QuadraticProblem) -> float:
     """The most that a change in the target can move the control."""
     return float(min(problem.operator_norm / problem.alpha, 0.5 / np.sqrt(problem.alpha)))
-
-
-def checked(
-    problem: QuadraticProblem,
-    solver: CoupledSolver,
-    iterate: Iterate,
-    adopt: Callable[[Iterate], None],
-) -> Check:
-    """Solves for y and p accurately. `adopt` lets the method take up the corrected iterate."""
-    correction = solver.check(iterate)
-    correction.add_to(iterate)
-    adopt(iterate)
-    left_over = Stopping.left_over if correction.converged else 1.0
-    found = distance(problem, iterate, left_over * effect_on_control(problem, correction))
-    return Check(found, correction.converged)

@@ -9,21 +9,20 @@ from abc import abstractmethod
 from typing import cast
 
 from madmm_fd.base.types import Vector
-from madmm_fd.contract.distance import Check, Distance
+from madmm_fd.contract.distance import Distance
 from madmm_fd.contract.engine import Checker
 from madmm_fd.contract.iterate import Iterate
-from madmm_fd.contract.quadratic import CoupledSolver, PdeProblem, QuadraticProblem
-from madmm_fd.methods.error_bound import checked, distance, effect_on_control
-from madmm_fd.methods.method import Method
+from madmm_fd.contract.quadratic import PdeProblem, QuadraticProblem
+from madmm_fd.methods.error_bound import distance, effect_on_control
+from madmm_fd.methods.inexact import InexactMethod
 from madmm_fd.methods.quadratic.newton import linearised_at
 from madmm_fd.tuning import Stopping
 
 
-class Splitting(Method):
+class Splitting(InexactMethod):
     """By default in the L² inner product, with the paper's parameters. Subclasses add a z-step."""
 
     default_tau, default_relaxation = 1.618, 1.0
-    linear: CoupledSolver
 
     def __init__(self, problem: QuadraticProblem) -> None:
         super().__init__(problem)
@@ -85,19 +84,5 @@ class Splitting(Method):
     def parameters(self) -> dict[str, object]:
         return {"sigma": self.sigma, "tau": self.tau, "relaxation": self.relaxation}
 
-    @property
-    def checker(self) -> Checker:
-        return self
-
-    @property
-    def is_healthy(self) -> bool:
-        return self.linear.is_healthy
-
-    def check(self, iterate: Iterate) -> Check:
-        return checked(self.problem, self.linear, iterate, self.adopt)
-
     def for_zero(self, iterate: Iterate) -> Checker:
         return linearised_at(cast(PdeProblem, self.problem), iterate.z)
-
-    def adopt(self, iterate: Iterate) -> None:
-        """Takes up an iterate whose u, y and p were corrected outside a step."""

@@ -18,15 +18,15 @@ from madmm_fd.contract.engine import Checker
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.contract.limits import Penalty
 from madmm_fd.contract.quadratic import PdeProblem
+from madmm_fd.methods.inexact import InexactMethod
 from madmm_fd.methods.line_search import Length, Trial, line_search
-from madmm_fd.methods.method import Method
 from madmm_fd.methods.quadratic.feasibility import Feasibility
 from madmm_fd.methods.quadratic.newton import Newton
 from madmm_fd.statement.state_bounds import bound_on, violation
 from madmm_fd.tuning import Augmented
 
 
-class AugmentedNewton(Method):
+class AugmentedNewton(InexactMethod):
     phase = name = "newton"
     problem: PdeProblem
     feasibility: Feasibility
@@ -205,14 +205,6 @@ class AugmentedNewton(Method):
 
     def parameters(self) -> dict[str, object]:
         return {"state penalty": self._factor}
-
-    @property
-    def checker(self) -> Checker:
-        return self
-
-    @property
-    def is_healthy(self) -> bool:
-        return self._newton.is_healthy
 
     def check(self, iterate: Iterate) -> Check:
         check = self._newton.check(iterate)

@@ -9,20 +9,20 @@ import numpy as np
 
 from madmm_fd.base.parallel import anywhere, total
 from madmm_fd.base.types import Vector
-from madmm_fd.contract.distance import Check, Distance
+from madmm_fd.contract.distance import Distance
 from madmm_fd.contract.engine import Checker
 from madmm_fd.contract.iterate import Correction, Iterate
-from madmm_fd.contract.quadratic import CoupledSolver, PdeProblem, Response
+from madmm_fd.contract.quadratic import PdeProblem, Response
 from madmm_fd.linear.chebyshev import chebyshev
-from madmm_fd.methods.error_bound import checked, distance, effect_on_control
+from madmm_fd.methods.error_bound import distance, effect_on_control
+from madmm_fd.methods.inexact import InexactMethod
 from madmm_fd.methods.line_search import Length, Trial, line_search
-from madmm_fd.methods.method import Method, free_nodes
+from madmm_fd.methods.method import free_nodes
 from madmm_fd.tuning import Projection, Searching, Stopping
 
 
-class Newton(Method):
+class Newton(InexactMethod):
     phase = name = "newton"
-    linear: CoupledSolver
     problem: PdeProblem
 
     def __init__(self, problem: PdeProblem) -> None:
@@ -131,21 +131,10 @@ class Newton(Method):
         line_search(judge, slope0)
         return best
 
-    @property
-    def checker(self) -> Checker:
-        return self
-
-    @property
-    def is_healthy(self) -> bool:
-        return self.linear.is_healthy
-
-    def check(self, iterate: Iterate) -> Check:
-        return checked(self.problem, self.linear, iterate, self._adopt)
-
     def for_zero(self, iterate: Iterate) -> Checker:
         return linearised_at(self.problem, iterate.z)
 
-    def _adopt(self, iterate: Iterate) -> None:
+    def adopt(self, iterate: Iterate) -> None:
         self._set_control(iterate, self._projection(iterate.p, start=iterate.u))
 
 
