@@ -83,7 +83,7 @@ class CoupledSolver(LinearSolver, Protocol):
         """Whether a small residual is likely to mean a small error."""
 
     def couple(self, gamma: float, response: Response | None = None) -> None:
-        """From now on a change δp moves u by δp/γ, or by response(δp)/γ."""
+        """From now on a change δp moves u by δp/γ, or by response(δp)/γ. γ must be finite."""
 
     def solve(self, iterate: Iterate, *, share_of_data: float | None = None) -> Correction:
         """An inexact solve. Its residual is below that share of the right-hand side, if given."""

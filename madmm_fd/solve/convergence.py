@@ -59,12 +59,14 @@ class ConvergenceTest:
         if found.gap is not None:
             return self._by_gap(found, found.gap, iterate)
         if method.checker is None:
-            return self._by_distance(
-                found, iterate, self._progress.stalled >= Stopping.stalled_exact
-            )
+            return self._by_distance(found, iterate, self._has_stalled(is_exact=True))
         # Default multigrid that converges at once is evidence enough for the mesh's own accuracy.
         self._needs_check |= not method.checker.is_healthy or cycles > Stopping.trusted_cycles
         return self._after_inexact_step(method.checker, iterate, found)
+
+    def _has_stalled(self, *, is_exact: bool) -> bool:
+        patience = Stopping.stalled_exact if is_exact else Stopping.stalled_inexact
+        return self._progress.stalled >= patience
 
     def _by_paper(self, found: Distance, residuals: dict[str, float]) -> Verdict:
         eta = max(value for name, value in residuals.items() if name.startswith("eta"))
@@ -75,9 +77,7 @@ class ConvergenceTest:
         rtol = self._settings.rtol
         by_distance = self._by_distance(found, iterate, has_stalled=False)
         has_no_cost = found.bound == float("inf")
-        if by_distance.reason or not (
-            has_no_cost or self._progress.stalled >= Stopping.stalled_exact
-        ):
+        if by_distance.reason or not (has_no_cost or self._has_stalled(is_exact=True)):
             return by_distance
         verdict = Verdict(found, gap.relative(rtol), gap=gap.bound)
         if gap.is_within(rtol):
@@ -87,7 +87,7 @@ class ConvergenceTest:
         return verdict
 
     def _by_distance(self, found: Distance, iterate: Iterate, has_stalled: bool) -> Verdict:
-        atol = self._settings.atol
+        atol, mesh_error = self._settings.atol, self._good_enough
         if atol is None:
             # Rounding is an excuse only for an answer of zero, or once steps have stopped helping.
             atol = found.rounding if found.size <= found.rounding or has_stalled else 0.0
@@ -96,16 +96,12 @@ class ConvergenceTest:
             verdict.reason = "CONVERGED_RTOL"
         elif found.bound <= atol:
             verdict.reason = "CONVERGED_ATOL"
-        elif self._good_enough and found.bound <= Stopping.mesh_share * self._good_enough.estimate(
-            iterate.z
-        ):
+        elif mesh_error and found.bound <= Stopping.mesh_share * mesh_error.estimate(iterate.z):
             verdict.reason = "CONVERGED_MESH"
         return verdict
 
     def _after_inexact_step(self, checker: Checker, iterate: Iterate, found: Distance) -> Verdict:
-        unchecked = self._by_distance(
-            found, iterate, self._progress.stalled >= Stopping.stalled_inexact
-        )
+        unchecked = self._by_distance(found, iterate, self._has_stalled(is_exact=False))
         if not self._needs_check:
             return unchecked
         undecided = Verdict(found, unchecked.residual)
@@ -121,8 +117,7 @@ class ConvergenceTest:
 
     def _checked(self, checker: Checker, iterate: Iterate) -> Verdict:
         check = checker.check(iterate)
-        has_stalled = self._progress.stalled >= Stopping.stalled_inexact
-        verdict = self._by_distance(check.distance, iterate, has_stalled)
+        verdict = self._by_distance(check.distance, iterate, self._has_stalled(is_exact=False))
         if not check.is_reliable:
             self._checks.put_off()
             verdict.reason = None

@@ -155,12 +155,8 @@ class AugmentedNewton(InexactMethod):
         # The penalty multiplies the state's rounding errors, which must not drown the multiplier.
         noise = np.finfo(float).eps * self.limits.size(iterate.y) * self.limits.stiffness
         signal, noise = total(self.comm, [np.abs(force).sum(), noise @ (force != 0)])
-        most = (
-            np.clip(Augmented.drowning * signal / noise, Augmented.first, Augmented.most)
-            if noise
-            else Augmented.first
-        )
-        self._factor = min(growth * self._factor, most)
+        clear = Augmented.drowning * signal / noise if noise else 0.0
+        self._factor = min(growth * self._factor, np.clip(clear, Augmented.first, Augmented.most))
 
     def _best_length(self, iterate: Iterate) -> float:
         """The minimum from the anchor to the iterate: that of the model, but for the nodes that

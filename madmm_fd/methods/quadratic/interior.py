@@ -154,9 +154,8 @@ class InteriorPoint(Method):
     def _put_on_bounds(self, iterate: Iterate) -> None:
         """Sets z, and the multipliers without what the barrier leaves far from the bounds."""
         near, limits = Interior.near * self._typical_value(iterate.u), self._limits
-        iterate.z[:] = self._barrier.snapped(self._joined(iterate.u, iterate.y), near)[
-            : self._count
-        ]
+        snapped = self._barrier.snapped(self._joined(iterate.u, iterate.y), near)
+        iterate.z[:] = snapped[: self._count]
         force = iterate.p - self.problem.alpha * iterate.z
         iterate.multiplier[:] = force * (self.controls.lumped > 0)
         if limits is not None:

@@ -6,6 +6,7 @@ from firedrake.petsc import PETSc
 from madmm_fd.base import interrupts
 from madmm_fd.base.types import Parameters
 from madmm_fd.engines.cells.linear.operators import FreeNodeAssembler, system_of
+from madmm_fd.engines.cells.linear.preconditioners import Wrapper
 from madmm_fd.tuning import CoupledSolves
 
 #: Under the prefix `mg_coarse_`.
@@ -32,41 +33,26 @@ INNER_KRYLOV: Parameters = {
 }
 
 
-class AlgebraicCycle:
+class AlgebraicCycle(Wrapper):
     """Both y and p take the prolongations that GAMG finds for K alone, so the cycle keeps their
     coupling on every level. It is smoothed node by node, as the geometric one is."""
 
-    _cycle: PETSc.PC | None = None
-
     def setUp(self, pc: PETSc.PC) -> None:
         matrix = pc.getOperators()[1]
-        if self._cycle is None:
-            prefix = pc.getOptionsPrefix() or ""
-            prolongations = _prolongations(matrix, prefix + "stiffness_")
-            self._cycle = PETSc.PC().create(pc.comm)
-            self._cycle.incrementTabLevel(1, parent=pc)
-            self._cycle.setOptionsPrefix(prefix + "cycle_")
-            self._cycle.setType(PETSc.PC.Type.MG)
-            self._cycle.setMGLevels(len(prolongations) + 1)
+        if self._inner is None:
+            prolongations = _prolongations(matrix, (pc.getOptionsPrefix() or "") + "stiffness_")
+            self._inner = self._new_inner(pc, "cycle_")
+            self._inner.setType(PETSc.PC.Type.MG)
+            self._inner.setMGLevels(len(prolongations) + 1)
             for index, prolongation in enumerate(prolongations, 1):
-                self._cycle.setMGInterpolation(index, prolongation)
-            self._cycle.setFromOptions()
-        self._cycle.setOperators(matrix)
-        self._cycle.setUp()
+                self._inner.setMGInterpolation(index, prolongation)
+            self._inner.setFromOptions()
+        self._inner.setOperators(matrix)
+        self._inner.setUp()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        assert self._cycle is not None
         with interrupts.caught():
-            self._cycle.apply(x, y)
-
-    def destroy(self, pc: PETSc.PC) -> None:
-        # Merely dropped here, it would be lost; see MatrixContext.
-        if self._cycle is not None:
-            self._cycle.destroy()
-
-    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        if self._cycle is not None:
-            self._cycle.view(viewer)
+            super().apply(pc, x, y)
 
 
 def _prolongations(matrix: PETSc.Mat, prefix: str) -> list[PETSc.Mat]:

@@ -37,9 +37,8 @@ class Trial:
 
     @property
     def is_poor(self) -> bool:
-        return self.cycles >= CoupledSolves.evidence and self.log_reduction > self.cycles * log(
-            CoupledSolves.poor_contraction
-        )
+        is_slow = self.log_reduction > self.cycles * log(CoupledSolves.poor_contraction)
+        return is_slow and self.cycles >= CoupledSolves.evidence
 
     def watch(self, ksp: PETSc.KSP) -> None:
         """Ends each solve that falls behind, so that few cycles are wasted.
@@ -48,13 +47,9 @@ class Trial:
         """
 
         def test(ksp: PETSc.KSP, cycles: int, residual: float) -> int:
-            is_behind = (
-                cycles >= CoupledSolves.fewest_cycles
-                and residual > CoupledSolves.poor_contraction ** (cycles - 1)
-            )
-            return (
-                _Reason.DIVERGED_MAX_IT if is_behind and not self.acquitted else _Reason.ITERATING
-            )
+            may_end = cycles >= CoupledSolves.fewest_cycles and not self.acquitted
+            is_behind = residual > CoupledSolves.poor_contraction ** (cycles - 1)
+            return _Reason.DIVERGED_MAX_IT if may_end and is_behind else _Reason.ITERATING
 
         ksp.addConvergenceTest(test, prepend=True)
 
@@ -121,11 +116,9 @@ class StateAdjointSolver:
         """
         if self.is_healthy and not self._configuration.has_own_check:
             correction = self._solve(self._multigrid.solver, iterate, CoupledSolves.quick_check)
-            most = (
-                CoupledSolves.healthy_check
-                if self.penalty is None
-                else CoupledSolves.healthy_check_with_penalty
-            )
+            most = CoupledSolves.healthy_check
+            if self.penalty is not None:
+                most = CoupledSolves.healthy_check_with_penalty
             if correction.converged and self._multigrid.ksp.getIterationNumber() <= most:
                 return correction
             self.is_healthy = False
@@ -224,6 +217,7 @@ class StateAdjointSolver:
         self, solver: Ksp, iterate: Iterate, rtol: float, below: float | None = None
     ) -> Correction:
         level, gamma, response = self.level, self._coupling.gamma, self._coupling.response
+        assert gamma < np.inf, "the adjoint equation is divided by √γ, and would seem solved"
         scale = np.sqrt(gamma)
         # PETSc forgets a vector's norm only once its array has been given back.
         with self._rhs as rhs, self._solution as work:

@@ -51,26 +51,16 @@ class BlockJacobi:
             viewer.printfASCII("l1-Jacobi on the 2 x 2 (y, p) block at each node\n")
 
 
-class Assembled:
-    """Takes the place of firedrake.AssembledPC, which needs a UFL form.
-
-    It reads the same `assembled_` options.
-    """
+class Wrapper:
+    """Leaves the work to a PETSc preconditioner, which a subclass's `setUp` makes."""
 
     _inner: PETSc.PC | None = None
 
-    def setUp(self, pc: PETSc.PC) -> None:
-        matrix = pc.getOperators()[1]
-        if matrix.getType() == PETSc.Mat.Type.PYTHON and (system := system_of(matrix)):
-            matrix = system.assembled()
-        if self._inner is None:
-            self._inner = PETSc.PC().create(pc.comm)
-            self._inner.incrementTabLevel(1, parent=pc)
-            self._inner.setOptionsPrefix(f"{pc.getOptionsPrefix() or ''}assembled_")
-            self._inner.setOperators(matrix)
-            self._inner.setFromOptions()
-        self._inner.setOperators(matrix)
-        self._inner.setUp()
+    def _new_inner(self, pc: PETSc.PC, prefix: str) -> PETSc.PC:
+        inner = PETSc.PC().create(pc.comm)
+        inner.incrementTabLevel(1, parent=pc)
+        inner.setOptionsPrefix((pc.getOptionsPrefix() or "") + prefix)
+        return inner
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         assert self._inner is not None
@@ -84,3 +74,21 @@ class Assembled:
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if self._inner is not None:
             self._inner.view(viewer)
+
+
+class Assembled(Wrapper):
+    """Takes the place of firedrake.AssembledPC, which needs a UFL form.
+
+    It reads the same `assembled_` options.
+    """
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        matrix = pc.getOperators()[1]
+        if matrix.getType() == PETSc.Mat.Type.PYTHON and (system := system_of(matrix)):
+            matrix = system.assembled()
+        if self._inner is None:
+            self._inner = self._new_inner(pc, "assembled_")
+            self._inner.setOperators(matrix)
+            self._inner.setFromOptions()
+        self._inner.setOperators(matrix)
+        self._inner.setUp()

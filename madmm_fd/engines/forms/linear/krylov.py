@@ -70,10 +70,8 @@ class KrylovSolver:
         if not achieved <= expected.healthy**cycles and not self._is_careful:
             self._is_careful = True
             return KrylovSolver.solve(self, rhs, reduction, transposed=transposed)
-        safety = expected.safety * (
-            StateSolves.careful_safety if self._is_careful else self._caution
-        )
-        return Solved(values, safety * achieved)
+        caution = StateSolves.careful_safety if self._is_careful else self._caution
+        return Solved(values, expected.safety * caution * achieved)
 
     def _probe(self, rhs: Vector, reduction: float, transposed: bool) -> Solved:
         """Solves loosely and carefully. Later solves make up for what the first has understated."""
