@@ -7,6 +7,7 @@ S = K⁻¹ M. No mesh and no PDE is involved.
 from dataclasses import dataclass
 
 import numpy as np
+import pytest
 from mpi4py import MPI
 from scipy import linalg, optimize
 
@@ -294,3 +295,15 @@ class MatrixReduced:
 
     def way_down(self, iterate, is_free, at_any_cost):
         return None
+
+
+def iterated(next_method, iterate):
+    """Until the method's own measure of its error is small. Returns the names of all steps."""
+    names, residual = [], np.inf
+    for count in range(1, 5000):
+        method = next_method(residual)
+        found = method.step(iterate, count)
+        names.append(method.name)
+        if (residual := found.relative(found.bound)) <= 1e-7:
+            return names
+    pytest.fail(f"the residual stays at {residual:.1e}")

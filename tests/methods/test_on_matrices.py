@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from matrix_problems import Data, MatrixControls, MatrixPde, MatrixReduced
+from matrix_problems import Data, MatrixControls, MatrixPde, MatrixReduced, iterated
 
 from madmm_fd.contract.iterate import LinearSolveError
 from madmm_fd.methods.choosing import Chooser
@@ -33,18 +33,6 @@ FOR_STATE_BOUNDS = {
     "constrained steps": lambda data: ConstrainedSteps(MatrixReduced(data)),
 }
 METHODS = FOR_CONTROL_BOUNDS | FOR_STATE_BOUNDS
-
-
-def iterated(next_method, iterate):
-    """Until the method's own measure of its error is small. Returns the names of all steps."""
-    names, residual = [], np.inf
-    for count in range(1, 5000):
-        method = next_method(residual)
-        found = method.step(iterate, count)
-        names.append(method.name)
-        if (residual := found.relative(found.bound)) <= 1e-7:
-            return names
-    pytest.fail(f"the residual stays at {residual:.1e}")
 
 
 def solved(name, data):

@@ -6,6 +6,7 @@ import pytest
 from common import by_cell, distance, nodal, solve, solve_and_check, standard, step, unit
 
 from madmm_fd import ControlProblem, table
+from madmm_fd.tuning import Sizes
 
 
 def cycles(result):
@@ -115,3 +116,21 @@ def test_a_table_of_local_refinements_is_not_taken_for_uniform_ones():
         )
 
     assert len(table(problem, 25).rows) == 26
+
+
+def on_islands(parameters=None):
+    hierarchy, operator = HARD["islands"](3)
+    target = nodal(hierarchy[-1], lambda x, y: np.sin(6 * x) * np.sin(6 * y))
+    arguments = {"desired_state": target, "alpha": 1e-4, "lower": -20, "upper": 30, **operator}
+    return solve_and_check(hierarchy, parameters, **arguments)
+
+
+def test_a_stall_that_is_too_large_to_factorise_gets_a_longer_krylov_method(monkeypatch):
+    monkeypatch.setattr(Sizes, "direct_coupled", {2: 100})
+    with pytest.warns(UserWarning, match="too large to factorise; going on with a longer Krylov"):
+        on_islands()
+
+
+def test_the_user_may_choose_the_rescue(capfd):
+    on_islands({"control_rescue_pc_type": "redundant", "control_view": None})
+    assert "type: redundant" in capfd.readouterr().out

@@ -14,8 +14,9 @@ from form_problems import as_if_huge, cases_of, mesh_of, solve_and_check, solve_
 from one_mesh_on_ranks import survey
 
 from madmm_fd.engines.forms.curvature import optimality
-from madmm_fd.engines.forms.linear import direct
+from madmm_fd.engines.forms.linear import algebraic, blocks, choosing, direct, multigrid
 from madmm_fd.engines.forms.linear.algebraic import AlgebraicMultigrid
+from madmm_fd.engines.forms.linear.krylov import Expectation
 from madmm_fd.tuning import Learning
 
 MESH = UnitSquareMesh(14, 13)
@@ -164,3 +165,20 @@ def test_islands_that_conduct_far_better(contrast, nothing_is_factorised):
     conductivity.interpolate(conditional(sin(11 * x) * sin(13 * y) > 0.5, Constant(contrast), 1))
     F = (conductivity * inner(grad(state), grad(v)) - u * v) * dx
     solve_and_check(problems.tracking(F, state, u, DirichletBC(V, 0, "on_boundary"), alpha=1e-4))
+
+
+@pytest.mark.parametrize(
+    "kind, make, mesh",
+    [
+        (multigrid, problems.poisson, mesh_of),
+        (algebraic, problems.poisson, lambda: MESH),
+        (blocks, problems.stokes, lambda: mesh_of(levels=1)),
+    ],
+    ids=["geometric", "algebraic", "blocks"],
+)
+def test_a_stall_that_is_too_large_to_factorise(kind, make, mesh, monkeypatch):
+    # No cycle is this good, so each counts as stalled.
+    monkeypatch.setattr(kind, "_EXPECTED", Expectation(1e-9, 1e-9, loosest=1e-8, safety=3))
+    monkeypatch.setattr(choosing, "can_factorise", lambda *arguments: False)
+    with pytest.warns(UserWarning, match="multigrid stalls.*a slower Krylov method"):
+        solve_and_check(make(mesh()))

@@ -1,0 +1,34 @@
+"""What keeps an estimate or a round from being believed, or from going on for ever."""
+
+import firedrake as fd
+import pytest
+from closed_forms import adapt, by_keywords, corner, rounds, smooth
+
+from madmm_fd.solve.rounds import Rounds
+from madmm_fd.tuning import Adapting
+
+
+def test_the_rounds_are_limited(monkeypatch):
+    monkeypatch.setattr(Adapting, "most_rounds", 2)
+    with pytest.raises(fd.ConvergenceError, match="DIVERGED_REFINEMENT .2 rounds were not enough"):
+        adapt(by_keywords(*corner()), 1e-4)
+
+
+@pytest.mark.parametrize("failure", ["refuses", "diverges"])
+def test_a_round_below_the_users_mesh_may_fail(failure, monkeypatch):
+    hierarchy, solved = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 2), Rounds._solved
+
+    def failing_on_the_middle_mesh(self, meshes, *arguments):
+        made = solved(self, meshes, *arguments)
+        if meshes.mesh.num_vertices() == 81:
+            if failure == "refuses":
+                raise ValueError("no answer on this mesh")
+            made.result.converged_reason = "DIVERGED_MAX_IT"
+        return made
+
+    monkeypatch.setattr(Rounds, "_solved", failing_on_the_middle_mesh)
+    result = adapt(by_keywords(hierarchy, smooth(hierarchy[-1])[1]), 3e-2)
+    # The count starts again, and the first estimate needs a second mesh.
+    first = rounds(result)[0]
+    assert (first["round"], first["vertices"], first["recovered_error_estimate"]) == (0, 289, None)
+    assert result.converged

@@ -1,0 +1,46 @@
+"""Direct solves that fail at first, and are tried again."""
+
+import numpy as np
+import pytest
+from firedrake.petsc import PETSc
+from scipy import sparse
+
+from madmm_fd.linear.ksp import LU, ArraySolver
+from madmm_fd.linear.saddle_point import SaddlePointSolver
+from madmm_fd.options.chosen import Options
+
+
+def petsc_matrix(entries):
+    entries = sparse.csr_matrix(entries)
+    csr = entries.indptr, entries.indices, entries.data
+    return PETSc.Mat().createAIJ(entries.shape, csr=csr, comm=PETSc.COMM_SELF)
+
+
+def test_factors_that_need_pivots_get_them():
+    K, eye = np.array([[1e-30, 1, 2], [1, 1e-30, 3], [4, 1, 1e-30]]), np.eye(3)
+    blocks = [[K, None, -eye], [1e-30 * eye, K.T, None], [None, -eye, eye]]
+    solver = SaddlePointSolver(
+        [[None if own is None else petsc_matrix(own) for own in row] for row in blocks],
+        *np.ones((3, 3)),
+        Options({}, None),
+        may_skip_pivots=True,
+    )
+    solver.set_diagonal(np.zeros(3))
+    rhs = np.random.default_rng(0).normal(size=(3, 3))
+    found = solver.solve(*rhs)
+    exact = np.linalg.solve(sparse.bmat(blocks).toarray(), rhs.ravel())
+    assert found.trusted and np.r_[found.y, found.p, found.u] == pytest.approx(exact)
+
+
+@pytest.mark.xfail(raises=MemoryError, strict=True, reason="the retry needs a new analysis")
+def test_mumps_gets_more_work_space_when_it_runs_out():
+    # A diagonal this small makes MUMPS delay its pivots, which its analysis has not foreseen.
+    side, random = 20, np.random.default_rng(0)
+    line = sparse.diags([1.0, 1.0], [-1, 1], shape=(side, side))
+    entries = sparse.csr_matrix(sparse.kronsum(line, line))
+    entries.data *= random.uniform(1, 2, entries.nnz)
+    entries += 1e-9 * sparse.identity(side**2)
+    tight = {**LU, "mat_mumps_icntl_14": 1, "mat_mumps_icntl_6": 0}
+    solver, rhs = ArraySolver(petsc_matrix(entries), Options({}, None), "", tight), np.ones(side**2)
+    assert entries @ solver.solve(rhs) == pytest.approx(rhs, abs=1e-5)
+    assert solver.ksp.getPC().getFactorMatrix().getMumpsIcntl(14) > 1

@@ -1,0 +1,217 @@
+"""What the methods do when their usual step fails, on problems of ten rows."""
+
+from dataclasses import replace
+from itertools import groupby, pairwise
+
+import numpy as np
+import pytest
+from matrix_problems import EYE, SIZE, Data, MatrixPde, MatrixReduced, iterated
+from mpi4py import MPI
+from scipy import optimize
+
+from madmm_fd.contract.iterate import LinearSolveError
+from madmm_fd.contract.reduced import StateEquationError
+from madmm_fd.methods.admm.anderson import Anderson, Metric
+from madmm_fd.methods.admm.madmm import Madmm
+from madmm_fd.methods.choosing import Chooser
+from madmm_fd.methods.outer.constrained import ConstrainedSteps
+from madmm_fd.methods.outer.steps import ModelSteps
+from madmm_fd.methods.quadratic.augmented import AugmentedNewton
+from madmm_fd.methods.quadratic.feasibility import Feasibility
+from madmm_fd.methods.quadratic.interior import InteriorPoint
+from madmm_fd.methods.quadratic.newton import Newton
+from madmm_fd.tuning import Acceleration, Augmented, Choosing
+
+# Bounds on the control that no answer reaches.
+WIDE = np.full(SIZE, 50.0)
+
+
+def accelerated(changes):
+    """Where each step starts and ends, if the steps make these changes."""
+    anderson, x = Anderson(MPI.COMM_SELF, [Metric(np.ones(SIZE), 1.0)]), np.zeros(SIZE)
+    starts, ends = [], []
+    for change in changes:
+        with anderson.accelerating([x]):
+            starts.append(x.copy())
+            x += change
+        ends.append(x.copy())
+    return np.array(starts), np.array(ends)
+
+
+def test_an_acceleration_that_misleads_goes_back_to_the_best_step():
+    starts, ends = accelerated([2 * EYE[0], EYE[1], 5 * EYE[2], EYE[3]])
+    assert starts[3] == pytest.approx(ends[1])
+
+
+def test_an_acceleration_without_progress_rests_and_then_tries_again():
+    patience = Acceleration.patience
+    starts, ends = accelerated(EYE[step % SIZE] for step in range(3 * patience))
+    is_mixed = (starts[1:] != ends[:-1]).any(axis=1)
+    assert [part.any() for part in np.split(is_mixed, [patience, 2 * patience])] == [1, 0, 1]
+
+
+def test_a_step_that_changes_nothing_is_not_mixed():
+    starts, _ = accelerated([EYE[0], 0 * EYE[0], EYE[1]])
+    assert np.isfinite(starts).all()
+
+
+@pytest.mark.parametrize("seed", [8, 9])
+def test_newton_shortens_the_steps_that_would_cycle(seed):
+    problem = MatrixPde(data := Data.random(seed, 1e-5))
+    method, iterate = Newton(problem), problem.start()
+    assert len(iterated(lambda residual: method, iterate)) < 20
+    assert min(method.lengths) < 1 and iterate.z == pytest.approx(data.minimiser(), abs=1e-4)
+
+
+def test_newton_that_stalls_and_cannot_factorise_goes_back_to_admm():
+    problem, chooser = MatrixPde(Data.random(0, 1e-5)), Chooser()
+    problem.factorisation_cost = None
+    steps = Choosing.stalled + Choosing.warm_up + 2
+    names = [chooser.method(problem, 1.0, has_good_start=True).name for _ in range(steps)]
+    assert [name for name, _ in groupby(names)] == ["newton", "admm", "newton"]
+
+
+def test_a_penalty_under_which_newton_is_stuck_falls(monkeypatch):
+    monkeypatch.setattr(Augmented, "stuck", 3)
+    problem = MatrixPde(data := Data.random(1, 1e-4, has_ceiling=True))
+    method, iterate, penalties = AugmentedNewton(problem), problem.start(), []
+
+    def recorded(residual):
+        penalties.append(method.parameters()["state penalty"])
+        return method
+
+    iterated(recorded, iterate)
+    assert any(now == before / Augmented.fast_growth for before, now in pairwise(penalties))
+    assert iterate.z == pytest.approx(data.minimiser(), abs=1e-4)
+
+
+@pytest.mark.parametrize("bold_steps", [0, 1])
+def test_the_anchor_stops_at_the_least_merit_unless_it_has_bold_steps_left(bold_steps, monkeypatch):
+    monkeypatch.setattr(Augmented, "bold_steps", bold_steps)
+    data = replace(Data.random(2, has_ceiling=True), lower=-WIDE, upper=WIDE)
+    problem = MatrixPde(data)
+    method, iterate, norm = AugmentedNewton(problem), problem.start(), problem.controls.norm
+    # This start solves the state equation, and the first model ignores the ceiling.
+    method._has_anchor = True
+    method.step(iterate, 1)
+    free = iterate.u.copy()
+
+    def merit(length):
+        u, kappa = length * free, Augmented.first * problem.stiffness
+        excess = np.maximum(data.S @ u - data.ceiling, 0)
+        return norm(data.S @ u - data.target) ** 2 + data.alpha * norm(u) ** 2 + kappa @ excess**2
+
+    best = optimize.minimize_scalar(merit, bounds=(0, 1)).x
+    method.step(iterate, 2)
+    assert best < 0.9
+    assert method._anchor_u == pytest.approx(free if bold_steps else best * free, rel=1e-3)
+
+
+@pytest.mark.parametrize("cause", ["no weights", "no solve"])
+def test_no_conflict_is_claimed_without_a_proof(cause):
+    problem = MatrixPde(replace(Data.random(0), ceiling=-100.0))
+    feasibility, weights = Feasibility(problem, problem), np.full(SIZE, float(cause == "no solve"))
+    sensitivity = problem.sensitivity
+    problem.sensitivity = pytest.fail if cause == "no weights" else lambda *arguments: None
+    feasibility.raise_if_conflict(problem.start(), weights)
+    assert not feasibility.points_to_conflict
+    problem.sensitivity = sensitivity
+    with pytest.raises(LinearSolveError, match="conflict"):
+        feasibility.raise_if_conflict(problem.start(), np.ones(SIZE))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("kind", [Madmm, Newton, InteriorPoint])
+def test_a_step_that_meets_nan_says_so(kind):
+    problem = MatrixPde(data := Data.random(0))
+    method, iterate = kind(problem), problem.start()
+    method.step(iterate, 1)
+    data.target[3] = np.nan
+    with pytest.raises(FloatingPointError):
+        method.step(iterate, 2)
+
+
+class ShortSighted(MatrixReduced):
+    """Its state can be found only so far from the last control that had one."""
+
+    def __init__(self, data, reach):
+        super().__init__(data, is_quadratic=False)
+        self._reach, self._last, self.refusals = reach, np.zeros(SIZE), 0
+
+    def evaluate(self, iterate, reduction):
+        if self.controls.norm(iterate.z - self._last) > self._reach:
+            self.refusals += 1
+            raise StateEquationError("too far")
+        self._last = iterate.z.copy()
+        return super().evaluate(iterate, reduction)
+
+
+@pytest.mark.parametrize("kind", [ModelSteps, ConstrainedSteps])
+def test_a_step_without_a_state_is_shortened(kind):
+    data = Data.random(0, has_ceiling=kind is ConstrainedSteps)
+    problem = ShortSighted(data, reach=1.0)
+    method, iterate = kind(problem), problem.start()
+    iterated(lambda residual: method, iterate)
+    assert problem.refusals and iterate.z == pytest.approx(data.minimiser(), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "kind, message",
+    [(ModelSteps, "no step along which the state exists"), (ConstrainedSteps, "no solution along")],
+)
+def test_if_no_step_has_a_state_the_iterate_stays(kind, message):
+    problem = ShortSighted(Data.random(0, has_ceiling=kind is ConstrainedSteps), reach=0.0)
+    iterate = problem.start()
+    with pytest.raises(LinearSolveError, match=message):
+        kind(problem).step(iterate, 1)
+    assert not iterate.z.any()
+
+
+def test_with_state_bounds_a_step_that_overshoots_is_shortened():
+    # The model has a twentieth of the state's curvature.
+    problem = MatrixReduced(replace(Data.random(0), ceiling=100.0), share=0.05, is_quadratic=False)
+    method, iterate = ConstrainedSteps(problem), problem.start()
+    objectives = [problem.objective(iterate)]
+    for count in range(1, 5):
+        method.step(iterate, count)
+        objectives.append(problem.objective(iterate))
+    assert all(now < before for before, now in pairwise(objectives))
+
+
+def test_a_nonlinear_conflict_is_named_once_steps_stop_reducing_it():
+    data = Data.random(0)
+    problem = MatrixReduced(replace(data, ceiling=2 * (data.S @ data.lower).max()), 1.0, False)
+    problem.is_affine = False
+    method, iterate = ConstrainedSteps(problem), problem.start()
+    with pytest.raises(LinearSolveError, match="conflict"):
+        for count in range(1, 30):
+            method.step(iterate, count)
+
+
+class Ridge(MatrixReduced):
+    """Less a term that is concave across the first entry, and turns the minimiser into a saddle."""
+
+    def __init__(self, data):
+        super().__init__(data, is_quadratic=False)
+        self.saddle, self._bend = data.minimiser(), 3 * data.hessian[0, 0]
+        convex = self.objective
+        self.objective = lambda iterate: convex(iterate) - self._bend * self._off(iterate) ** 2 / 2
+
+    def _off(self, iterate):
+        return iterate.z[0] - self.saddle[0]
+
+    def evaluate(self, iterate, reduction):
+        gradient = super().evaluate(iterate, reduction)
+        gradient.values[0] -= self._bend * self._off(iterate)
+        return gradient
+
+    def way_down(self, iterate, is_free, at_any_cost):
+        return EYE[0] if is_free[0] else None
+
+
+def test_with_state_bounds_a_saddle_is_left():
+    problem = Ridge(replace(Data.random(0), lower=-WIDE, upper=WIDE, ceiling=1e3))
+    iterate = problem.start()
+    iterate.z[:] = iterate.u[:] = problem.saddle
+    found = ConstrainedSteps(problem).step(iterate, 1)
+    assert abs(iterate.z[0] - problem.saddle[0]) > 1 and found.bound >= found.size
