@@ -4,6 +4,7 @@ import firedrake as fd
 import pytest
 from closed_forms import adapt, by_keywords, corner, rounds, smooth
 
+from madmm_fd.adapt.estimate import _Comparison, _confirmed
 from madmm_fd.solve.rounds import Rounds
 from madmm_fd.tuning import Adapting
 
@@ -32,3 +33,23 @@ def test_a_round_below_the_users_mesh_may_fail(failure, monkeypatch):
     first = rounds(result)[0]
     assert (first["round"], first["vertices"], first["recovered_error_estimate"]) == (0, 289, None)
     assert result.converged
+
+
+def after_a_fall_of_four(distance, is_sound=True):
+    """The estimate after a round that moved the control this far, where ¼ was predicted."""
+    return _confirmed(_Comparison(1.0, 4.0, True), _Comparison(distance, 4.0, is_sound), 4.0)
+
+
+def test_an_estimate_that_was_predicted_is_confirmed():
+    found = after_a_fall_of_four(0.25)
+    assert found.cautious == found.error
+
+
+@pytest.mark.parametrize("distance", [0.0, 0.05, 2.0])
+def test_an_estimate_far_from_the_prediction_is_doubted(distance):
+    found, predicted = after_a_fall_of_four(distance), after_a_fall_of_four(0.25).error
+    assert found.cautious > 2 * max(found.error, predicted)
+
+
+def test_meshes_that_differ_too_little_confirm_nothing():
+    assert after_a_fall_of_four(0.25, is_sound=False).cautious == float("inf")
