@@ -15,6 +15,19 @@ def test_the_rounds_are_limited(monkeypatch):
         adapt(by_keywords(*corner()), 1e-4)
 
 
+def test_a_limit_that_leaves_no_room_for_an_estimate():
+    with pytest.raises(fd.ConvergenceError, match="max_dofs is 26 unknowns") as caught:
+        adapt(by_keywords(*smooth(fd.UnitSquareMesh(4, 4))), 1e-3, control_adapt_max_dofs=26)
+    assert caught.value.result.recovered_error_estimate is None
+
+
+def test_a_refinement_that_is_too_large_is_tried_again_with_less(monkeypatch):
+    monkeypatch.setattr(Adapting, "first_share_of_room", 10)
+    with pytest.raises(fd.ConvergenceError, match="DIVERGED_MAX_DOFS") as caught:
+        adapt(by_keywords(*corner()), 1e-5, control_adapt_max_dofs=1500)
+    assert 1000 < caught.value.result.state.function_space().dim() <= 1500
+
+
 @pytest.mark.parametrize("failure", ["refuses", "diverges"])
 def test_a_round_below_the_users_mesh_may_fail(failure, monkeypatch):
     hierarchy, solved = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 2), Rounds._solved

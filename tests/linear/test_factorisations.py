@@ -44,3 +44,12 @@ def test_mumps_gets_more_work_space_when_it_runs_out():
     solver, rhs = ArraySolver(petsc_matrix(entries), Options({}, None), "", tight), np.ones(side**2)
     assert entries @ solver.solve(rhs) == pytest.approx(rhs, abs=1e-5)
     assert solver.ksp.getPC().getFactorMatrix().getMumpsIcntl(14) > 1
+
+
+def test_a_force_with_nan_is_not_blamed_on_the_factors():
+    one = petsc_matrix([[1.0]])
+    blocks = [[one, None, one], [one, one, None], [None, one, one]]
+    solver = SaddlePointSolver(blocks, *np.ones((3, 1)), Options({}, None))
+    solver.set_diagonal(np.zeros(1))
+    with pytest.raises(FloatingPointError):
+        solver.solve(*np.full((3, 1), np.nan))

@@ -10,10 +10,11 @@ from mpi4py import MPI
 from scipy import optimize
 
 from madmm_fd.contract.iterate import LinearSolveError
-from madmm_fd.contract.reduced import StateEquationError
+from madmm_fd.contract.reduced import Gradient, StateEquationError
 from madmm_fd.methods.admm.anderson import Anderson, Metric
 from madmm_fd.methods.admm.madmm import Madmm
 from madmm_fd.methods.choosing import Chooser
+from madmm_fd.methods.outer import judging
 from madmm_fd.methods.outer.constrained import ConstrainedSteps
 from madmm_fd.methods.outer.steps import ModelSteps
 from madmm_fd.methods.quadratic.augmented import AugmentedNewton
@@ -215,3 +216,31 @@ def test_with_state_bounds_a_saddle_is_left():
     iterate.z[:] = iterate.u[:] = problem.saddle
     found = ConstrainedSteps(problem).step(iterate, 1)
     assert abs(iterate.z[0] - problem.saddle[0]) > 1 and found.bound >= found.size
+
+
+def test_a_state_that_is_lost_at_the_start_is_named():
+    problem = ShortSighted(Data.random(0), reach=-1.0)
+    with pytest.raises(LinearSolveError, match="the state equation has no solution: too far"):
+        ModelSteps(problem).step(problem.start(), 1)
+
+
+def test_a_gradient_with_nan_is_never_judged():
+    problem = MatrixReduced(Data.random(0))
+    iterate, gradient = problem.start(), Gradient(np.full(SIZE, np.nan), np.zeros(SIZE))
+    with pytest.raises(FloatingPointError):
+        judging.by_gradient(problem, problem.model(iterate), iterate, gradient, 0.0)
+
+
+def test_a_hard_model_stays_with_admm_if_newton_is_forbidden():
+    problem = MatrixReduced(data := Data.random(0, 5e-4), control_newton="never")
+    method, iterate = ModelSteps(problem), problem.start()
+    assert set(iterated(lambda residual: method, iterate)) == {"admm"}
+    assert iterate.z == pytest.approx(data.minimiser(), abs=1e-4)
+
+
+@pytest.mark.parametrize("cost, name", [(20, "interior"), (None, "newton")])
+def test_a_suspected_conflict_hands_over_only_if_the_problem_can_be_factorised(cost, name):
+    problem, chooser = MatrixPde(Data.random(0, has_ceiling=True)), Chooser()
+    problem.factorisation_cost = cost
+    chooser.method(problem, 1.0, has_good_start=True).feasibility.suspects_conflict = True
+    assert chooser.method(problem, 1.0, has_good_start=True).name == name

@@ -6,6 +6,10 @@ import pytest
 from common import by_cell, distance, nodal, solve, solve_and_check, standard, step, unit
 
 from madmm_fd import ControlProblem, table
+from madmm_fd.engines.cells.linear import multigrid
+from madmm_fd.engines.cells.linear.configuration import Configuration
+from madmm_fd.engines.cells.linear.solvers import Solvers
+from madmm_fd.options.chosen import Options
 from madmm_fd.tuning import Sizes
 
 
@@ -134,3 +138,27 @@ def test_a_stall_that_is_too_large_to_factorise_gets_a_longer_krylov_method(monk
 def test_the_user_may_choose_the_rescue(capfd):
     on_islands({"control_rescue_pc_type": "redundant", "control_view": None})
     assert "type: redundant" in capfd.readouterr().out
+
+
+def test_incomplete_factors_that_break_down_give_way_to_complete_ones(monkeypatch, capfd):
+    def broken(defaults, dimension, ranks):
+        every_pivot_is_zero = {"pc_factor_zeropivot": 1e30, "pc_factor_shift_type": "none"}
+        changes = {f"mg_levels_{name}": value for name, value in every_pivot_is_zero.items()}
+        return sound(defaults, dimension, ranks) | changes
+
+    sound = multigrid._with_incomplete_factors
+    monkeypatch.setattr(multigrid, "_with_incomplete_factors", broken)
+    on_islands({"control_view": None})
+    assert "control_rescue_" in capfd.readouterr().out
+
+
+def test_a_solve_with_the_state_operator_that_fails_gives_nothing():
+    discretisation = ControlProblem(unit(), desired_state=1, alpha=1)._discretisation
+    load = np.ones(discretisation.levels[-1].size)
+
+    def solved(parameters):
+        solvers = Solvers(discretisation, Configuration(Options(parameters, None)))
+        return solvers.coupled(2, for_newton=True).solve_state_operator(load)
+
+    assert solved({}).max() > 0
+    assert solved({"pc_type": "none", "control_check_ksp_max_it": 1}) is None

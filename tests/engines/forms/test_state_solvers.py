@@ -78,6 +78,17 @@ def test_a_solver_that_claims_too_much_is_not_believed():
         solve_forms(problems.poisson(mesh_of()), parameters)
 
 
+def test_a_solver_that_diverges_is_not_called_again():
+    own = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": f"{__name__}.NoTranspose"}
+    with pytest.raises(ConvergenceError, match=r"state_ solver leaves \S+e\+0\d of its residual"):
+        solve_forms(problems.poisson(mesh_of()), {"state": own}, appctx={"factor": 10.0})
+
+
+def test_the_last_pass_of_the_users_solver_counts(monkeypatch):
+    monkeypatch.setattr("madmm_fd.tuning.StateSolves.most_passes", 1)
+    solve_and_check(problems.poisson(mesh_of()), {"state_pc_type": "lu"})
+
+
 def with_islands(mesh):
     arguments = problems.poisson(mesh, alpha=1e-6)
     y, u, (v,) = arguments["state"], arguments["control"], arguments["F"].arguments()
