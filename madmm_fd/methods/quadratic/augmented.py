@@ -18,15 +18,15 @@ from madmm_fd.contract.engine import Checker
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.contract.limits import Penalty
 from madmm_fd.contract.quadratic import PdeProblem
+from madmm_fd.methods.inexact import InexactMethod
 from madmm_fd.methods.line_search import Length, Trial, line_search
-from madmm_fd.methods.method import Method
 from madmm_fd.methods.quadratic.feasibility import Feasibility
 from madmm_fd.methods.quadratic.newton import Newton
 from madmm_fd.statement.state_bounds import bound_on, violation
 from madmm_fd.tuning import Augmented
 
 
-class AugmentedNewton(Method):
+class AugmentedNewton(InexactMethod):
     phase = name = "newton"
     problem: PdeProblem
     feasibility: Feasibility
@@ -108,7 +108,8 @@ class AugmentedNewton(Method):
         if self.lengths[-1] < 1:
             return False  # The state equation holds only after a full step.
         progress = np.sqrt(self._curvature(iterate) / self.problem.alpha)
-        negligible = self.problem.settings.rtol * self.controls.norm(iterate.z) / 10
+        tolerance = self.problem.settings.rtol * self.controls.norm(iterate.z)
+        negligible = tolerance / Augmented.below_rtol
         return bool(self._model_error <= max(Augmented.solved * progress, negligible))
 
     def _choose_next_model(self, iterate: Iterate) -> None:
@@ -126,7 +127,7 @@ class AugmentedNewton(Method):
         force = self._force(self._anchor_y)
         mismatch = self._dual_norm(force - self._penalty.force(self._anchor_y))
         update = self._dual_norm(force - self._estimate)
-        if length > 0.5 and mismatch <= update:
+        if length > Augmented.long_step and mismatch <= update:
             is_easy = mismatch <= Augmented.clean * update or self._factor < Augmented.first
             growth = Augmented.fast_growth if is_easy else Augmented.slow_growth
             if len(self._newton.lengths) > Augmented.easy:
@@ -154,12 +155,8 @@ class AugmentedNewton(Method):
         # The penalty multiplies the state's rounding errors, which must not drown the multiplier.
         noise = np.finfo(float).eps * self.limits.size(iterate.y) * self.limits.stiffness
         signal, noise = total(self.comm, [np.abs(force).sum(), noise @ (force != 0)])
-        most = (
-            np.clip(Augmented.drowning * signal / noise, Augmented.first, Augmented.most)
-            if noise
-            else Augmented.first
-        )
-        self._factor = min(growth * self._factor, most)
+        clear = Augmented.drowning * signal / noise if noise else 0.0
+        self._factor = min(growth * self._factor, np.clip(clear, Augmented.first, Augmented.most))
 
     def _best_length(self, iterate: Iterate) -> float:
         """The minimum from the anchor to the iterate: that of the model, but for the nodes that
@@ -204,14 +201,6 @@ class AugmentedNewton(Method):
 
     def parameters(self) -> dict[str, object]:
         return {"state penalty": self._factor}
-
-    @property
-    def checker(self) -> Checker:
-        return self
-
-    @property
-    def is_healthy(self) -> bool:
-        return self._newton.is_healthy
 
     def check(self, iterate: Iterate) -> Check:
         check = self._newton.check(iterate)

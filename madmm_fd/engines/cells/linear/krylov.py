@@ -15,12 +15,7 @@ from madmm_fd.contract.limits import Penalty
 from madmm_fd.contract.quadratic import Response
 from madmm_fd.engines.cells.discretisation import Discretisation
 from madmm_fd.engines.cells.linear.configuration import Configuration
-from madmm_fd.engines.cells.linear.multigrid import (
-    PATIENT,
-    Coupling,
-    Multigrid,
-    Strength,
-)
+from madmm_fd.engines.cells.linear.multigrid import PATIENT, Coupling, Multigrid, Strength
 from madmm_fd.linear.ksp import Ksp
 from madmm_fd.linear.matrices import is_solved
 from madmm_fd.options.chosen import Options
@@ -42,9 +37,8 @@ class Trial:
 
     @property
     def is_poor(self) -> bool:
-        return self.cycles >= CoupledSolves.evidence and self.log_reduction > self.cycles * log(
-            CoupledSolves.poor_contraction
-        )
+        is_slow = self.log_reduction > self.cycles * log(CoupledSolves.poor_contraction)
+        return is_slow and self.cycles >= CoupledSolves.evidence
 
     def watch(self, ksp: PETSc.KSP) -> None:
         """Ends each solve that falls behind, so that few cycles are wasted.
@@ -53,13 +47,9 @@ class Trial:
         """
 
         def test(ksp: PETSc.KSP, cycles: int, residual: float) -> int:
-            is_behind = (
-                cycles >= CoupledSolves.fewest_cycles
-                and residual > CoupledSolves.poor_contraction ** (cycles - 1)
-            )
-            return (
-                _Reason.DIVERGED_MAX_IT if is_behind and not self.acquitted else _Reason.ITERATING
-            )
+            may_end = cycles >= CoupledSolves.fewest_cycles and not self.acquitted
+            is_behind = residual > CoupledSolves.poor_contraction ** (cycles - 1)
+            return _Reason.DIVERGED_MAX_IT if may_end and is_behind else _Reason.ITERATING
 
         ksp.addConvergenceTest(test, prepend=True)
 
@@ -109,7 +99,7 @@ class StateAdjointSolver:
         if self._coupling.response and solver.ksp.getType() == PETSc.KSP.Type.PREONLY:
             # The preconditioner only approximates a response, so even a direct one needs Krylov.
             return self._solve(self._checker(), iterate, CoupledSolves.check)
-        rtol = self._multigrid.rtol if below is None else 1e-2
+        rtol = self._multigrid.rtol if below is None else CoupledSolves.in_paper
         if self._coupling.penalty:
             rtol = max(rtol, CoupledSolves.with_penalty)
         correction = self._solve(solver, iterate, rtol, below)
@@ -125,12 +115,10 @@ class StateAdjointSolver:
         may not.
         """
         if self.is_healthy and not self._configuration.has_own_check:
-            correction = self._solve(self._multigrid.solver, iterate, 1e-2)
-            most = (
-                CoupledSolves.healthy_check
-                if self.penalty is None
-                else CoupledSolves.healthy_check_with_penalty
-            )
+            correction = self._solve(self._multigrid.solver, iterate, CoupledSolves.quick_check)
+            most = CoupledSolves.healthy_check
+            if self.penalty is not None:
+                most = CoupledSolves.healthy_check_with_penalty
             if correction.converged and self._multigrid.ksp.getIterationNumber() <= most:
                 return correction
             self.is_healthy = False
@@ -229,6 +217,7 @@ class StateAdjointSolver:
         self, solver: Ksp, iterate: Iterate, rtol: float, below: float | None = None
     ) -> Correction:
         level, gamma, response = self.level, self._coupling.gamma, self._coupling.response
+        assert gamma < np.inf, "the adjoint equation is divided by √γ, and would seem solved"
         scale = np.sqrt(gamma)
         # PETSc forgets a vector's norm only once its array has been given back.
         with self._rhs as rhs, self._solution as work:
@@ -245,9 +234,9 @@ class StateAdjointSolver:
             return Correction(u, y, p, True)
         # Of norm one, so that PETSc's absolute thresholds mean nothing.
         self._rhs.scale(1 / size)
-        converged = self._run(
-            solver, rtol if below is None else min(rtol, max(below / size, 1e-12))
-        )
+        if below is not None:
+            rtol = min(rtol, max(below / size, CoupledSolves.finest))
+        converged = self._run(solver, rtol)
         level.kernels.separate(self._solution.array_r, size, y, size * scale, p)
         y[level.fixed] = p[level.fixed] = 0
         np.multiply(response.apply(p) if response else p, 1 / gamma, out=u)
@@ -277,7 +266,7 @@ class StateAdjointSolver:
 
     def _is_solved(self, ksp: PETSc.KSP) -> bool:
         rhs, solution = self._rhs.array_r, self._solution.array_r
-        return is_solved(ksp.getOperators()[0], rhs, solution, 10 * CoupledSolves.check)
+        return is_solved(ksp.getOperators()[0], rhs, solution, CoupledSolves.true_check)
 
     def _finished(self) -> PETSc.KSP:
         """FGMRES goes on from a check that only claims success, with no options of the user's."""
