@@ -29,7 +29,9 @@ class Sizes:
     # In all steps together, for a model to keep the factors of an operator that changes.
     kept_factors = 1_000_000
     # Up to these PETSc factorises about as fast as MUMPS, and substitutes twice as fast.
-    unpivoted, unpivoted_optimality = 100_000, 6_000
+    unpivoted, unpivoted_optimality = {1: 100_000, 2: 100_000, 3: 4_000}, 6_000
+    # Up to this, in all steps, the copies of a matrix are joined to save a call for each.
+    joined_copies = 50_000
     # The first model mesh is the finest with at most this many unknowns, or this share of all.
     first_model, first_model_over_time, first_model_share = 1200, 300, 1 / 50
     # The algebraic coarse space that is factorised for a first estimate of the curvature.
@@ -135,7 +137,7 @@ class Choosing:
     patience_with_state_bounds = 3
     # Beyond so many steps, Newton's method and the active sets are likely to be cycling.
     most_newton_steps, most_active_set_steps = 40, 12
-    most_interior_steps = 100
+    most_interior_steps = most_dual_steps = 100
 
 
 class Acceleration:
@@ -159,6 +161,8 @@ class Projection:
     in_admm, in_plain_admm = 0.15, 1e-3
     # Newton's line search compares values of Φ. Its linear solves need only a rough derivative.
     in_newton, derivative = 1e-4, 1e-2
+    # Newton's method on a model's dual takes this, times the root of the cost ratio.
+    in_dual = 0.1
     # In forms, more Gauss-Seidel sweeps than this save no iterations.
     most_sweeps = 2
     # Of the solve with the mass matrix that a norm takes.
@@ -324,8 +328,9 @@ class Models:
     iterations_a_gradient = 15
     # The coarsest mesh serves, however large, if its model costs at most so many gradients.
     cheap = 12
-    # Minimising a model by sweeps through time on the mesh itself costs about so many.
-    price_of_sweeps = 25
+    # Minimising a model by sweeps through time on the finest mesh costs about so many. A coarser
+    # mesh's sweeps are quicker, and fewer, so its price falls with the square of its unknowns.
+    price_of_sweeps = 300
     # By dimension: a model of N unknowns takes about factor × N^power seconds to factorise and use.
     # A gradient takes the fixed seconds, and the others for each unknown. Only ratios matter.
     seconds = {1: (3e-5, 1.0), 2: (8e-7, 1.5), 3: (6e-8, 2.0)}
@@ -339,6 +344,8 @@ class Models:
     floor, floor_with_cost = 1e-16, 1e-13
     # Where R has no curvature, this share of a typical eigenvalue of G stands in for it.
     stand_in = 1e-3
+    # An aggregated coarse space is smoothed so many times for each cell of an aggregate's width.
+    smoothing = 1.0
     # The objective's size, which need not be exact, is taken from this many time steps.
     sampled_steps = 4
     # The trials along a direction that is flat, where one of negative curvature gets them all.
@@ -465,6 +472,8 @@ class ModelSolves:
     """Conjugate gradients with a model."""
 
     most_steps = 2000
+    # The reduction in a Newton step on the dual, whose diagonal mass matrix is about as far off.
+    in_dual = 0.1
     # In ADMM's u-step over time: the reduction, the most steps, and the directions that are kept.
     reduction, most_steps_with_memory, most_directions = 1e-3, 200, 30
     # ADMM stalls if that error is not well below the change of the right-hand side.

@@ -221,7 +221,7 @@ class MatrixPde:
 class MatrixHessian:
     """α M, and `share` of what the state adds."""
 
-    suits_admm = True
+    suits_admm, is_by_sweeps = True, False
 
     def __init__(self, data, share):
         through_state = share * (data.hessian - data.alpha * data.M)
@@ -229,6 +229,7 @@ class MatrixHessian:
         self.highest = linalg.eigvalsh(through_state, data.M)[-1]
         self.is_exact = self.is_factorised = share == 1
         self.suits_newton, self.apply = share in (0, 1), self.matrix.__matmul__
+        self.through_state = through_state.__matmul__
         self.state_change, self.state_change_transposed = data.S.__matmul__, data.S.T.__matmul__
 
     def shifted(self, diagonal, reduction):

@@ -29,6 +29,18 @@ def test_our_objective_is_the_rivals(script, name):
 
 
 @pytest.mark.full_size
+@pytest.mark.parametrize("name", ["casting", "front", "plume", "spread", "survey"])
+def test_over_time_our_objective_is_the_rivals(script, name):
+    contestants, case = script("form_contestants"), script("time_cases").CASES[name]
+    mesh, steps = case.mesh(0.01), {} if name == "survey" else {"steps": 4}
+    ours, rival = (
+        own(case.build(mesh, **steps)) for own in (contestants.madmm, contestants.adjoint_tao)
+    )
+    assert ours.objective <= rival.objective * (1 + 1e-9)
+    assert ours.objective == pytest.approx(rival.objective, rel=1e-2)
+
+
+@pytest.mark.full_size
 def test_the_suites_print_their_rows():
     words = "forms growth --cases wall --levels 1 --time-limit 0".split()
     lines = python(SCRIPTS / "benchmark.py", *words).stdout.splitlines()

@@ -74,12 +74,17 @@ class Hessian(Protocol):
     suits_admm: bool
     #: Whether `shifted` stays cheap however small α is.
     suits_newton: bool
+    #: Whether `penalised` iterates too, with a sweep through time for each product.
+    is_by_sweeps: bool
     #: The largest eigenvalue of what the state adds, which is ‖S‖² for tracking.
     highest: float
     #: A lower bound on the eigenvalues of j″ itself, or 0 if none is known.
     modulus: float
 
     def apply(self, change: Vector) -> Vector: ...
+
+    def through_state(self, change: Vector) -> Vector:
+        """The same without the control's own cost."""
 
     def shifted(self, diagonal: Vector, reduction: float) -> Callable[[Vector], Vector]:
         """(H + diagonal)⁻¹, to that accuracy. Where the diagonal is infinite, it gives 0."""

@@ -36,7 +36,7 @@ class Ksp:
     """Its options have a prefix, and lie over the defaults."""
 
     def __init__(self, comm: MPI.Comm, options: Options, prefix: str, defaults: Parameters) -> None:
-        self._options, self._comm = options, comm
+        self._options, self._comm, self._prefix = options, comm, prefix
         self.defaults = {prefix + name: value for name, value in defaults.items()}
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setOptionsPrefix(options.prefix + prefix)
@@ -62,11 +62,29 @@ class Ksp:
             (ksp.solveTranspose if transposed else ksp.solve)(rhs, solution)
         interrupts.raise_pending(self._comm)
         if ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED:
-            if _has_made_room(ksp):
+            if self._has_made_room():
                 solution.zeroEntries()
                 return self.run(rhs, solution, transposed=transposed)
             explain_failure(ksp)
         return ksp.getConvergedReason()
+
+    def _has_made_room(self) -> bool:
+        """If MUMPS has run out of the work space that it foresaw, and may have more."""
+        ksp = self.ksp
+        if _mumps_status(ksp) not in _TOO_LITTLE_FORESEEN:
+            return False
+        factors, operators = ksp.getPC().getFactorMatrix(), ksp.getOperators()
+        margin, name = factors.getMumpsIcntl(14), "mat_mumps_icntl_14"
+        is_chosen = self._options.is_chosen_for(ksp, name) or factors.getMumpsIcntl(23)
+        if margin >= _LARGEST_MARGIN or is_chosen:
+            return False
+        # Only a new analysis takes the margin into account.
+        self.defaults[self._prefix + name] = 4 * max(margin, 50)
+        ksp.reset()
+        ksp.setOperators(*operators)
+        with self.options_lent():
+            ksp.setUp()
+        return True
 
 
 class ArraySolver(Ksp):
@@ -161,17 +179,3 @@ def _mumps_status(ksp: PETSc.KSP) -> int:
     if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
         return 0
     return pc.getFactorMatrix().getMumpsInfog(1)
-
-
-def _has_made_room(ksp: PETSc.KSP) -> bool:
-    """If MUMPS has run out of the work space that it foresaw, and may have more."""
-    if _mumps_status(ksp) not in _TOO_LITTLE_FORESEEN:
-        return False
-    pc = ksp.getPC()
-    factors = pc.getFactorMatrix()
-    if (margin := factors.getMumpsIcntl(14)) >= _LARGEST_MARGIN or factors.getMumpsIcntl(23):
-        return False
-    factors.setMumpsIcntl(14, 4 * max(margin, 50))
-    pc.setFailedReason(0)
-    pc.getOperators()[1].stateIncrease()
-    return True

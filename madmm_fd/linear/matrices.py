@@ -8,8 +8,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from madmm_fd.base.parallel import length, total
+from madmm_fd.base.parallel import anywhere, length, total
 from madmm_fd.base.types import Vector
+from madmm_fd.tuning import Sizes
 
 #: A PETSc matrix, or None if it was made from None.
 Matrix: TypeAlias = Any
@@ -33,6 +34,12 @@ class Operator:
             return whole
         return scaled(whole, np.repeat(self.factors, self._left.local_size))
 
+    @cached_property
+    def _whole(self) -> "Operator | None":
+        """Many small products cost more than one with all copies."""
+        is_small = self.copies * max(self.piece.getSize()) <= Sizes.joined_copies
+        return Operator(self.matrix) if self.copies > 1 and is_small else None
+
     def __call__(self, values: Vector) -> Vector:
         return self._multiply(False, values, self._right, self._left)
 
@@ -40,6 +47,8 @@ class Operator:
         return self._multiply(True, values, self._left, self._right)
 
     def _multiply(self, transposed: bool, values: Vector, x: PETSc.Vec, y: PETSc.Vec) -> Vector:
+        if self._whole is not None:
+            return self._whole.transposed(values) if transposed else self._whole(values)
         pieces = np.ascontiguousarray(values, dtype=float).reshape(self.copies, x.local_size)
         out = np.empty((self.copies, y.local_size))
         for piece, product in zip(pieces, out):
@@ -198,6 +207,16 @@ def with_entries(
 
 def diagonal_of(matrix: PETSc.Mat) -> Vector:
     return matrix.getDiagonal().array_r.copy()
+
+
+def is_symmetric(matrix: PETSc.Mat) -> bool:
+    """To rounding, in every row, as a random vector shows it."""
+    comm, operator = matrix.comm.tompi4py(), Operator(matrix)
+    vector = np.random.default_rng(comm.rank).uniform(1, 2, operator.shape[0])
+    sizes = Operator(with_entries(matrix, np.abs))(vector)
+    return not anywhere(
+        comm, np.abs(operator(vector) - operator.transposed(vector)) > 1e-13 * sizes
+    )
 
 
 def equilibration(matrix: PETSc.Mat) -> tuple[Vector, Vector]:

@@ -4,10 +4,10 @@
 
    `apart` holds values − z, and `outside` any further force, such as the product of M's other ranks'
    columns with that. `costs` and `outside` may be null. */
-void projected_sweep(int64_t size, int64_t is_backward, const int64_t *starts,
-                     const int32_t *columns, const double *entries, const double *inverse_diagonal,
-                     const double *outside, const double *lower, const double *upper,
-                     const double *costs, double *apart, double *z)
+static void sweep(int64_t size, int64_t is_backward, const int64_t *starts,
+                  const int32_t *columns, const double *entries, const double *inverse_diagonal,
+                  const double *outside, const double *lower, const double *upper,
+                  const double *costs, double *apart, double *z)
 {
     /* A row waits for the one before it, so the sweep takes turns between four distant places. */
     const int64_t quarter = (size + 3) / 4;
@@ -29,4 +29,16 @@ void projected_sweep(int64_t size, int64_t is_backward, const int64_t *starts,
         apart[row] -= value - z[row];
         z[row] = value;
     }
+}
+
+/* The same for each of `copies` pieces of the vectors, which share the matrix. */
+void projected_sweep(int64_t copies, int64_t size, int64_t is_backward, const int64_t *starts,
+                     const int32_t *columns, const double *entries, const double *inverse_diagonal,
+                     const double *outside, const double *lower, const double *upper,
+                     const double *costs, double *apart, double *z)
+{
+    for (int64_t at = 0; at < copies * size; at += size)
+        sweep(size, is_backward, starts, columns, entries, inverse_diagonal,
+              outside ? outside + at : 0, lower + at, upper + at, costs ? costs + at : 0,
+              apart + at, z + at);
 }

@@ -23,7 +23,7 @@ class ProjectedSweeps:
         comm, self._copies = matrix.comm.tompi4py(), copies
         self._sweep = internals.compile_library(_SOURCE, comm).projected_sweep
         self._sweep.argtypes, self._sweep.restype = (
-            [ctypes.c_int64] * 2 + [ctypes.c_void_p] * 10,
+            [ctypes.c_int64] * 3 + [ctypes.c_void_p] * 10,
             None,
         )
         starts, columns, entries = matrix.getValuesCSR()
@@ -59,13 +59,13 @@ class ProjectedSweeps:
             if self._outside is not None:
                 outside = self._outside(apart) + (0 if force is None else force)
             arrays = (outside, lower, upper, costs, apart, z)
-            for copy in range(self._copies):
-                pieces = (_address(array, z.size, copy * size) for array in arrays)
-                self._sweep(size, index % 2, *(own.ctypes.data for own in self._matrix), *pieces)
+            addresses = [own.ctypes.data for own in self._matrix]
+            addresses += [_address(array, z.size) for array in arrays]
+            self._sweep(self._copies, size, index % 2, *addresses)
 
 
-def _address(array: Vector | None, size: int, offset: int) -> int | None:
+def _address(array: Vector | None, size: int) -> int | None:
     if array is None:
         return None
     assert array.dtype == np.float64 and array.flags.c_contiguous and array.shape == (size,)
-    return array.ctypes.data + array.itemsize * offset
+    return array.ctypes.data

@@ -14,6 +14,7 @@ from madmm_fd.methods.admm.madmm import MadmmOnModel
 from madmm_fd.methods.method import Method
 from madmm_fd.methods.quadratic.active_sets import ActiveSets
 from madmm_fd.methods.quadratic.augmented import AugmentedNewton
+from madmm_fd.methods.quadratic.dual import DualNewton
 from madmm_fd.methods.quadratic.interior import InteriorPoint, has_negligible_cost
 from madmm_fd.methods.quadratic.model import Model
 from madmm_fd.methods.quadratic.newton import Newton
@@ -84,6 +85,11 @@ def rungs_for_model(model: Model, is_patient: bool) -> list[Rung]:
     if hessian.suits_admm and newton == "never":
         return [admm]
     finish = [Rung(ActiveSets, Choosing.most_active_set_steps), interior]
+    if model.is_nearly_diagonal and model.is_hard:
+        return [Rung(DualNewton, Choosing.most_dual_steps), interior]
+    is_very_hard = model.alpha < Choosing.very_hard_model * hessian.highest
+    if hessian.suits_admm and hessian.is_by_sweeps and not is_very_hard:
+        return [Rung(DualNewton, Choosing.most_dual_steps), *finish]
     is_for_newton = hessian.suits_newton and (model.is_hard or model.is_nearly_diagonal)
     wants_admm = hessian.suits_admm and newton == "auto" and not is_for_newton
     return [admm, *finish] if wants_admm else finish

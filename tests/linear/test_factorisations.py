@@ -32,7 +32,6 @@ def test_factors_that_need_pivots_get_them():
     assert found.trusted and np.r_[found.y, found.p, found.u] == pytest.approx(exact)
 
 
-@pytest.mark.xfail(raises=MemoryError, strict=True, reason="the retry needs a new analysis")
 def test_mumps_gets_more_work_space_when_it_runs_out():
     # A diagonal this small makes MUMPS delay its pivots, which its analysis has not foreseen.
     side, random = 20, np.random.default_rng(0)

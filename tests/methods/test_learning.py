@@ -28,6 +28,7 @@ def model_of(matrix, highest):
     base = SimpleNamespace(
         suits_admm=True,
         suits_newton=not highest,
+        is_by_sweeps=False,
         highest=highest,
         modulus=ALPHA,
         apply=matrix.__matmul__,

@@ -17,6 +17,12 @@ from madmm_fd.methods.quadratic.newton import Newton
 from madmm_fd.methods.registry import CONTROL_TYPES, method_named
 from madmm_fd.tuning import Choosing
 
+
+def by_sweeps(problem):
+    problem._hessian.is_by_sweeps = True
+    return problem
+
+
 FOR_CONTROL_BOUNDS = {
     **{name: lambda data, name=name: method_named(name)(MatrixPde(data)) for name in CONTROL_TYPES},
     "newton": lambda data: Newton(MatrixPde(data)),
@@ -25,6 +31,7 @@ FOR_CONTROL_BOUNDS = {
     "active sets": lambda data: ModelSteps(MatrixReduced(data, control_newton="always")),
     "rough model": lambda data: ModelSteps(MatrixReduced(data, share=0.4)),
     "no model": lambda data: ModelSteps(MatrixReduced(data, share=0)),
+    "dual newton": lambda data: ModelSteps(by_sweeps(MatrixReduced(data, share=0.4))),
     "line search": lambda data: ModelSteps(MatrixReduced(data, share=0, is_quadratic=False)),
 }
 FOR_STATE_BOUNDS = {
@@ -113,6 +120,14 @@ def test_active_sets_that_do_not_settle_hand_over_to_the_interior(monkeypatch):
     problem = MatrixReduced(data := Data.random(0, 1e-5))
     method, iterate = ModelSteps(problem), problem.start()
     assert "interior" in iterated(lambda residual: method, iterate)
+    assert iterate.z == pytest.approx(data.minimiser(), abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_newton_on_the_dual_needs_no_help_with_a_hard_model(seed):
+    problem = MatrixReduced(data := Data.random(seed, 1e-6), share=0)
+    method, iterate = ModelSteps(problem), problem.start()
+    assert set(iterated(lambda residual: method, iterate)) == {"newton"}
     assert iterate.z == pytest.approx(data.minimiser(), abs=1e-4)
 
 

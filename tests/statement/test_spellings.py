@@ -148,7 +148,10 @@ def test_what_cannot_change_in_time():
     for change, message in [
         ({"alpha": weight, "series": {weight: [1e-3, 1, 1, 1]}}, "alpha cannot change .* step 2"),
         ({"beta": t / 100}, "beta cannot change in time"),
-        ({"time_step": 50 * weight, "series": {weight: [1e-3, 1e-3, 2e-3, 2e-3]}}, "time_step cannot change .* step 3"),
+        (
+            {"time_step": 50 * weight, "series": {weight: [1e-3, 1e-3, 2e-3, 2e-3]}},
+            "time_step cannot change .* step 3",
+        ),
         ({"upper": previous + 5}, "upper contains previous"),
         ({"series": {f: [2 * previous] * 4}}, "series: .* contains previous"),
         ({"series": {f: [weight] * 4, weight: [2 * f] * 4}}, "contain each other"),

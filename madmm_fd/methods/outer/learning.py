@@ -100,7 +100,11 @@ class LearningModel:
     def __init__(self, base: Hessian, controls: ReducedControls) -> None:
         self.base, self._controls, self._comm = base, controls, controls.comm
         self.suits_admm, self.suits_newton = base.suits_admm, base.suits_newton
-        self.highest, self.modulus = base.highest, base.modulus
+        self.highest, self.modulus, self.is_by_sweeps = (
+            base.highest,
+            base.modulus,
+            base.is_by_sweeps,
+        )
         self._highest_seen = base.highest
         self._vectors, self._signs = Rows(controls.lumped.size), np.empty(0)
         # How many of the vectors come from an estimate, and not from steps.
@@ -180,8 +184,13 @@ class LearningModel:
         self._signs = np.append(self._signs, np.sign(divisor))
 
     def apply(self, change: Vector) -> Vector:
-        vectors, image = self._vectors.all, self.base.apply(change)
-        if len(vectors):
+        return self._with_updates(self.base.apply(change), change)
+
+    def through_state(self, change: Vector) -> Vector:
+        return self._with_updates(self.base.through_state(change), change)
+
+    def _with_updates(self, image: Vector, change: Vector) -> Vector:
+        if len(vectors := self._vectors.all):
             image += (self._signs * total(self._comm, vectors @ change)) @ vectors
         return image
 

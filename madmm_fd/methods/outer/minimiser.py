@@ -15,6 +15,7 @@ from madmm_fd.methods.admm.madmm import MadmmOnModel
 from madmm_fd.methods.choosing import Ladder, rungs_for_model
 from madmm_fd.methods.outer import judging
 from madmm_fd.methods.quadratic.active_sets import ActiveSets
+from madmm_fd.methods.quadratic.dual import DualNewton
 from madmm_fd.methods.quadratic.interior import InteriorPoint
 from madmm_fd.methods.quadratic.model import Model
 from madmm_fd.tuning import Accuracy, Choosing, Interior
@@ -84,6 +85,8 @@ class Minimisation:
             return self._admm_step(method, iterate, ladder.steps + 1)
         if isinstance(method, InteriorPoint):
             return self._interior_step(method, iterate)
+        if isinstance(method, DualNewton):
+            return self._is_near(method.step(iterate, ladder.steps + 1).bound, iterate)
         assert isinstance(method, ActiveSets)
         method.reduction = self._reduction
         error = method.step(iterate, ladder.steps + 1).bound
@@ -98,10 +101,14 @@ class Minimisation:
         if number > Accuracy.always_bounded and number % Accuracy.bounded_every:
             admm.advance(iterate, number)
             return False
-        found, first_error = admm.step(iterate, number), self._unbalanced / self._model.alpha
+        found = admm.step(iterate, number)
+        return self._is_near(found.primal + found.dual, iterate)
+
+    def _is_near(self, error: float, iterate: Iterate) -> bool:
+        """By a bound on the error, which the gradient gives."""
+        first_error = self._unbalanced / self._model.alpha
         # The last model need only reach the tolerance, but every model must make headway.
         least = max(min(2 * self._tolerance, first_error / 10), self._tolerance / 10)
-        error = found.primal + found.dual
         if error > max(self._reduction * first_error, least):
             return False
         step = self._controls.norm(iterate.z - self._model.z)

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 import time_problems as problems
 from firedrake import *  # noqa: F403
-from form_problems import as_if_huge, mesh_of
+from form_problems import as_if_huge, cases_of, mesh_of
 from form_reference import flat
 from time_problems import SHARING, solve_and_check, solve_in_time
 
 from madmm_fd.engines.forms.linear.direct import Factors
+from madmm_fd.engines.forms.reduced import FormProblem
 
 
 def small():
@@ -18,25 +19,31 @@ def small():
 
 
 @pytest.mark.parametrize("kind", SHARING)
-def test_against_all_at_once(kind):
-    solve_and_check(SHARING[kind](small()))
+def test_against_all_at_once(kind, capfd):
+    solve_and_check(SHARING[kind](mesh_of(levels=0)), {"control_check_gradient": None})
+    assert float(re.search(r"order ([\d.]+)", capfd.readouterr().out)[1]) > 1.9
 
 
-@pytest.mark.parametrize("kind", SHARING)
-def test_as_on_a_large_mesh(kind):
+@pytest.mark.parametrize(
+    "kind", cases_of(SHARING, slow=["every kind", "mixed initial state", "uneven steps"])
+)
+def test_with_a_coarse_model(kind):
     with as_if_huge():
         solve_and_check(SHARING[kind](small()))
 
 
-@pytest.mark.parametrize("kind", SHARING)
-def test_taylor(kind, capfd):
-    solve_in_time(SHARING[kind](small()), {"control_check_gradient": None})
-    assert float(re.search(r"order ([\d.]+)", capfd.readouterr().out)[1]) > 1.9
+@pytest.mark.parametrize("kind", ["initial state in J and final", "constant field", "tomography"])
+def test_on_one_mesh_an_estimate_of_the_curvature_saves_steps(kind, monkeypatch):
+    arguments = {**SHARING[kind](UnitSquareMesh(10, 10)), "alpha": 1e-4}
+    with as_if_huge():
+        result = solve_and_check(arguments)
+        monkeypatch.setattr(FormProblem, "rough_curvature", lambda *arguments: None)
+        assert result.iterations < solve_in_time(arguments).iterations
 
 
 @pytest.mark.parametrize("kind", ["initial state", "loads", "two starts"])
 def test_a_ceiling_on_the_state(kind):
-    result = solve_and_check(SHARING[kind](small(), state_upper=0.45), tolerance=1e-4)
+    result = solve_and_check(SHARING[kind](mesh_of(levels=0), state_upper=0.45), tolerance=1e-4)
     assert len(result.state_multiplier) == len(result.state)
 
 

@@ -24,7 +24,7 @@ from madmm_fd.linear.krylov_arrays import (
 from madmm_fd.linear.ksp import inverse_of_mass
 from madmm_fd.linear.matrices import Operator, Pair, added, product, scaled, transpose
 from madmm_fd.options.chosen import Options
-from madmm_fd.tuning import Models
+from madmm_fd.tuning import Choosing, Models
 
 
 class ExactModel:
@@ -49,9 +49,9 @@ class ExactModel:
         self.is_factorised, self.suits_newton = is_factorised or is_dense, True
         self.own = OwnPart(here, controls, options)
         # Over time a sweep on a coarse mesh is cheap, and a factorisation of all steps is not.
-        self._iterates = here.chain.steps > 1
+        self.is_by_sweeps = here.chain.steps > 1
         self.suits_admm = controls.alpha > 0 and self.own.is_plain
-        self.suits_admm &= is_factorised or self._iterates
+        self.suits_admm &= is_factorised or self.is_by_sweeps
         self._shift = 0.0
         # The free entries that were last tried, and whether the true Hessian is convex on them.
         self._face: tuple[Vector, bool] | None = None
@@ -133,7 +133,12 @@ class ExactModel:
 
     def shifted(self, diagonal: Vector, reduction: float) -> Map:
         diagonal = diagonal + self.floor
-        if self.is_factorised:
+        # Over time, conjugate gradients are quicker unless α is tiny or a barrier spoils them.
+        is_easy = self.is_by_sweeps and self.controls.alpha > Choosing.hard_model * self.highest
+        is_easy = is_easy and not anywhere(
+            self.controls.comm, np.isfinite(diagonal) & (diagonal > 0)
+        )
+        if self._is_dense or (self.is_factorised and not is_easy):
             return self._factors.inverse(diagonal)
         precondition = self.preconditioner(diagonal)
         return restricted_inverse(self.controls.comm, self.apply, precondition, diagonal, reduction)
@@ -196,7 +201,7 @@ class ExactModel:
 
     def with_mass(self, gamma: float, mass: PETSc.Mat | None) -> Map:
         """(G + γ mass)⁻¹, by default with this mesh's own mass matrix."""
-        if self._iterates:
+        if self.is_by_sweeps:
             return self._iterated(gamma, self.controls.mass if mass is None else Operator(mass))
         if mass is not None:
             return self._factorised(scaled(mass, gamma)).inverse(0 * self.controls.lumped)
@@ -221,7 +226,7 @@ class ExactModel:
 
     def _factorised(self, own: PETSc.Mat) -> OptimalitySystem | DenseSystem:
         """For G plus a matrix."""
-        if self._is_dense or (self._iterates and has_few_controls(self._part.chain)):
+        if self._is_dense or (self.is_by_sweeps and has_few_controls(self._part.chain)):
             added_part, controls = Operator(own), self.controls
 
             def apply(change: Vector) -> Vector:
@@ -249,7 +254,7 @@ class CoarseModel:
         options: Options,
     ) -> None:
         self._controls, self._coarse, self._options = controls, coarse, options
-        self._own, self._steps = own, prolongations
+        self._own, self._steps, self.is_by_sweeps = own, prolongations, coarse.is_by_sweeps
         self.suits_admm, self.highest, self.modulus = (
             coarse.suits_admm,
             coarse.highest,
@@ -261,10 +266,13 @@ class CoarseModel:
             self._inverse_mass = inverse_of_mass(self._mass, options, "control_coarse_")
         self._penalised: dict[float, Map] = {}
 
-    def apply(self, change: Vector) -> Vector:
+    def through_state(self, change: Vector) -> Vector:
         projected = self._inverse_mass(self._restrict(self._controls.mass(change)))
         force = self._inverse_mass(self._coarse.through_state(projected))
-        return self._own.apply(change) + self._controls.mass(self._prolong(force))
+        return self._controls.mass(self._prolong(force))
+
+    def apply(self, change: Vector) -> Vector:
+        return self._own.apply(change) + self.through_state(change)
 
     def shifted(self, diagonal: Vector, reduction: float) -> Map:
         comm, precondition = self._controls.comm, self.preconditioner(diagonal)
@@ -320,7 +328,7 @@ class PlainModel:
     `typical` is a guess at an eigenvalue of G.
     """
 
-    is_exact = is_factorised = False
+    is_exact = is_factorised = is_by_sweeps = False
 
     def __init__(self, own: OwnPart, controls: FormControls, typical: float) -> None:
         self._own, self._controls, self.highest = own, controls, 0.0
@@ -337,9 +345,12 @@ class PlainModel:
             self._shift += max(-2 * self.lowest, 0.0)
         self.modulus = self.lowest if self.lowest > 0 else controls.alpha
 
+    def through_state(self, change: Vector) -> Vector:
+        return self._shift * self._controls.mass(change) if self._shift else np.zeros(change.size)
+
     def apply(self, change: Vector) -> Vector:
         image = self._own.apply(change)
-        return image + self._shift * self._controls.mass(change) if self._shift else image
+        return image + self.through_state(change) if self._shift else image
 
     def shifted(self, diagonal: Vector, reduction: float) -> Map:
         comm, precondition = self._controls.comm, self.preconditioner(diagonal)

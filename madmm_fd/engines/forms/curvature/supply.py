@@ -86,9 +86,9 @@ class ModelSupply:
         if not self.budget.holds_model(chain):
             return np.inf
         if chain.is_over_time:
-            # Any mesh can supply one, by sweeps. Only the first is dear, since it may be large.
-            is_dear = index == self.solvers.first and not can_factorise_model(chain)
-            return Models.price_of_sweeps if is_dear else 0.0
+            # Any mesh can supply one, by sweeps. It will serve all finer meshes too.
+            share = chain.step.dofs / (self._chains[-1].step.dofs or 1)
+            return 0.0 if can_factorise_model(chain) else Models.price_of_sweeps * share**2
         if not can_factorise_model(chain):
             return np.inf
         return price_of_model(chain, self._chains[iterated])

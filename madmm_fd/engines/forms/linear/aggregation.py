@@ -1,6 +1,7 @@
 """A coarse space for a state whose own solver has none."""
 
 import firedrake as fd
+import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
@@ -13,6 +14,7 @@ from madmm_fd.engines.forms.step.step import Step
 from madmm_fd.linear import matrices
 from madmm_fd.linear.ksp import ArraySolver
 from madmm_fd.options.chosen import Options
+from madmm_fd.tuning import Models
 
 # Only the prolongations are used, so nothing else is to cost anything.
 _AGGREGATES: Parameters = {
@@ -60,5 +62,21 @@ def _of_part(step: Step, index: int, most: int, options: Options) -> PETSc.Mat |
         own = pc.getMGInterpolation(level)
         prolongation = own if prolongation is None else matrices.product(prolongation, own)
         if own.getSize()[1] <= most:
-            return matrices.with_entries(prolongation, lambda entries: entries)
+            return _smoothed(prolongation, laplacian, step.dimension)
     return None
+
+
+def _smoothed(prolongation: PETSc.Mat, laplacian: PETSc.Mat, dimension: int) -> PETSc.Mat:
+    """Multigrid needs only rough coarse functions, but a model must follow a smooth state closely.
+
+    This is Vaněk's polynomial, with a degree that grows with the aggregates' width.
+    """
+    fine, coarse = prolongation.getSize()
+    degree = round(Models.smoothing * (fine / coarse) ** (1 / dimension))
+    absolute = matrices.Operator(matrices.with_entries(laplacian, np.abs))
+    jacobi = matrices.scaled(laplacian, 1 / absolute(np.ones(absolute.shape[0])))
+    prolongation = matrices.with_entries(prolongation, lambda entries: entries)
+    for root in np.sin(np.pi * np.arange(degree, 0, -1) / (2 * degree + 1)) ** 2:
+        change = matrices.scaled(matrices.product(jacobi, prolongation), -1 / root)
+        prolongation = matrices.added(change, prolongation)
+    return prolongation

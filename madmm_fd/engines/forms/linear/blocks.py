@@ -47,7 +47,10 @@ class BlockSolver(KrylovSolver):
     def __init__(
         self, operators: StateOperators, options: Options, prefix: str, *, is_patient: bool = False
     ) -> None:
-        step, matrix = operators.step, operators.assembled
+        step = operators.step
+        # Firedrake stores a zero for each pair of components or fields that F does not join.
+        matrix = matrices.with_entries(operators.assembled, lambda entries: entries, negligible=0.0)
+        self._is_symmetric = not step.forms.transpose_nullspace and matrices.is_symmetric(matrix)
         self._step, self._first = step, matrix.getOwnershipRange()[0]
         schurs = self._schur_complements(matrix)
         diagonal = matrices.diagonal_of(matrix)
@@ -55,7 +58,8 @@ class BlockSolver(KrylovSolver):
             diagonal[step.parts[index]] = matrices.diagonal_of(schur)
         # In these units the residual weighs all equations alike.
         self._scale = scale = 1 / np.sqrt(np.where(diagonal == 0, 1.0, np.abs(diagonal)))
-        matrix = matrices.scaled(matrix, scale, scale)
+        zeros = matrices.diagonal_matrix(step.comm, 0 * scale)  # Smoothers need a whole diagonal.
+        matrix = matrices.scaled(matrices.added(matrix, zeros), scale, scale)
         if step.null_vectors:
             spaces = (step.null_vectors, step.transpose_null_vectors)
             attach_null_spaces(matrix, *([own / scale for own in space] for space in spaces))
@@ -83,7 +87,9 @@ class BlockSolver(KrylovSolver):
         super().__init__(solver, options, PATIENT if is_patient else _EXPECTED)
 
     def solve(self, rhs: Vector, reduction: float, *, transposed: bool = False) -> Solved:
-        solved = super().solve(self._scale * rhs, reduction, transposed=transposed)
+        # A transposed cycle is slower by half.
+        is_needed = transposed and not self._is_symmetric
+        solved = super().solve(self._scale * rhs, reduction, transposed=is_needed)
         values = self._scale * solved.values * self._step.dirichlet.is_free
         return Solved(self._step.without_null_part(values, transposed), solved.left_over)
 

@@ -21,6 +21,8 @@ class Factors:
     """Of a matrix with the step's boundary conditions."""
 
     description = "LU factorisation"
+    # PETSc substitutes with the transposed factors at little more than half the speed.
+    _is_symmetric = False
 
     def __init__(self, operators: StateOperators, options: Options, prefix: str) -> None:
         self._comm, self._size = operators.step.comm, operators.step.size
@@ -29,9 +31,10 @@ class Factors:
         step, self.iterations = operators.step, 0
         # Time steps and models are solved so often that the quickest substitution is worth a trial.
         is_often = step.forms.previous is not None or (not step.is_finest and step.dimension < 3)
-        if is_often and self._comm.size == 1 and step.dofs < Sizes.unpivoted:
+        if is_often and self._comm.size == 1 and step.dofs < Sizes.unpivoted[step.dimension]:
             self.solver = ArraySolver(self._matrix, options, prefix, LU_WITHOUT_PIVOTS)
             if not options.under(prefix) and self._is_accurate():
+                self._is_symmetric = matrices.is_symmetric(self._matrix)
                 return
         self.solver = ArraySolver(self._matrix, options, prefix)
 
@@ -54,7 +57,9 @@ class Factors:
 
     def substitute(self, rhs: Vector, transposed: bool) -> Vector:
         padded = np.append(rhs, self._border) if self._border.size else rhs
-        return self.solver.solve(padded, transposed=transposed)[: self._size]
+        return self.solver.solve(padded, transposed=transposed and not self._is_symmetric)[
+            : self._size
+        ]
 
     def is_singular(self) -> bool:
         """By two steps of inverse iteration, in units that make all rows alike."""
