@@ -137,7 +137,9 @@ class Choosing:
     patience_with_state_bounds = 3
     # Beyond so many steps, Newton's method and the active sets are likely to be cycling.
     most_newton_steps, most_active_set_steps = 40, 12
-    most_interior_steps = most_dual_steps = 100
+    most_interior_steps = 100
+    # Newton's method on the dual is slow beyond these, since G then sees rough controls too.
+    most_dual_steps = 50
 
 
 class Acceleration:

@@ -85,10 +85,9 @@ def rungs_for_model(model: Model, is_patient: bool) -> list[Rung]:
     if hessian.suits_admm and newton == "never":
         return [admm]
     finish = [Rung(ActiveSets, Choosing.most_active_set_steps), interior]
-    if model.is_nearly_diagonal and model.is_hard:
-        return [Rung(DualNewton, Choosing.most_dual_steps), interior]
     is_very_hard = model.alpha < Choosing.very_hard_model * hessian.highest
-    if hessian.suits_admm and hessian.is_by_sweeps and not is_very_hard:
+    is_for_dual = hessian.suits_admm and hessian.is_by_sweeps and not is_very_hard
+    if is_for_dual or (model.is_nearly_diagonal and model.is_hard):
         return [Rung(DualNewton, Choosing.most_dual_steps), *finish]
     is_for_newton = hessian.suits_newton and (model.is_hard or model.is_nearly_diagonal)
     wants_admm = hessian.suits_admm and newton == "auto" and not is_for_newton

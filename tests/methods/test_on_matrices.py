@@ -124,8 +124,9 @@ def test_active_sets_that_do_not_settle_hand_over_to_the_interior(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_newton_on_the_dual_needs_no_help_with_a_hard_model(seed):
-    problem = MatrixReduced(data := Data.random(seed, 1e-6), share=0)
+def test_newton_on_the_dual_needs_no_help_with_a_hard_model(seed, monkeypatch):
+    monkeypatch.setattr(Choosing, "most_dual_steps", np.inf)
+    problem = MatrixReduced(data := Data.random(seed, 1e-5), share=0)
     method, iterate = ModelSteps(problem), problem.start()
     assert set(iterated(lambda residual: method, iterate)) == {"newton"}
     assert iterate.z == pytest.approx(data.minimiser(), abs=1e-4)

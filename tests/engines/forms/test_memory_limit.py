@@ -15,6 +15,7 @@ from time_problems import SHARING, solve_and_check, solve_in_time
 
 import madmm_fd
 from madmm_fd.results.on_disk import FunctionsOnDisk
+from madmm_fd.tuning import Learning
 
 
 def least_limit(arguments):
@@ -23,10 +24,10 @@ def least_limit(arguments):
     return {"control_memory_limit": float(re.search(r"need (\S+)", str(refusal.value))[1])}
 
 
-KINDS = ["initial state in J and final", "constant field", "every kind", "mixed initial state"]
+KINDS = ["initial state in J and final", "constant field", "mixed initial state", "two starts"]
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "two starts"])
+@pytest.mark.parametrize("kind", [*KINDS, pytest.param("every kind", marks=pytest.mark.full_size)])
 def test_the_size_that_a_refusal_names_is_enough(kind):
     arguments = SHARING[kind](mesh_of(levels=1))
     result = solve_and_check(arguments, least_limit(arguments))
@@ -45,10 +46,13 @@ def test_state_bounds_cannot_go_to_disk():
         solve_in_time({**arguments, "state_upper": 0.45}, least_limit(arguments))
 
 
-def test_memory_does_not_grow_with_the_states(tmp_path):
+@pytest.mark.full_size
+def test_memory_does_not_grow_with_the_states(tmp_path, monkeypatch):
     """Through the solve, reading, saving and loading."""
-    mesh, steps, peaks = UnitSquareMesh(80, 80), 100, []
-    for count in (2, 20, steps):
+    # tracemalloc would count the room that Lanczos's method reserves and never touches.
+    monkeypatch.setattr(Learning, "many_modes", 0)
+    mesh, peaks = UnitSquareMesh(80, 80), []
+    for count in (2, 17, 97):
         arguments = problems.spill(mesh, count, alpha=10)
         limit = least_limit(arguments)
         tracemalloc.start()

@@ -12,6 +12,7 @@ from time_problems import SHARING, solve_and_check, solve_in_time
 
 from madmm_fd.engines.forms.linear.direct import Factors
 from madmm_fd.engines.forms.reduced import FormProblem
+from madmm_fd.tuning import Sizes
 
 
 def small():
@@ -32,8 +33,9 @@ def test_with_a_coarse_model(kind):
         solve_and_check(SHARING[kind](small()))
 
 
-@pytest.mark.parametrize("kind", ["initial state in J and final", "constant field", "tomography"])
+@pytest.mark.parametrize("kind", ["initial state", "constant field", "tomography"])
 def test_on_one_mesh_an_estimate_of_the_curvature_saves_steps(kind, monkeypatch):
+    monkeypatch.setattr(Sizes, "dense_controls", 0)
     arguments = {**SHARING[kind](UnitSquareMesh(10, 10)), "alpha": 1e-4}
     with as_if_huge():
         result = solve_and_check(arguments)

@@ -29,8 +29,11 @@ def can_factorise_model(chain: Chain) -> bool:
     step = chain.step
     if not chain.is_over_time:
         return can_factorise(step, 1 / Sizes.optimality_weight / chain.links)
-    is_small = chain.links * step.dofs <= Sizes.direct_over_time[step.dimension]
-    return is_small or has_few_controls(chain)
+    return is_small_over_time(chain) or has_few_controls(chain)
+
+
+def is_small_over_time(chain: Chain) -> bool:
+    return chain.links * chain.step.dofs <= Sizes.direct_over_time[chain.step.dimension]
 
 
 def price_of_model(chain: Chain, iterated: Chain) -> float:
@@ -88,7 +91,9 @@ class ModelSupply:
         if chain.is_over_time:
             # Any mesh can supply one, by sweeps. It will serve all finer meshes too.
             share = chain.step.dofs / (self._chains[-1].step.dofs or 1)
-            return 0.0 if can_factorise_model(chain) else Models.price_of_sweeps * share**2
+            # A field with one value has few entries, but is quicker learnt than written out.
+            is_cheap = is_small_over_time(chain) or (has_few_controls(chain) and not chain.controls.has_constant)
+            return 0.0 if is_cheap else Models.price_of_sweeps * share**2
         if not can_factorise_model(chain):
             return np.inf
         return price_of_model(chain, self._chains[iterated])
