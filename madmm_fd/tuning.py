@@ -346,8 +346,9 @@ class Models:
     floor, floor_with_cost = 1e-16, 1e-13
     # Where R has no curvature, this share of a typical eigenvalue of G stands in for it.
     stand_in = 1e-3
-    # An aggregated coarse space is smoothed so many times for each cell of an aggregate's width.
-    smoothing = 1.0
+    # An aggregated coarse space is smoothed so many times for each cell by which an aggregate is
+    # wider than a narrow one. Smoothing narrow ones fills their matrices, and gains little.
+    smoothing, narrow = 1.5, 2
     # The objective's size, which need not be exact, is taken from this many time steps.
     sampled_steps = 4
     # The trials along a direction that is flat, where one of negative curvature gets them all.

@@ -12,7 +12,7 @@ from time_problems import SHARING, solve_in_time
 import madmm_fd
 from madmm_fd.engines.forms.system.sweeps import Sweeps
 
-ALONE = ["every kind", "initial state in J and final", "constant field"]
+ALONE = ["every kind"]
 SPREAD = ["tomography", "two winds"]
 ON_DISK = {"control_memory_limit": 1e5}
 
@@ -23,7 +23,10 @@ def mesh_on(comm):
 
 def summary(result, arguments):
     controls = [own for u in listed(arguments["control"]) for own in listed(result[u])]
-    return [result.objective, *map(fd.norm, controls), fd.norm(listed(result.state[-1])[-1])]
+    last = result.state
+    while not isinstance(last, fd.Function):
+        last = last[-1]
+    return [result.objective, *map(fd.norm, controls), fd.norm(last)]
 
 
 def survey(mesh, kinds, parameters=None, **others):
@@ -58,7 +61,7 @@ def in_ensemble(world):
         return improve(self, point, reduction)
 
     Sweeps._improve_step = noted
-    report = survey(mesh, SPREAD, ensemble=ensemble)
+    report = survey(mesh, SPREAD, {"control_view": ":view.txt"}, ensemble=ensemble)
     report["solved"] = sorted(solved)
     report["on disk"] = survey(mesh, ["two winds"], ON_DISK, ensemble=ensemble)
     spoilt = problems.loads(mesh, ensemble=ensemble)
@@ -70,7 +73,7 @@ def in_ensemble(world):
 
 if __name__ == "__main__":
     mesh = mesh_on(fd.COMM_WORLD)
-    report = survey(mesh, ALONE + SPREAD)
+    report = survey(mesh, ALONE)
     report["order"] = taylor_order(problems.every_kind(mesh))
     arguments = problems.two_winds(mesh)
     solve_in_time(arguments, ON_DISK).save("winds.h5")

@@ -95,8 +95,13 @@ def over_time(n):
     result = n["result"]
     assert result.times == pytest.approx(np.linspace(0.1, 1, 10))
     assert float(n["t"]) == 0 and not n["previous"].dat.data_ro.any()
+    assert fd.norm(n["mixed"][n["previous"]]) == pytest.approx(0.5, rel=0.1)
     n["t"].assign(1)
     return fd.norm(result.state[-1] - n["target"]) < 0.05 * fd.norm(n["target"])
+
+
+def error_in_percent(n, control):
+    return round(100 * fd.errornorm(n["truth"], n["result"][n[control]]) / fd.norm(n["truth"]))
 
 
 def steel(n):
@@ -137,6 +142,9 @@ def bracket(n):
 # These compile many kernels.
 SLOW_PAGES = {
     "bracket",
+    "spill",
+    "tomography",
+    "waves",
     "stokes",
     "conductivity",
     "navier-stokes",
@@ -161,6 +169,16 @@ CLAIMS = {
     "forms": forms,
     "from-adjoint": lambda n: fd.norm(n["before"] - n["after"]) < 0.01 * fd.norm(n["after"]),
     "time": over_time,
+    "experiments": lambda n: (
+        np.diff([fd.assemble(own * fd.dx) for own in n["result"].state])
+        == pytest.approx([0.5, 1.5])
+    ),
+    "spill": lambda n: (
+        n["origin"] == pytest.approx([0.3, 0.65], abs=0.01)
+        and error_in_percent(n, "previous") == 12
+    ),
+    "tomography": lambda n: error_in_percent(n, "u") == 26,
+    "waves": lambda n: error_in_percent(n, "m") == 17,
     "steel": steel,
     "front": front,
     "river": river,

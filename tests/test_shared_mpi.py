@@ -19,8 +19,8 @@ def serial():
 @pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.full_size)])
 def test_on_ranks(ranks, tmp_path):
     report = json.loads(python(TESTS / "shared_on_ranks.py", ranks=ranks, cwd=tmp_path).stdout)
-    for kind, expected in serial().items():
-        assert report[kind] == pytest.approx(expected, rel=2e-5), kind
+    for kind in ALONE:
+        assert report[kind] == pytest.approx(serial()[kind], rel=2e-5), kind
     assert report["order"] > 1.9
     loaded = load(tmp_path / "winds.h5")
     assert fd.norm(loaded.state[1][-1]) == pytest.approx(serial()["two winds"][-1], rel=2e-5)

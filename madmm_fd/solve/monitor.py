@@ -167,6 +167,8 @@ class Monitor:
         for name, value in values.items():
             text = f"{value:.6g}" if isinstance(value, float) else value
             self._print(destination, f"  {name}: {text}")
+        if stage.mesh.comm.size < self._comm.size:
+            return  # Each member of an ensemble has a linear solver of its own.
         viewer = self._viewers[destination.file]
         viewer.pushASCIITab()
         viewer.pushFormat(getattr(PETSc.Viewer.Format, destination.format.upper()))

@@ -114,7 +114,7 @@ class ControlSolver:
         """
         if not (callback is None or callable(callback)):
             raise TypeError(f"callback must be a function, not {type(callback).__name__}")
-        PETSc.garbage_cleanup(self._comm)  # What an interrupted solve left, for one.
+        PETSc.garbage_cleanup(self._problem.mesh.comm)  # What an interrupted solve left, for one.
         try:
             with interrupts.held(self._comm), self._monitor.showing_progress():
                 watcher = None if callback is None else on_all_ranks(callback, self._comm)
@@ -131,7 +131,7 @@ class ControlSolver:
             )
         if result.iterations:
             self._options.report_unused()
-        PETSc.garbage_cleanup(self._comm)
+        PETSc.garbage_cleanup(self._problem.mesh.comm)
         if not result.converged:
             raise _convergence_error(result, cause)
         return result

@@ -4,6 +4,7 @@ import h5py
 import numpy as np
 import pytest
 import time_problems as problems
+from common import TESTS
 from firedrake import norm
 from form_problems import mesh_of
 from form_reference import listed
@@ -32,6 +33,18 @@ def test_a_file_holds_all(make, version, tmp_path):
         assert norms(loaded[control.name()]) == pytest.approx(norms(result[control]))
         assert loaded[control] == loaded[control.name()]
     assert solve_in_time(arguments, initial_guess=loaded).iterations <= 2
+
+
+def test_a_stored_file_of_version_3():
+    loaded, result = (
+        load(TESTS / "results" / "format-3.h5"),
+        solve_in_time(problems.two_winds(mesh_of(levels=0))),
+    )
+    for name in ("state", "adjoint", "control"):
+        np.testing.assert_allclose(
+            norms(getattr(loaded, name)), norms(getattr(result, name)), rtol=1e-4
+        )
+    assert loaded["start"] is loaded.control[-1]
 
 
 def test_each_experiment_can_be_seen(tmp_path):

@@ -94,7 +94,10 @@ class FormProblem:
     def solved_along(self, iterate: Iterate) -> Trajectory:
         """With the state and the adjoint of this very iterate."""
         if self._chain.step.is_on_disk and not self._is_last_evaluated(iterate.z):
-            self.evaluate(iterate, Accuracy.exact)
+            # The last iterate of a solve that has failed may have no state.
+            with suppress(StateEquationError, LinearSolveError, FloatingPointError):
+                self.evaluate(iterate, Accuracy.exact)
+            self._evaluated = iterate.z.copy()
         return self._along(iterate)
 
     def _is_last_evaluated(self, z: Vector) -> bool:

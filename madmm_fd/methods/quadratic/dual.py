@@ -96,7 +96,8 @@ class DualNewton(Method):
     def _project(self, force: Vector, z: Vector) -> None:
         """Moves z to u(w). G magnifies what is left, so harder models take more sweeps."""
         model, controls = self.problem, self.problem.controls
-        gradient, moves = model.slope + force, []
+        gradient = model.slope + force
+        moves: list[float] = []
         share = Projection.in_dual**2 * model.alpha / (model.alpha + model.hessian.highest)
         while len(moves) < 2 or (moves[-1] > share * moves[0] and moves[-1] < moves[-2]):
             before = z.copy()

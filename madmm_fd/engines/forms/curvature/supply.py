@@ -92,7 +92,9 @@ class ModelSupply:
             # Any mesh can supply one, by sweeps. It will serve all finer meshes too.
             share = chain.step.dofs / (self._chains[-1].step.dofs or 1)
             # A field with one value has few entries, but is quicker learnt than written out.
-            is_cheap = is_small_over_time(chain) or (has_few_controls(chain) and not chain.controls.has_constant)
+            is_cheap = is_small_over_time(chain) or (
+                has_few_controls(chain) and not chain.controls.has_constant
+            )
             return 0.0 if is_cheap else Models.price_of_sweeps * share**2
         if not can_factorise_model(chain):
             return np.inf

@@ -72,7 +72,8 @@ def _smoothed(prolongation: PETSc.Mat, laplacian: PETSc.Mat, dimension: int) -> 
     This is Vaněk's polynomial, with a degree that grows with the aggregates' width.
     """
     fine, coarse = prolongation.getSize()
-    degree = round(Models.smoothing * (fine / coarse) ** (1 / dimension))
+    width = (fine / coarse) ** (1 / dimension)
+    degree = round(Models.smoothing * (width - Models.narrow))
     absolute = matrices.Operator(matrices.with_entries(laplacian, np.abs))
     jacobi = matrices.scaled(laplacian, 1 / absolute(np.ones(absolute.shape[0])))
     prolongation = matrices.with_entries(prolongation, lambda entries: entries)

@@ -50,12 +50,14 @@ def sweep(
 
 @dataclass
 class Improvement:
-    """Of a state."""
+    """Of a state or an adjoint."""
 
     #: The error left, relative to the change made.
     left_over: float
     #: That change, relative to the state.
     change: float
+    #: The sum of what all steps solved for, relative to the change.
+    work: float
 
 
 class _Changes:
@@ -87,7 +89,8 @@ class _Changes:
         shares = np.sqrt(solved / np.where(means > 0, means, 1.0))
         left = (self._left_overs.reshape(shares.shape) * shares).sum(axis=1).max()
         moved, size = total(chain.comm, self._peaks, MPI.MAX)
-        return Improvement(*crew.total([left, moved / size if size else 0.0], MPI.MAX))
+        found = [left, moved / size if size else 0.0, max(shares.sum(axis=1).max(), 1.0)]
+        return Improvement(*crew.total(found, MPI.MAX))
 
 
 class Sweeps:
@@ -96,18 +99,22 @@ class Sweeps:
 
     def __init__(self, chain: Chain, solvers: StateSolvers, index: int) -> None:
         self._chain, self._step, self._solvers, self._index = chain, chain.step, solvers, index
+        # The steps' errors add up, so each solve is more exact by the last sweep's `work`.
+        self._state_work = self._adjoint_work = float(np.sqrt(chain.steps))
 
     def improve_state(self, along: Trajectory, reduction: float) -> Improvement:
-        chain, changes = self._chain, _Changes(self._chain)
+        chain, changes, in_step = self._chain, _Changes(self._chain), reduction / self._state_work
         with chain.crew.at_work() as experiments:
             for point in (point for experiment in experiments for point in along.of(experiment)):
                 chain.impose_boundary_values(point)
                 is_first = self._step.clock.is_first(point.index)
                 with self._naming(point), changes.of(point.index, point.state, is_first) as left:
-                    left[point.index] = self._improve_from_any_start(point, reduction)
+                    left[point.index] = self._improve_from_any_start(point, in_step)
                 along.keep(point)
         chain.crew.share(along.states)
-        return changes.improvement()
+        found = changes.improvement()
+        self._state_work = found.work
+        return found
 
     def improve_adjoint(
         self, along: Trajectory, prices: Rows | None, reduction: float
@@ -128,13 +135,15 @@ class Sweeps:
                     newton.finite(step.comm, source, "J")
                     raise FloatingPointError("the derivative of F")
                 force = step.equations_of(residual, transposed=True)
-                solved = jacobian.solve(force, reduction, transposed=True)
+                solved = jacobian.solve(force, reduction / self._adjoint_work, transposed=True)
                 point.adjoint -= solved.values
                 left_overs[point.index] = solved.left_over
 
         gradient = chain.gradient(along, prices, improve)
         chain.crew.share(along.adjoints)
-        return gradient, changes.improvement().left_over
+        found = changes.improvement()
+        self._adjoint_work = found.work
+        return gradient, found.left_over
 
     def solve_by_any_means(self, along: Trajectory) -> None:
         """For a start from which our own Newton method fails."""
