@@ -95,7 +95,8 @@ def over_time(n):
     result = n["result"]
     assert result.times == pytest.approx(np.linspace(0.1, 1, 10))
     assert float(n["t"]) == 0 and not n["previous"].dat.data_ro.any()
-    assert fd.norm(n["mixed"][n["previous"]]) == pytest.approx(0.5, rel=0.1)
+    cooled = [fd.norm(state) for state in n["mixed"].state]
+    assert cooled == pytest.approx((1 - result.times / 2) / 2, rel=0.1)
     n["t"].assign(1)
     return fd.norm(result.state[-1] - n["target"]) < 0.05 * fd.norm(n["target"])
 

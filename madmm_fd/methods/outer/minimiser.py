@@ -13,7 +13,6 @@ from madmm_fd.contract.iterate import Iterate
 from madmm_fd.contract.reduced import StateBoundsError
 from madmm_fd.methods.admm.madmm import MadmmOnModel
 from madmm_fd.methods.choosing import Ladder, rungs_for_model
-from madmm_fd.methods.method import Method
 from madmm_fd.methods.outer import judging
 from madmm_fd.methods.quadratic.active_sets import ActiveSets
 from madmm_fd.methods.quadratic.dual import DualNewton
@@ -67,21 +66,17 @@ class Minimisation:
                 multiplier[:], start = iterate.multiplier, iterate.z.copy()
             if is_done or ladder.is_on_top:
                 break
-            if self._wants_finer_model(ladder.method, is_patient):
+            if name == "admm" and self._is_beyond_newton():
                 return Minimiser(start, name, iterations, needs_finer_model=True)
             iterate.z[:] = start  # Active sets that cycle have made nothing better.
             model.forget_path()
             ladder.climb()
         return Minimiser(iterate.z, name, iterations, False, iterate.state_multiplier, self._error)
 
-    def _wants_finer_model(self, method: Method, is_patient: bool) -> bool:
-        """After this method was slow, if the next would iterate on a model from a coarser mesh."""
+    def _is_beyond_newton(self) -> bool:
         hessian = self._model.hessian
-        if hessian.suits_newton:
-            return False
-        if isinstance(method, MadmmOnModel):
-            return self._model.alpha < Choosing.very_hard_model * hessian.highest
-        return isinstance(method, ActiveSets) and hessian.is_by_sweeps and not is_patient
+        is_very_hard = self._model.alpha < Choosing.very_hard_model * hessian.highest
+        return is_very_hard and not hessian.suits_newton
 
     def _step(self, ladder: Ladder, iterate: Iterate) -> bool:
         """Returns whether the iterate is good enough."""

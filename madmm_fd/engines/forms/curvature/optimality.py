@@ -48,6 +48,8 @@ class OptimalitySystem:
         is_small = (
             len(step.space) == 1 and step.dimension < 3 and chain.size <= Sizes.unpivoted_optimality
         )
+        # PETSc's ordering fills the whole matrix if one number acts on all links.
+        is_small &= chain.links == 1 or not chain.controls.unit_vectors()
         scales = _scales(K, B, yy, R)
         self._solver = SaddlePointSolver(blocks, *scales, options, may_skip_pivots=is_small)
         self._diagonal: Vector | None = None
