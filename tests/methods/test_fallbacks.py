@@ -17,6 +17,7 @@ from madmm_fd.methods.choosing import Chooser
 from madmm_fd.methods.outer import judging
 from madmm_fd.methods.outer.constrained import ConstrainedSteps
 from madmm_fd.methods.outer.steps import ModelSteps
+from madmm_fd.methods.outer.taylor import taylor_test
 from madmm_fd.methods.quadratic.augmented import AugmentedNewton
 from madmm_fd.methods.quadratic.feasibility import Feasibility
 from madmm_fd.methods.quadratic.interior import InteriorPoint
@@ -244,3 +245,31 @@ def test_a_suspected_conflict_hands_over_only_if_the_problem_can_be_factorised(c
     problem.factorisation_cost = cost
     chooser.method(problem, 1.0, has_good_start=True).feasibility.suspects_conflict = True
     assert chooser.method(problem, 1.0, has_good_start=True).name == name
+
+
+def test_steps_that_creep_toward_a_fold_give_way_to_another_start():
+    problem = MatrixReduced(Data.random(0, 1.0), is_quadratic=False)
+    whole, edge = problem.evaluate, 1e-3 * np.abs(problem.data.minimiser()).max()
+
+    def up_to_a_fold(iterate, reduction):
+        if np.abs(iterate.z).max() > edge:
+            raise StateEquationError
+        return whole(iterate, reduction)
+
+    problem.evaluate, problem.has_other_start = up_to_a_fold, True
+    method = ModelSteps(problem)
+    with pytest.raises(LinearSolveError, match="controls for which the state does not exist"):
+        iterated(lambda residual: method, problem.start())
+
+
+def test_a_taylor_test_claims_no_order_where_no_trial_has_a_state():
+    problem = MatrixReduced(Data.random(0))
+    whole = problem.evaluate
+
+    def only_at_zero(iterate, reduction):
+        if iterate.z.any():
+            raise StateEquationError
+        return whole(iterate, reduction)
+
+    problem.evaluate = only_at_zero
+    assert "no order" in taylor_test(problem, problem.start())[-1]
