@@ -2,18 +2,21 @@
 
 import json
 import sys
+from dataclasses import replace
 from functools import partial
 
-from field_suites import WARM_UP_SIZE, warm_up
+import firedrake as fd
+from field_suites import warm_up
+from form_cases import FormCase
 from form_contestants import adjoint_tao, forward, madmm
 from form_suites import Choices, apart, compared_apart, counted, outcome, print_header, print_row
-from time_cases import CASES
+from time_cases import CASES, plume
 
 TITLES = ["unknowns", "simulation, s", "ours, s", "simulations", "finest iterations"]
 TITLES += ["simulation, MB", "ours, MB"]
 # Factors for the cells along a side, and steps.
-GROWTH = [(0.5, 40), (1, 40), (0.5, 160)]
-SHORT_RUN, LONG_RUN, MEMORY_LIMIT = 50, 2000, 4e7
+GROWTH = [(0.25, 40), (0.5, 40), (0.25, 160)]
+SHORT_RUN, LONG_RUN, MEMORY_LIMIT = 50, 2000, 3e7
 
 
 def race(choices: Choices) -> None:
@@ -47,16 +50,18 @@ def growth(choices: Choices) -> None:
 
 def long_run(choices: Choices) -> None:
     print_header(["unknowns", "limit, MB", "seconds", "peak, MB", "iterations", "objective"])
-    for name in choices.among(["plume"]):
-        case = CASES[name]
-        warm_up(case, [madmm])
-        mesh = case.mesh(WARM_UP_SIZE)
-        for steps, limit in ((SHORT_RUN, None), (LONG_RUN, None), (LONG_RUN, MEMORY_LIMIT)):
-            build = partial(case.build, steps=steps)  # type: ignore[call-arg]
-            run = apart(partial(madmm, memory_limit=limit), build, mesh, 1)
-            cells = [counted(build(mesh)), f"{limit / 1e6:.0f}" if limit else "none"]
-            cells += [f"{run.seconds:.1f}", f"{run.peak_bytes / 1e6:.0f}"]
-            print_row([name, *cells, *outcome(run, run)[1:]])
+
+    def build(mesh: fd.MeshGeometry, steps: int) -> FormCase:
+        """A larger α saves iterations, and changes nothing else that is measured here."""
+        return replace(plume(mesh, steps), alpha=1.0)
+
+    mesh = CASES["plume"].mesh(0.5)
+    madmm(build(mesh, 4), memory_limit=MEMORY_LIMIT)
+    for steps, limit in ((SHORT_RUN, None), (LONG_RUN, None), (LONG_RUN, MEMORY_LIMIT)):
+        run = apart(partial(madmm, memory_limit=limit), partial(build, steps=steps), mesh, 1)
+        cells = [counted(build(mesh, steps)), f"{limit / 1e6:.0f}" if limit else "none"]
+        cells += [f"{run.seconds:.1f}", f"{run.peak_bytes / 1e6:.0f}"]
+        print_row(["plume", *cells, *outcome(run, run)[1:]])
 
 
 def main(suite: str, choices: Choices) -> None:

@@ -88,7 +88,8 @@ def rungs_for_model(model: Model, is_patient: bool) -> list[Rung]:
     is_very_hard = model.alpha < Choosing.very_hard_model * hessian.highest
     is_for_dual = hessian.suits_admm and hessian.is_by_sweeps and not is_very_hard
     if is_for_dual or (model.is_nearly_diagonal and model.is_hard):
-        return [Rung(DualNewton, Choosing.most_dual_steps), *finish]
+        # ADMM is next, since it does not need G to smooth, as a wave's does not.
+        return [Rung(DualNewton, Choosing.most_dual_steps), admm, *finish]
     is_for_newton = hessian.suits_newton and (model.is_hard or model.is_nearly_diagonal)
     wants_admm = hessian.suits_admm and newton == "auto" and not is_for_newton
     return [admm, *finish] if wants_admm else finish

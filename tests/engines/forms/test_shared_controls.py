@@ -33,7 +33,7 @@ def test_with_a_coarse_model(kind):
         solve_and_check(SHARING[kind](small()))
 
 
-@pytest.mark.parametrize("kind", ["initial state", "constant field", "tomography"])
+@pytest.mark.parametrize("kind", ["constant field", "tomography"])
 def test_on_one_mesh_an_estimate_of_the_curvature_saves_steps(kind, monkeypatch):
     monkeypatch.setattr(Sizes, "dense_controls", 0)
     arguments = {**SHARING[kind](UnitSquareMesh(10, 10)), "alpha": 1e-4}
@@ -41,6 +41,18 @@ def test_on_one_mesh_an_estimate_of_the_curvature_saves_steps(kind, monkeypatch)
         result = solve_and_check(arguments)
         monkeypatch.setattr(FormProblem, "rough_curvature", lambda *arguments: None)
         assert result.iterations < solve_in_time(arguments).iterations
+
+
+def test_the_same_for_an_initial_state_from_many_sensors(monkeypatch):
+    random = np.random.default_rng(1)
+    data = random.uniform(0.1, 0.9, (25, 2)), random.random((4, 25)) / 2
+    arguments = problems.spill(UnitSquareMesh(32, 32), measurements=data, alpha=0.01)
+    with as_if_huge():
+        result = solve_in_time(arguments)
+        monkeypatch.setattr(FormProblem, "rough_curvature", lambda *arguments: None)
+        plain = solve_in_time(arguments)
+    assert result.iterations < plain.iterations
+    assert errornorm(plain.control[0], result.control[0]) < 2e-6 * norm(plain.control[0])
 
 
 @pytest.mark.parametrize("kind", ["initial state", "loads", "two starts"])

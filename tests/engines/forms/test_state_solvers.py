@@ -221,3 +221,8 @@ def test_options_that_cannot_apply(name, value):
 def test_options_for_the_other_engine_are_reported():
     with pytest.warns(UserWarning, match="not used.*: pc_type"):
         solve_forms(problems.poisson(mesh_of()), {"pc_type": "lu"})
+
+
+def test_a_solver_that_runs_out_of_iterations_is_called_again():
+    short = {"ksp_type": "gmres", "pc_type": "ilu", "ksp_rtol": 1e-12, "ksp_max_it": 4}
+    solve_and_check(problems.poisson(mesh_of()), {"state": short})

@@ -24,6 +24,12 @@ from madmm_fd.options.chosen import Options
 from madmm_fd.tuning import Rounding, StateSolves
 
 PREFIX = "state_"
+# A solve that runs out of iterations has not failed, since it can be repeated.
+_KSP_FAILURES = {
+    reason: name
+    for name, reason in vars(PETSc.KSP.ConvergedReason).items()
+    if name.startswith("DIVERGED") and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+}
 # With one of these the user has chosen a solver. Other options only adjust the default one.
 _CHOICES = ("pc_type", "ksp_type", "mat_type", "pmat_type")
 
@@ -118,6 +124,8 @@ class _OneWay:
         self.solver = fd.LinearVariationalSolver(problem, **arguments)
         self._mark_read, self._marked = choice.mark_read, set[str]()
         self.ksp = self.solver.snes.getKSP()
+        # Else SNES drops what a solve has gained by the time it runs out of iterations.
+        self.solver.snes.setMaxKSPFailures(2)
         self._own_rtol = self.ksp.getTolerances()[0]
 
     def solve(self, rhs: Vector, reduction: float) -> Vector:
@@ -129,12 +137,12 @@ class _OneWay:
             # Some of Firedrake's preconditioners leave options of their own in the database.
             with database.changed({}, []):
                 self.solver.solve()
+            cause = _KSP_FAILURES.get(self.ksp.getConvergedReason())
         except fd.ConvergenceError as error:
-            reason = self.ksp.getConvergedReason()
+            cause = " ".join(str(error).split("Reason:")[-1].split())
+        if cause:
             explain_failure(self.ksp)
-            if reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
-                cause = " ".join(str(error).split("Reason:")[-1].split())
-                raise LinearSolveError(f"the state_ solver failed: {cause}") from error
+            raise LinearSolveError(f"the state_ solver failed: {cause}")
         for name in internals.used_options(self.solver) - self._marked:
             self._mark_read(name)
             self._marked.add(name)
