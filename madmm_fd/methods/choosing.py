@@ -85,8 +85,7 @@ def rungs_for_model(model: Model, is_patient: bool) -> list[Rung]:
     if hessian.suits_admm and newton == "never":
         return [admm]
     finish = [Rung(ActiveSets, Choosing.most_active_set_steps), interior]
-    is_very_hard = model.alpha < Choosing.very_hard_model * hessian.highest
-    is_for_dual = hessian.suits_admm and hessian.is_by_sweeps and not is_very_hard
+    is_for_dual = hessian.suits_admm and hessian.is_by_sweeps and not model.is_very_hard
     if is_for_dual or (model.is_nearly_diagonal and model.is_hard):
         # ADMM is next, since it does not need G to smooth, as a wave's does not.
         return [Rung(DualNewton, Choosing.most_dual_steps), admm, *finish]

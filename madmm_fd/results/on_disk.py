@@ -1,5 +1,6 @@
 """Lists that keep the states and adjoints of a long run on disk, and read each on request."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
@@ -33,8 +34,8 @@ class _OnDisk(Sequence[Item], Generic[Item]):
         view._places = places
         return view
 
-    def _read(self, place: int) -> Item:
-        raise NotImplementedError
+    @abstractmethod
+    def _read(self, place: int) -> Item: ...
 
 
 class FunctionsOnDisk(_OnDisk[fd.Function]):

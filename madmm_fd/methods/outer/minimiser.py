@@ -18,7 +18,7 @@ from madmm_fd.methods.quadratic.active_sets import ActiveSets
 from madmm_fd.methods.quadratic.dual import DualNewton
 from madmm_fd.methods.quadratic.interior import InteriorPoint
 from madmm_fd.methods.quadratic.model import Model
-from madmm_fd.tuning import Accuracy, Choosing, Interior
+from madmm_fd.tuning import Accuracy, Interior
 
 
 @dataclass
@@ -66,17 +66,12 @@ class Minimisation:
                 multiplier[:], start = iterate.multiplier, iterate.z.copy()
             if is_done or ladder.is_on_top:
                 break
-            if name == "admm" and self._is_beyond_newton():
+            if name == "admm" and model.is_very_hard and not model.hessian.suits_newton:
                 return Minimiser(start, name, iterations, needs_finer_model=True)
             iterate.z[:] = start  # Active sets that cycle have made nothing better.
             model.forget_path()
             ladder.climb()
         return Minimiser(iterate.z, name, iterations, False, iterate.state_multiplier, self._error)
-
-    def _is_beyond_newton(self) -> bool:
-        hessian = self._model.hessian
-        is_very_hard = self._model.alpha < Choosing.very_hard_model * hessian.highest
-        return is_very_hard and not hessian.suits_newton
 
     def _step(self, ladder: Ladder, iterate: Iterate) -> bool:
         """Returns whether the iterate is good enough."""

@@ -82,6 +82,10 @@ class Model:
         return self.alpha < Choosing.hard_model * self.hessian.highest
 
     @property
+    def is_very_hard(self) -> bool:
+        return self.alpha < Choosing.very_hard_model * self.hessian.highest
+
+    @property
     def is_nearly_diagonal(self) -> bool:
         """Whether H is α M and a few vectors, which its preconditioner then has too."""
         return self.hessian.suits_admm and self.hessian.suits_newton and not self.hessian.is_exact
