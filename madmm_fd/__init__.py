@@ -11,6 +11,7 @@ from madmm_fd.base import old_names
 
 __version__ = "0.1.0"
 __all__ = [
+    "Constraint",
     "ControlProblem",
     "ControlResult",
     "ControlSolver",
@@ -32,11 +33,13 @@ if TYPE_CHECKING:
     from madmm_fd.problems.variational import VariationalControlProblem
     from madmm_fd.results.result import ControlResult, load
     from madmm_fd.solve.solver import ControlSolver
+    from madmm_fd.statement.constraints import Constraint
     from madmm_fd.tables.comparison import table
     from madmm_fd.tables.error_table import Table
 
 _HOMES = {
     "BlockJacobi": "engines.cells.linear.preconditioners",
+    "Constraint": "statement.constraints",
     "ControlProblem": "problems.elliptic",
     "ControlResult": "results.result",
     "ControlSolver": "solve.solver",

@@ -29,6 +29,8 @@ STATE_MULTIGRID
     For a problem in forms, the default solver of an elliptic state equation.
 STATE_ALGEBRAIC
     The same on a large mesh that has no coarser ones.
+OPTIMALITY_MULTIGRID
+    The cycle for a large problem in forms with a constraint at every node.
 DIRECT
     An assembled direct solve, to pass as `solver_parameters`.
 """
@@ -114,4 +116,20 @@ STATE_ALGEBRAIC: Parameters = {
     # Aggregates stop at weak links, such as those between two materials.
     "pc_gamg_threshold": 0.02,
     "mg_levels_ksp_max_it": 1,
+}
+
+#: Under the prefix `control_cycle_`: the cycle for the state and the adjoint together, where a
+#: constraint holds at every node.
+OPTIMALITY_MULTIGRID: Parameters = {
+    "ksp_type": "preonly",
+    "pc_type": "mg",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "bjacobi",
+    "mg_levels_sub_pc_type": "ilu",
+    "mg_levels_sub_pc_factor_zeropivot": 0,
+    "mg_coarse_ksp_type": "preonly",
+    "mg_coarse_pc_type": "lu",
+    "mg_coarse_pc_factor_mat_solver_type": "mumps",
+    "mg_coarse_mat_mumps_icntl_14": 200,
 }

@@ -22,6 +22,9 @@ class Sizes:
     direct_coupled = {1: 10_000_000, 2: 1_100_000, 3: 100_000}
     direct_optimality = {1: 10_000_000, 2: 600_000, 3: 70_000}
     direct_over_time = {1: 200_000, 2: 20_000, 3: 8_000}
+    # With constraints at nodes, multigrid solves the optimality system from the first size on, and
+    # factorises it at the second.
+    cycle_from, cycle_down_to = {1: 20_000_000, 2: 3_000, 3: 1_000}, {1: 5_000, 2: 1_200, 3: 800}
     # An optimality system costs as much to factorise as a state operator this many times larger.
     optimality_weight = 6
     # Factors that are kept beside others may have this share of the largest size.
@@ -137,6 +140,8 @@ class Choosing:
     patience_with_state_bounds = 3
     # Beyond so many steps, Newton's method and the active sets are likely to be cycling.
     most_newton_steps, most_active_set_steps = 40, 12
+    # The rows of constraints change sides in waves, a layer of nodes at a time.
+    most_active_row_steps = 20
     most_interior_steps = 100
     # Newton's method on the dual is slow beyond these, since G then sees rough controls too.
     most_dual_steps = 50
@@ -188,15 +193,10 @@ class Searching:
     objective_noise, data_noise = 1e-6, 1e-10
     # Where that hides the gain, a step is good if its slope has turned by no more than this share.
     overshoot = 0.5
-    # The merit function prices a violation at this many times the multiplier's sum. Above 1, that
-    # penalty is exact.
+    # With constraints, a step that must climb is credited with so many times its rise.
     price_margin = 2
-    # A small share of a step, or of the objective. With bounds on the state, a step this short
-    # beside the control is taken whole: near the answer a good step can raise the merit function,
-    # by the curvature of the equation (the Maratos effect).
+    # A small share of a step, or of the objective.
     small = 1e-2
-    # With bounds on the state, a step that has been cut to this share is taken as it is.
-    shortest = 1e-3
     # After so many steps in a row that are blocked, another start is better.
     most_blocked = 4
 
@@ -267,6 +267,29 @@ class Augmented:
     noise = 1e-14
 
 
+class Constraining:
+    """Of the rows of constraints, in forms. A row's *reach* is how far a unit price moves it."""
+
+    # The active sets hold a row with a spring of this stiffness, over its reach.
+    stiffness = 1e8
+    # Any row gives way by this share of its reach, so that no system is singular.
+    least_give = 1e-12
+    # The same in multigrid's own approximation, whose smoother cannot hold a row more tightly.
+    give_in_cycle = 1e-6
+    # The error that a solve leaves, over what its residual shows.
+    left_over = 3
+    # As shares of a row's size: it is on its limit within the first, and beyond it by the second.
+    touching, rounding = 1e-6, 1e-13
+    # A constraint's size is at least this share of its terms, which may cancel.
+    of_terms = 1e-2
+    # A step may leave the limits by this share of their size.
+    straying = 0.1
+    # A move from a saddle may leave curved limits by this share of its length.
+    bending = 0.1
+    # GMRES restarts after so many cycles, at most so often, and stalls if a run leaves this share.
+    restart, most_restarts, stalled = 20, 10, 0.5
+
+
 class Conflicts:
     # To prove one, a control without a bound counts as bounded by this multiple of one that would
     # move the state by its own size; and by at least this multiple of the present one.
@@ -277,6 +300,8 @@ class Conflicts:
     clear = 1e-9
     # A violation of this share of the state's size makes the next mesh look for one.
     far_outside = 0.3
+    # A message names the constraints with at least this share of the largest blame.
+    named = 1e-3
     # A nonlinear problem has one if a step leaves this share of the violation.
     unmoved = 0.99
     # A state of zero has no size of its own, and takes this share of the target's.
@@ -326,6 +351,10 @@ class Models:
     # A Hessian is kept until the control has moved by this share: an exact one, one from a coarser
     # mesh, which is rough anyway, and the estimate that a learning model starts from.
     moved, moved_if_coarse, moved_if_estimated = 0.01, 0.1, 0.3
+    # The same for the derivatives of constraints, which the steps cannot learn.
+    moved_if_constrained = 1e-4
+    # A cost is like a mass matrix if each row sums to this share of its diagonal.
+    like_mass = 0.5
     # So many iterations on a model cost about as much as a gradient.
     iterations_a_gradient = 15
     # The coarsest mesh serves, however large, if its model costs at most so many gradients.
@@ -534,6 +563,8 @@ class Rounding:
     singular_condition, singular_image = 1e14, 1e-12
     # An interpolation weight this near to 1, or to 0, is taken for that.
     weight_of_one, weight_of_zero = 1e-9, 1e-12
+    # A sum is 0 if it is this share of its terms; and the same after an iterative solve.
+    cancelled, cancelled_in_solve = 1e-11, 1e-8
     # A vertex is no longer where refinement put it.
     moved_vertex = 1e-12
 

@@ -11,10 +11,12 @@ import pytest
 from mpi4py import MPI
 from scipy import linalg, optimize
 
+from madmm_fd.contract.constraints import Standing
 from madmm_fd.contract.iterate import Correction, Iterate, LinearSolveError
 from madmm_fd.contract.limits import Sensitivity
 from madmm_fd.contract.quadratic import Equations
 from madmm_fd.contract.reduced import Gradient
+from madmm_fd.methods.quadratic.few_rows import FewRows
 from madmm_fd.options.settings import read_settings
 from madmm_fd.statement.nodes import Bounds
 
@@ -230,7 +232,6 @@ class MatrixHessian:
         self.is_exact = self.is_factorised = share == 1
         self.suits_newton, self.apply = share in (0, 1), self.matrix.__matmul__
         self.through_state = through_state.__matmul__
-        self.state_change, self.state_change_transposed = data.S.__matmul__, data.S.T.__matmul__
 
     def shifted(self, diagonal, reduction):
         return restricted_inverse(self.matrix, diagonal).__matmul__
@@ -241,25 +242,14 @@ class MatrixHessian:
     def penalised(self, sigma):
         return np.linalg.solve(self.matrix + sigma * self.data.M, self.data.M).__matmul__
 
-    def shifted_with_state(self, diagonal, of_state):
-        # With the state's force as an unknown, since of_state spans too many digits to square.
-        S, own = self.data.S, restricted_inverse(self.matrix, diagonal)
-
-        def solve(force, on_state):
-            matrix = S @ own @ S.T + np.diag(1 / of_state)
-            push = np.linalg.solve(matrix, S @ own @ force - on_state / of_state)
-            return own @ (force - S.T @ push), (push + on_state) / of_state
-
-        return solve
-
     def on_face(self, is_free):
         return None
 
 
 class MatrixReduced:
-    """A ConstrainedProblem, which is also its own constraint. It may hide that it is quadratic."""
+    """A ConstrainedProblem, which is also its own constraints. It may hide that it is quadratic."""
 
-    is_affine = has_cost = True
+    is_affine = has_cost = are_affine = are_few = True
     linear_iterations, has_other_start = 0, False
 
     def __init__(self, data, share=1.0, is_quadratic=True, **options):
@@ -267,15 +257,17 @@ class MatrixReduced:
         self.data, self.is_quadratic, self._hessian = data, is_quadratic, MatrixHessian(data, share)
         self.controls, self.settings, self.bounds = pde.controls, pde.settings, pde.bounds
         self.objective, self.data_size, self.size = pde.objective, pde.data_size, pde.size
-        self.constraint, self.multiplier = self, np.zeros(SIZE)
+        self.constraints = self
         self.conflict_error = pde.conflict_error
 
     def start(self):
-        return Iterate(*np.zeros((4, SIZE)))
+        return Iterate(*np.zeros((4 if self.data.ceiling is None else 5, SIZE)))
 
     def evaluate(self, iterate, reduction):
         iterate.y[:] = self.data.S @ iterate.z
-        values = self.data.gradient(iterate.z) + self.data.S.T @ self.multiplier
+        values = self.data.gradient(iterate.z)
+        if iterate.prices is not None:
+            values += self.data.S.T @ iterate.prices
         return Gradient(values, np.zeros(SIZE))
 
     evaluate_start = evaluate
@@ -283,10 +275,12 @@ class MatrixReduced:
     def model(self, iterate, gradient=None):
         return self._hessian
 
-    constrained_model = model
+    def standing(self, iterate):
+        sizes, shares = np.full(SIZE, self.size(iterate.y)), np.full(SIZE, 1 / SIZE)
+        return Standing(MPI.COMM_SELF, iterate.y.copy(), self.bounds, sizes, shares, 0.0)
 
-    def sizes(self, state):
-        return np.full(SIZE, self.size(state))
+    def linearised(self, iterate, hessian):
+        return FewRows(hessian, self.controls, self.data.S)
 
     def rough_curvature(self, iterate):
         return None

@@ -15,6 +15,7 @@ import numpy as np
 import ufl
 from FIAT import create_quadrature, ufc_cell
 from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
 from firedrake.assemble import get_assembler
 from firedrake.formmanipulation import split_form
 from firedrake.mesh import (
@@ -193,6 +194,20 @@ def sample_points(space: fd.FunctionSpace) -> np.ndarray:
     """Points inside the reference cell, enough to determine a function of the space."""
     cell = ufc_cell(space.mesh().ufl_cell())
     return create_quadrature(cell, 2 * space.ufl_element().embedded_superdegree).get_points()
+
+
+def nodal_rule(space: fd.FunctionSpace) -> QuadratureRule:
+    """A quadrature rule with equal weights at the nodes of a space that has values at points."""
+    element = getattr(space.finat_element, "base_element", space.finat_element)
+    points = np.array([next(iter(own.pt_dict)) for own in element.fiat_equivalent.dual_basis()])
+    weights = np.full(len(points), element.cell.volume() / len(points))
+    return QuadratureRule(PointSet(points), weights, ref_el=element.cell)
+
+
+def with_operands(node: ufl.classes.Expr, operands: list[ufl.classes.Expr]) -> ufl.classes.Expr:
+    """The same operator on others."""
+    is_same = all(new is old for new, old in zip(operands, node.ufl_operands))
+    return node if is_same else node._ufl_expr_reconstruct_(*operands)
 
 
 def basis_values(space: fd.FunctionSpace, points: np.ndarray) -> np.ndarray:

@@ -56,6 +56,8 @@ class Distance:
     gap: Gap | None = None
     #: Under `control_stop paper`, its η₁ … η₅ and R.
     paper: dict[str, float] | None = None
+    #: With constraints, the most that one is outside its limits, as a share of its size.
+    violation: float | None = None
 
     @property
     def bound(self) -> float:

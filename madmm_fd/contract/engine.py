@@ -110,6 +110,8 @@ class Stage(Protocol):
     def state_parts(self, state: Vector) -> list[SpaceValues]:
         """There are none if the states are on disk."""
 
+    def price_parts(self, prices: Vector) -> list[SpaceValues]: ...
+
     def start_alone(self) -> Iterate | None:
         """After a failure, a start that owes nothing to coarser meshes, which are then left out.
 

@@ -17,8 +17,8 @@ class Iterate:
     multiplier: Vector
     y: Vector
     p: Vector
-    #: A dual vector, if the engine carries one for bounds on the state.
-    state_multiplier: Vector | None = None
+    #: The multipliers of the constraints' rows, if there are any.
+    prices: Vector | None = None
     u: Vector = field(init=False)
 
     def __post_init__(self) -> None:
@@ -28,7 +28,7 @@ class Iterate:
     def carried(self) -> list[Vector]:
         """What one step hands to the next, and one mesh to the next."""
         always = [self.z, self.multiplier, self.y, self.p]
-        return always if self.state_multiplier is None else [*always, self.state_multiplier]
+        return always if self.prices is None else [*always, self.prices]
 
     def copy(self) -> "Iterate":
         """A copy with u = z."""

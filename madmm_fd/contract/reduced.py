@@ -15,15 +15,10 @@ from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.contract.quadratic import Controls
 from madmm_fd.options.settings import Settings
-from madmm_fd.statement.nodes import Bounds
 
 
 class StateEquationError(Exception):
     """The state equation has no solution that Newton's method can find, for this control."""
-
-
-class StateBoundsError(Exception):
-    """No control meets the state's bounds in a model."""
 
 
 def not_convex(eigenvalue: float) -> ValueError:
@@ -150,36 +145,3 @@ class ReducedProblem(Protocol):
         """
 
     def view(self, viewer: PETSc.Viewer) -> None: ...
-
-
-class StateConstraint(Protocol):
-    bounds: Bounds
-    #: A dual vector, which the adjoint equation has for a source.
-    multiplier: Vector
-
-    def sizes(self, state: Vector) -> Vector:
-        """At each entry, the size of that part of the state."""
-
-
-class ConstrainedHessian(Hessian, Protocol):
-    """An exact model, which also knows the derivative S of the state by the control."""
-
-    def state_change(self, change: Vector) -> Vector:
-        """S change."""
-
-    def state_change_transposed(self, force: Vector) -> Vector: ...
-
-    def shifted_with_state(
-        self, diagonal: Vector, of_state: Vector
-    ) -> Callable[[Vector, Vector], tuple[Vector, Vector]]:
-        """From forces on u and y, the δu and δy = S δu, with both diagonals added to the model."""
-
-
-class ConstrainedProblem(ReducedProblem, Protocol):
-    @property
-    def constraint(self) -> StateConstraint: ...
-
-    def constrained_model(self, iterate: Iterate) -> ConstrainedHessian: ...
-
-    def conflict_error(self, conflict: Vector) -> Exception:
-        """For bounds that no control meets. On a coarser mesh it ends the work on that one only."""

@@ -79,8 +79,10 @@ class Ladder:
 def rungs_for_model(model: Model, is_patient: bool) -> list[Rung]:
     hessian, newton = model.hessian, model.settings.newton
     interior = Rung(InteriorPoint, Choosing.most_interior_steps)
-    if model.limits is not None or not model.has_cost:
+    if not model.has_cost:
         return [interior]
+    if model.limits is not None:
+        return [Rung(ActiveSets, Choosing.most_active_row_steps), interior]
     admm = Rung(MadmmOnModel, Choosing.many_admm_steps if is_patient else Choosing.few_admm_steps)
     if hessian.suits_admm and newton == "never":
         return [admm]

@@ -12,6 +12,7 @@ from madmm_fd.engines.forms.engine import FormBackend
 from madmm_fd.engines.forms.system.memory import require_room
 from madmm_fd.problems.problem import Problem, require_real_doubles
 from madmm_fd.statement import variational
+from madmm_fd.statement.constraints import Constraint
 from madmm_fd.statement.fields import snapshot
 
 
@@ -59,6 +60,8 @@ class TimeDependentControlProblem(Problem):
         Function or a Constant, and a value is a Function, a formula or a number.
     bcs, alpha, beta, lower, upper, control_measure, state_lower, state_upper
         As for VariationalControlProblem, in each step.
+    constraints
+        As there. Each holds in every step, unless its `when` says otherwise.
     nullspace, transpose_nullspace, near_nullspace
         As there, for the operator of one step.
     measurements
@@ -97,6 +100,7 @@ class TimeDependentControlProblem(Problem):
         control_measure: Unchecked = None,
         state_lower: Unchecked = None,
         state_upper: Unchecked = None,
+        constraints: list[Constraint] | None = None,
         measurements: Unchecked = None,
         nullspace: Unchecked = None,
         transpose_nullspace: Unchecked = None,
@@ -129,6 +133,7 @@ class TimeDependentControlProblem(Problem):
             control_measure=control_measure,
             state_lower=state_lower,
             state_upper=state_upper,
+            constraints=constraints,
             measurements=measurements,
             nullspace=nullspace,
             transpose_nullspace=transpose_nullspace,

@@ -13,6 +13,7 @@ from madmm_fd.engines.forms.engine import FormBackend
 from madmm_fd.meshes.geometry import warn_if_coordinates_were_dropped
 from madmm_fd.problems.problem import Problem, require_real_doubles
 from madmm_fd.statement import variational
+from madmm_fd.statement.constraints import Constraint
 
 
 class VariationalControlProblem(Problem):
@@ -48,6 +49,8 @@ class VariationalControlProblem(Problem):
         hold 0. The norm of a Real is its absolute value.
     state_lower, state_upper
         Fields that bound the state at its nodes. For a mixed state, a list with one for each part.
+    constraints
+        A list of Constraints on integrals or formulas, of the state, the controls or both.
     measurements
         (points, values) or (points, values, weights), as arrays that every rank has whole. For a
         mixed state they measure its first part. The weights are a number, one for each point, or
@@ -86,6 +89,7 @@ class VariationalControlProblem(Problem):
         control_measure: Unchecked = None,
         state_lower: Unchecked = None,
         state_upper: Unchecked = None,
+        constraints: list[Constraint] | None = None,
         measurements: Unchecked = None,
         nullspace: Unchecked = None,
         transpose_nullspace: Unchecked = None,
@@ -112,6 +116,7 @@ class VariationalControlProblem(Problem):
             control_measure=control_measure,
             state_lower=state_lower,
             state_upper=state_upper,
+            constraints=constraints,
             measurements=measurements,
             nullspace=nullspace,
             transpose_nullspace=transpose_nullspace,

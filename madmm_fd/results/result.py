@@ -66,6 +66,11 @@ class ControlResult(Outcome):
     state_multiplier
         With bounds on the state, their price as a Cofunction: positive at the nodes where the upper
         bound is active, and negative where the lower is. Otherwise None.
+    constraint_values, constraint_multipliers
+        An item for each of `constraints`: two numbers for an integral, and for a formula a Function
+        and a Cofunction. A multiplier is positive at the upper limit, and is the objective's fall
+        for each unit that the limit rises. One that holds in each step has a list over the steps,
+        and one that holds in each experiment a list over those, outermost.
     times
         For a problem over time, the end of each step; the functions above are then lists, with an
         item for each. Otherwise None.
@@ -103,6 +108,8 @@ class ControlResult(Outcome):
     _details: list[ControlDetails]
     state_multiplier: fd.Cofunction | None = None
     times: np.ndarray | None = None
+    constraint_values: list[Unchecked] = field(default_factory=list, kw_only=True)
+    constraint_multipliers: list[Unchecked] = field(default_factory=list, kw_only=True)
     # The user's own controls, unless the result was loaded, and their names.
     _keys: list[fd.Function] = field(default_factory=list)
     _names: list[str] | None = None

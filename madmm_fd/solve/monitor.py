@@ -84,10 +84,12 @@ class Monitor:
 
     def iteration(self, record: Record, result: Present) -> None:
         """A callback, like the user's."""
+        outside = f"  violation {record['violation']:.1e}" if "violation" in record else ""
         self._print(
             self._settings.monitor,
             f"{record['iteration']:4d} {self._name}control residual {record['residual']:.6e}  "
-            f"level {record['level']}  {record['method']}  {record['linear_iterations']} linear",
+            f"level {record['level']}  {record['method']}  {record['linear_iterations']} linear"
+            + outside,
         )
         ticker.set_status(f"level {record['level']}, {_progress(record)}")
         ticker.tick()

@@ -286,6 +286,7 @@ class Walk:
             "linear_iterations": method.linear_iterations - cycles_before,
             "seconds": now - self._last_record,
             **(found.paper or {}),
+            **({} if found.violation is None else {"violation": found.violation}),
         }
         self.history.append(record)
         self._last_record = now

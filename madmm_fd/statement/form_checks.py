@@ -33,9 +33,9 @@ def depends_on(thing: ufl.Form | Expression | None, functions: Iterable[fd.Funct
     return not set(terminals_of(thing)).isdisjoint(functions)
 
 
-def derivative(form: ufl.Form | None, function: fd.Function) -> ufl.Form | None:
+def derivative(form: ufl.Form | None, function: fd.Function | None) -> ufl.Form | None:
     """With one more argument, or None if it is zero."""
-    if form is None or not depends_on(form, [function]):
+    if form is None or function is None or not depends_on(form, [function]):
         return None
     result = expand_derivatives(fd.derivative(form, function))
     return None if result.empty() else with_lowest_exact_rules(result)

@@ -70,9 +70,9 @@ def checked_bounds(
         if anywhere(comm, low - high > 1e-14 * np.maximum(size, np.abs(high))):
             excess = largest(comm, low - high)
             where = "" if place is None else " " + place(low - high)
-            raise ValueError(
-                f"{lower.name} exceeds {upper.name} at some nodes, by up to {excess:.3g}{where}"
-            )
+            how = f"at some nodes, by up to {excess:.3g}{where}"
+            how = f"by {excess:.3g}" if where == " " else how  # A single number has no place.
+            raise ValueError(f"{lower.name} exceeds {upper.name} {how}")
     return Bounds(np.minimum(low, high), high)
 
 

@@ -10,6 +10,12 @@ from mpi4py import MPI
 from madmm_fd.base import internals
 from madmm_fd.base.types import Expression, Measure, Unchecked
 from madmm_fd.statement import form_checks
+from madmm_fd.statement.constraints import (
+    ConstraintStatement,
+    Variables,
+    checked_constraints,
+    of_state_bounds,
+)
 from madmm_fd.statement.dirichlet import BoundaryValue, boundary_value_of, checked_bcs
 from madmm_fd.statement.fields import Field
 from madmm_fd.statement.markers import Region
@@ -76,6 +82,8 @@ class VariationalStatement:
     has_list: bool
     bcs: list[fd.DirichletBC]
     state_bounds: StateBounds | None
+    #: The user's own, and then those of the state's bounds.
+    constraints: list[ConstraintStatement]
     measurements: Measurements | None
     #: Functions that span the state operator's null space.
     nullspace: list[fd.Function]
@@ -130,6 +138,10 @@ def checked_statement(
         axes = {name: length for name, length in lengths.items() if length is not None}
         measurements = Measurements(given["measurements"], mesh, shape, axes)
     space, bases = state.function_space(), _checked_bases(given, state)
+    state_bounds = checked_state_bounds(given["state_lower"], given["state_upper"], space)
+    varying = [own.function for own in controls if not own.is_constant]
+    variables = Variables(state, given.get("previous"), [own.function for own in controls], varying)
+    constraints = checked_constraints(given["constraints"], variables, schedule)
     statement = VariationalStatement(
         mesh=mesh,
         F=unknowns.resolved("F", equation),
@@ -138,7 +150,8 @@ def checked_statement(
         state=state,
         controls=controls,
         has_list=isinstance(control, list | tuple),
-        state_bounds=checked_state_bounds(given["state_lower"], given["state_upper"], space),
+        state_bounds=state_bounds,
+        constraints=constraints + of_state_bounds(state_bounds, state),
         bcs=checked_bcs(given["bcs"], state, mesh),
         measurements=measurements,
         nullspace=bases["nullspace"],
@@ -206,7 +219,7 @@ def _require_no_unknowns_in_data(statement: VariationalStatement) -> None:
         for name in ("alpha", "beta", "alpha_rate"):
             require_data(name + own.suffix, getattr(own, name), "; a cost may also go in J")
     for field in bounds:
-        cure = ". To bound a formula of the unknowns, make it one more part of a mixed state"
+        cure = ". To bound a formula of the unknowns, pass a Constraint in constraints"
         require_data(field.name, field.expression, cure)
     for weight_of_load, _ in statement.loads:
         require_data("the factor of a Cofunction in F", weight_of_load, "; or write it as a form")

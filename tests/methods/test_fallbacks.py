@@ -157,14 +157,11 @@ def test_a_step_without_a_state_is_shortened(kind):
     assert problem.refusals and iterate.z == pytest.approx(data.minimiser(), abs=1e-5)
 
 
-@pytest.mark.parametrize(
-    "kind, message",
-    [(ModelSteps, "no step along which the state exists"), (ConstrainedSteps, "no solution along")],
-)
-def test_if_no_step_has_a_state_the_iterate_stays(kind, message):
+@pytest.mark.parametrize("kind", [ModelSteps, ConstrainedSteps])
+def test_if_no_step_has_a_state_the_iterate_stays(kind):
     problem = ShortSighted(Data.random(0, has_ceiling=kind is ConstrainedSteps), reach=0.0)
     iterate = problem.start()
-    with pytest.raises(LinearSolveError, match=message):
+    with pytest.raises(LinearSolveError, match="no step along which the state exists"):
         kind(problem).step(iterate, 1)
     assert not iterate.z.any()
 
@@ -183,7 +180,7 @@ def test_with_state_bounds_a_step_that_overshoots_is_shortened():
 def test_a_nonlinear_conflict_is_named_once_steps_stop_reducing_it():
     data = Data.random(0)
     problem = MatrixReduced(replace(data, ceiling=2 * (data.S @ data.lower).max()), 1.0, False)
-    problem.is_affine = False
+    problem.is_affine = problem.are_affine = False
     method, iterate = ConstrainedSteps(problem), problem.start()
     with pytest.raises(LinearSolveError, match="conflict"):
         for count in range(1, 30):

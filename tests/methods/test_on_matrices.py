@@ -38,6 +38,9 @@ FOR_STATE_BOUNDS = {
     "augmented": lambda data: AugmentedNewton(MatrixPde(data)),
     "interior with state": lambda data: InteriorPoint(MatrixPde(data)),
     "constrained steps": lambda data: ConstrainedSteps(MatrixReduced(data)),
+    "constrained, rough model": lambda data: ConstrainedSteps(MatrixReduced(data, share=0.4)),
+    "constrained, no model": lambda data: ConstrainedSteps(MatrixReduced(data, share=0)),
+    "constrained, line search": lambda data: ConstrainedSteps(MatrixReduced(data, 0, False)),
 }
 METHODS = FOR_CONTROL_BOUNDS | FOR_STATE_BOUNDS
 
@@ -47,7 +50,7 @@ def solved(name, data):
     problem = getattr(method, "problem", None) or method._problem
     iterate = problem.start()
     iterated(lambda residual: method, iterate)
-    multiplier = getattr(problem, "multiplier", iterate.state_multiplier)
+    multiplier = iterate.prices
     return iterate.z, np.zeros(iterate.z.size) if multiplier is None else multiplier
 
 

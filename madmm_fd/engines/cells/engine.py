@@ -130,7 +130,7 @@ class CellEngine:
             objective=self._stage(len(discretisation.levels) - 1).problem.objective(iterate),
             alpha=discretisation.alpha,
             beta=discretisation.beta,
-            state_multiplier=_cofunction(space, "state_multiplier", iterate.state_multiplier),
+            state_multiplier=_cofunction(space, "state_multiplier", iterate.prices),
             _details=[details],
         )
 

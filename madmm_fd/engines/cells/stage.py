@@ -108,11 +108,13 @@ class CellStage:
     def state_parts(self, state: Vector) -> list[SpaceValues]:
         return self.control_parts(state)
 
+    price_parts = state_parts
+
     def _zeros(self) -> Iterate:
         iterate = Iterate(*np.zeros((4, self._level.size)))
         iterate.y[self._level.fixed] = self._level.data.boundary_values
         if self._level.data.state_bounds is not None:
-            iterate.state_multiplier = np.zeros(self._level.size)
+            iterate.prices = np.zeros(self._level.size)
         return iterate
 
     def start_alone(self) -> None:
@@ -122,10 +124,10 @@ class CellStage:
         assert self._transfer is not None and self._coarser is not None
         prolong = self._transfer.prolong
         fine = Iterate(*map(prolong, (coarse.z, coarse.multiplier, coarse.y, coarse.p)))
-        if coarse.state_multiplier is not None:
+        if coarse.prices is not None:
             # It is a measure, so its density is what can be interpolated.
-            density = prolong(coarse.state_multiplier / self._coarser.nodal_volumes)
-            fine.state_multiplier = density * self._level.nodal_volumes
+            density = prolong(coarse.prices / self._coarser.nodal_volumes)
+            fine.prices = density * self._level.nodal_volumes
         return fine
 
     def fit(self, iterate: Iterate) -> None:

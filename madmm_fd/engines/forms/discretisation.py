@@ -13,7 +13,8 @@ from madmm_fd.base.cache import Cached
 from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms import arrays
-from madmm_fd.engines.forms.constraint import require_boundary_values_within, state_bounds_on
+from madmm_fd.engines.forms.constraints.implied import implied_constraints
+from madmm_fd.engines.forms.constraints.limits import limits_in_step, require_boundary_values_within
 from madmm_fd.engines.forms.controls.bounds import at_nodes
 from madmm_fd.engines.forms.controls.costs import FormControls
 from madmm_fd.engines.forms.step.rewriting import Rewritten
@@ -61,9 +62,9 @@ class Discretisation:
         self._built: Cached[None] = Cached()
         self._has_clocks, self._clock_version = False, 0
         self._bounds: Cached[list[Bounds]] = Cached()
-        self._state_bounds: Cached[list[Bounds]] = Cached()
-        #: For each mesh, if the state has bounds.
-        self.state_bounds: list[Bounds] = []
+        self._limits: Cached[list[Bounds]] = Cached()
+        #: Of the constraints' rows on each mesh, if there are any.
+        self.limits: list[Bounds] = []
         self.refresh()
 
     @PETSc.Log.EventDecorator("ControlAssemble")
@@ -103,14 +104,14 @@ class Discretisation:
             for chain, own in zip(self.chains, bounds)
         ]
         self._require_cost_or_bounds()
-        self._refresh_state_bounds(shape)
+        self._refresh_limits((shape, *versions.values()))
         operator_data = set(self.structure.operator_data)
         self.operator_version = (shape, *(v for d, v in versions.items() if d in operator_data))
         return (
             shape,
             *versions.values(),
             self._bounds.version,
-            self._state_bounds.version,
+            self._limits.version,
             *self.alphas,
             *self.betas,
             *self.rates,
@@ -143,6 +144,15 @@ class Discretisation:
                 or self._is_real(block.owner)
             )
         ]
+
+    @property
+    def has_many_rows(self) -> bool:
+        """Whether a constraint holds at nodes."""
+        return not all(own.is_number for own in self.finest.constraints)
+
+    @property
+    def needs_exact_model(self) -> bool:
+        return bool(self.costless) or self.has_many_rows
 
     def start_control(self, index: int) -> Vector:
         """The user's, on one mesh."""
@@ -194,11 +204,14 @@ class Discretisation:
         finest.dirichlet.require_single_values("bcs")
         if finest.initial is not None:
             finest.initial.require_single_values("initial_state")
+        constraints = statement.constraints + implied_constraints(statement, finest)
+        finest.constrain(constraints)
         on_meshes, self.structure = [finest], structure_of(finest)
-        for _, mesh in reversed(meshes[:-1]) if _can_coarsen(statement, finest.forms) else ():
+        for _, mesh in reversed(meshes[:-1]) if _can_coarsen(statement, finest) else ():
             on_meshes.insert(
                 0, Step(statement, Rewritten(statement, mesh, on_meshes[0].forms), clock)
             )
+            on_meshes[0].constrain(constraints)
         crew = Crew(statement.ensemble, clock)
         self.chains = chains = [Chain(step, crew) for step in on_meshes]
         self.labels = [label for label, _ in meshes[-len(chains) :]]
@@ -217,7 +230,7 @@ class Discretisation:
             condition.value for condition in (*finest.forms.conditions, *finest.forms.initial_parts)
         ]
         forms, weights = finest.forms, [weight for weight, _ in finest.forms.loads]
-        terminals = terminals_of(forms.F, forms.J, forms.final, *values, *weights)
+        terminals = terminals_of(forms.F, forms.J, forms.final, finest.priced, *values, *weights)
         own = set(forms.clocked.values())
         data = [t for t in terminals if isinstance(t, fd.Constant) and t not in own]
         data += forms.data
@@ -258,10 +271,10 @@ class Discretisation:
         return any(self.schedule.changes(field.expression) for field in fields if field is not None)
 
     def _in_links(
-        self, present: Callable[[], Bounds], fields: list[Field | None]
+        self, present: Callable[[], Bounds], fields: list[Field | None], moves: bool | None = None
     ) -> Iterator[Bounds]:
         """`present` gives one link's bounds, from these fields."""
-        if not self.moves(fields):
+        if not (self.moves(fields) if moves is None else moves):
             yield from [present()] * self.clock.links
             return
         with self.clock.borrowed() as clock:
@@ -286,21 +299,24 @@ class Discretisation:
                     arrays.write(functions[-1], values)
         return Bounds(self.gathered(lower), self.gathered(upper))
 
-    def _refresh_state_bounds(self, shape: Hashable) -> None:
-        if (given := self.statement.state_bounds) is None:
-            return
+    def _refresh_limits(self, version: Hashable) -> None:
+        if constraints := self.finest.constraints:
+            versions = [field.version() for own in constraints for field in own.given.fields]
+            self.limits = self._limits.get((version, *versions), self._new_limits)
 
-        def new_bounds() -> list[Bounds]:
-            in_step = partial(state_bounds_on, self.finest, given)
-            lower, upper = zip(
-                *((b.lower, b.upper) for b in self._in_links(in_step, [*given.fields]))
-            )
-            finest = Bounds(np.hstack(lower), np.hstack(upper))
-            return self._on_all_meshes(finest, Transfer.coarse_states)
-
-        version = (shape, *(field.version() for field in given.fields))
-        self.state_bounds = self._state_bounds.get(version, new_bounds)
-        require_boundary_values_within(self.chains[-1], self.state_bounds[-1])
+    def _new_limits(self) -> list[Bounds]:
+        rows = self.chains[-1].constraints
+        limits = Bounds(*np.empty((2, rows.size)))
+        for block in rows.blocks:
+            given, present = block.given, partial(limits_in_step, self.finest, block.constraint)
+            # Cofunctions in F are the limits of a null space's balance.
+            moves = True if given.null_vector is not None and self.statement.loads else None
+            for link, own in enumerate(self._in_links(present, [*given.fields], moves)):
+                if block.factors[link]:
+                    block.of(limits.lower)[block.copy_of[link]] = own.lower
+                    block.of(limits.upper)[block.copy_of[link]] = own.upper
+        require_boundary_values_within(self.chains[-1], limits)
+        return self._on_all_meshes(limits, Transfer.coarse_limits)
 
     def _on_all_meshes(
         self, finest: Bounds, coarsen: Callable[[Transfer, Vector], Vector]
@@ -333,9 +349,10 @@ def _bounds_of(control: ControlStatement, acts: fd.Function) -> Bounds:
     return checked_bounds(control.lower, control.upper, values, where, space.comm)
 
 
-def _can_coarsen(statement: VariationalStatement, finest: Rewritten) -> bool:
+def _can_coarsen(statement: VariationalStatement, step: Step) -> bool:
     """Some things have a meaning on their own mesh only."""
-    forms = [form for form in (finest.F, finest.J, finest.final) if form is not None]
+    finest = step.forms
+    forms = [form for form in (finest.F, finest.J, finest.final, step.priced) if form is not None]
     integrals = [integral for form in forms for integral in form.integrals()]
     measures = [measure for control in statement.controls for measure in control.measures]
     data = [*finest.data, *finest.clocked, *finest.variables]

@@ -22,6 +22,7 @@ from madmm_fd.engines.forms.discretisation import Discretisation
 from madmm_fd.engines.forms.linear.choosing import StateSolvers
 from madmm_fd.engines.forms.linear.configured import PREFIX, read_choice
 from madmm_fd.engines.forms.reduced import FormProblem
+from madmm_fd.engines.forms.results.constraints import reported_constraints
 from madmm_fd.engines.forms.results.last_check import Claim, LastCheck, UnsolvedStateError
 from madmm_fd.engines.forms.results.solutions import Answer, SolutionMaker
 from madmm_fd.engines.forms.stage import FormStage
@@ -125,7 +126,7 @@ class FormEngine:
 
     def _plan_memory(self) -> None:
         discretisation, limit = self._discretisation, self._options.settings.memory_limit
-        needs_exact_model = bool(discretisation.costless or discretisation.state_bounds)
+        needs_exact_model = discretisation.needs_exact_model
         finest = discretisation.chains[-1]
         self._budget = Budget(discretisation.statement, limit, finest, needs_exact_model)
         for chain in discretisation.chains:
@@ -247,11 +248,12 @@ class FormEngine:
         elif outcome.optimality_gap is None and not controls.alpha and controls.is_bounded:
             rounding = 10 * np.finfo(float).eps * abs(objective)
             outcome.optimality_gap = max(tangent_drop(controls, gradient, z), 0.0) + rounding
-        prices = None if problem.state_bounds is None else problem.state_bounds.multiplier
-        if problem.state_bounds is not None and outcome.optimality_gap is not None:
-            outcome.optimality_gap += problem.state_bounds.slackness(iterate.y)
+        if iterate.prices is not None and outcome.optimality_gap is not None:
+            outcome.optimality_gap += problem.constraints.standing(iterate).slackness(
+                iterate.prices
+            )
         active = (z >= controls.upper) * 1.0 - (z <= controls.lower)
-        answer = Answer(problem.solved_along(iterate), multiplier, active, prices)
+        answer = Answer(problem.solved_along(iterate), multiplier, active)
         maker, clock = SolutionMaker(discretisation), discretisation.clock
         keys = [control.function for control in discretisation.statement.controls]
         values = {
@@ -259,6 +261,7 @@ class FormEngine:
             "objective": objective,
             "alpha": maker.as_given(discretisation.alphas),
             "beta": maker.as_given(discretisation.betas),
+            **reported_constraints(discretisation.chains[-1], answer.along),
             "_keys": keys,
             "_names": [key.name() for key in keys],
         }

@@ -1,7 +1,8 @@
 """The problem on one mesh with the state eliminated: `madmm_fd.contract.reduced` explains it."""
 
 from contextlib import suppress
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -11,7 +12,7 @@ from madmm_fd.base.parallel import anywhere, total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate, LinearSolveError
 from madmm_fd.contract.reduced import Gradient, Hessian, StateEquationError, not_convex
-from madmm_fd.engines.forms.constraint import FormConstraint
+from madmm_fd.engines.forms.constraints.problem import FormConstraints
 from madmm_fd.engines.forms.curvature.hessian import OwnPart
 from madmm_fd.engines.forms.curvature.models import CoarseModel, ExactModel, PlainModel
 from madmm_fd.engines.forms.curvature.rough import RoughCurvature
@@ -21,7 +22,6 @@ from madmm_fd.engines.forms.system.derivatives import Derivatives
 from madmm_fd.engines.forms.system.sweeps import Sweeps
 from madmm_fd.engines.forms.system.trajectory import Trajectory
 from madmm_fd.linear.krylov_arrays import Map
-from madmm_fd.statement.state_bounds import infeasibility_error
 from madmm_fd.tuning import Accuracy, Models, Sizes
 
 
@@ -33,11 +33,13 @@ class FormProblem:
         self._sweeps = Sweeps(self._chain, supply.solvers, index)
         self.controls, self.settings = discretisation.controls[index], supply.options.settings
         self.is_affine, self.is_quadratic = self._structure.is_affine, self._structure.is_quadratic
-        self.has_cost, bounds = not discretisation.costless, discretisation.state_bounds
-        self.state_bounds = FormConstraint(self._chain, bounds[index]) if bounds else None
+        self.has_cost, self.has_constraints = (
+            not discretisation.costless,
+            bool(discretisation.limits),
+        )
         self._model: CoarseModel | PlainModel | None = None
         self._own_part: OwnPart | None = None
-        self._modelled_at: Vector | None = None
+        self._modelled_at: Iterate | None = None
         # An adjoint, and the gradient that belongs to it.
         self._last_gradient: tuple[Vector, Vector] | None = None
         # The last control that was evaluated, and its objective if that is known.
@@ -55,16 +57,19 @@ class FormProblem:
     def has_other_start(self) -> bool:
         return not self.is_quadratic and self._index > self._solvers.first
 
-    @property
-    def constraint(self) -> FormConstraint:
-        assert self.state_bounds is not None
-        return self.state_bounds
+    @cached_property
+    def constraints(self) -> FormConstraints:
+        return FormConstraints(
+            self._chain,
+            self.controls,
+            self._discretisation.limits[self._index],
+            Sweeps(self._chain, self._solvers, self._index),
+            self._with_error,
+            is_equation_affine=self.is_affine,
+        )
 
-    def conflict_error(self, conflict: Vector) -> Exception:
-        if not self._chain.step.is_finest:
-            return LinearSolveError("the state bounds conflict")
-        conflict, when = self._chain.where_largest(conflict)
-        return infeasibility_error(conflict, self._chain.step.space, when)
+    def _with_error(self, iterate: Iterate) -> tuple[Trajectory, float]:
+        return self.solved_along(iterate), self._state_error
 
     def start(self) -> Iterate:
         """The user's. The answer to a quadratic problem does not depend on it."""
@@ -88,8 +93,8 @@ class FormProblem:
                 step.new_rows(chain.links, step.size),
                 step.new_rows(chain.links, step.size),
             )
-            chain.start(Trajectory(step, chain.controls, iterate.z, *self._on_disk))
-        return Trajectory(step, chain.controls, iterate.z, *self._on_disk)
+            chain.start(chain.trajectory(iterate, *self._on_disk))
+        return chain.trajectory(iterate, *self._on_disk)
 
     def solved_along(self, iterate: Iterate) -> Trajectory:
         """With the state and the adjoint of this very iterate."""
@@ -103,13 +108,9 @@ class FormProblem:
     def _is_last_evaluated(self, z: Vector) -> bool:
         return self._evaluated is not None and not anywhere(self._chain.comm, self._evaluated != z)
 
-    @property
-    def _prices(self) -> np.ndarray | None:
-        return None if self.state_bounds is None else self._chain.rows(self.state_bounds.multiplier)
-
     def gradient(self, iterate: Iterate) -> Vector:
         """From its state and adjoint as they are."""
-        slope = self._chain.gradient(self.solved_along(iterate), self._prices)
+        slope = self._chain.gradient(self.solved_along(iterate))
         return slope + self.controls.slope(iterate.z)
 
     def evaluate(self, iterate: Iterate, reduction: float) -> Gradient:
@@ -123,7 +124,7 @@ class FormProblem:
         state_error = self._improve_state(along, reduction)
 
         # 2. The adjoint equation, J_y + Kᵀ p = 0, and the gradient.
-        gradient, adjoint_error = self._sweeps.improve_adjoint(along, self._prices, reduction)
+        gradient, adjoint_error = self._sweeps.improve_adjoint(along, reduction)
         finite(chain.comm, gradient, "the derivative of F or J")
         self._evaluated = iterate.z.copy()
         if chain.links > 1 or chain.has_gradient_of_adjoint_alone:
@@ -139,7 +140,7 @@ class FormProblem:
         chain, last = self._chain, self._last_gradient
         if last is not None and (chain.links > 1 or not anywhere(chain.comm, last[0] != iterate.p)):
             return last[1]
-        return chain.gradient(along, self._prices)
+        return chain.gradient(along)
 
     def finish_state(self, iterate: Iterate, tolerance: float) -> None:
         """The control may be accurate before a part of the state is that hardly affects it."""
@@ -195,7 +196,7 @@ class FormProblem:
     def data_size(self, iterate: Iterate) -> float:
         supply = self._supply
         # It need not be exact, and the objective is dear to integrate.
-        is_known = self.is_quadratic and self.has_cost and self.state_bounds is None
+        is_known = self.is_quadratic and self.has_cost and not self.has_constraints
         if not (is_known and self._index > supply.model_index and supply.data_size):
             supply.data_size = float(
                 np.sqrt(self._chain.objective_size(self.solved_along(iterate)))
@@ -205,14 +206,14 @@ class FormProblem:
     def model(self, iterate: Iterate, gradient: Gradient) -> Hessian:
         supply, index, has_mesh = self._supply, self._index, self._supply.has_model_mesh
         if index <= supply.model_index:
-            return self.constrained_model(iterate)
+            return self._exact_model(iterate)
         follows_point = not self.is_quadratic if has_mesh else not self._structure.has_constant_cost
-        if self._model and follows_point and self._has_moved(iterate.z, Models.moved_if_coarse):
+        if self._model and follows_point and self._has_moved(iterate, Models.moved_if_coarse):
             self._model = None
             supply.models.clear()
             self._solvers.points.forget_below(index)
         if self._model is None:
-            self._modelled_at = iterate.z.copy()
+            self._note_model(iterate)
             supply.weigh_controls(index, self._along(iterate))
             coarse = supply.exact_model(supply.model_index) if has_mesh else None
             # A shift would not reach what is concave at this mesh's own scale.
@@ -256,11 +257,13 @@ class FormProblem:
             self._own_part = OwnPart(here, self.controls, self._supply.options)
         return self._own_part
 
-    def constrained_model(self, iterate: Iterate) -> ExactModel:
+    def _exact_model(self, iterate: Iterate) -> ExactModel:
         supply, index = self._supply, self._index
-        if not self.is_quadratic and self._has_moved(iterate.z, Models.moved):
+        # The rows at nodes are linearised with the model.
+        share = Models.moved_if_constrained if self._discretisation.has_many_rows else Models.moved
+        if not self.is_quadratic and self._has_moved(iterate, share):
             supply.models.pop(index, None)
-            self._modelled_at = iterate.z.copy()
+            self._note_model(iterate)
         supply.weigh_controls(index, self._along(iterate))
         return supply.exact_model(index, iterate)
 
@@ -276,27 +279,42 @@ class FormProblem:
 
     def way_down(self, iterate: Iterate, is_free: Vector, *, at_any_cost: bool) -> Vector | None:
         supply, index = self._supply, self._index
+        normals = self.constraints.normals(iterate) if self.has_constraints else []
         if index <= supply.model_index:
-            return self.constrained_model(iterate).way_down(is_free)
+            return self._exact_model(iterate).way_down(is_free, normals)
         if not (at_any_cost and supply.budget.holds_model(self._chain)):
             return None
-        direction = supply.exact_model(index, iterate).way_down(is_free)
+        direction = supply.exact_model(index, iterate).way_down(is_free, normals)
         del supply.models[index]
         return direction
 
     def release(self) -> None:
         """Frees what only this mesh's iteration needs."""
         self._solvers.release(self._index)
+        vars(self).pop("constraints", None)
+        if self._discretisation.has_many_rows and not self._solvers.is_small(self._index):
+            self._supply.models.pop(self._index, None)
         self._model = self._own_part = self._last_gradient = None
 
     def view(self, viewer: PETSc.Viewer) -> None:
         self._solvers.view(self._index, viewer)
 
-    def _has_moved(self, z: Vector, share: float) -> bool:
-        if self._modelled_at is None:
+    def _note_model(self, at: Iterate) -> None:
+        self._modelled_at = replace(at, y=np.empty(0), p=np.empty(0)).copy()
+
+    def _has_moved(self, iterate: Iterate, share: float) -> bool:
+        if (before := self._modelled_at) is None:
             return True
-        change = self.controls.largest_change(z - self._modelled_at, z)
-        return change > share * self.controls.least_size(z)
+        change = self.controls.largest_change(iterate.z - before.z, iterate.z)
+        if change > share * self.controls.least_size(iterate.z):
+            return True
+        if iterate.prices is None or self.constraints.are_affine:
+            return False
+        # The constraints' curvature is weighted by their prices.
+        blocks, moved = self._chain.constraints.blocks, np.abs(iterate.prices - before.prices)
+        sums = [[own.of(v).sum() for own in blocks] for v in (moved, np.abs(iterate.prices))]
+        moved, size = total(self._chain.comm, sums)
+        return bool((moved > max(share, Models.moved) * size).any())
 
 
 def _not_finite(name: str, is_quadratic: bool) -> str:

@@ -42,6 +42,10 @@ class FormStage:
     def state_parts(self, state: Vector) -> list[SpaceValues]:
         return views.of_state(self._chain, state)
 
+    def price_parts(self, prices: Vector) -> list[SpaceValues]:
+        blocks = self._chain.constraints.blocks
+        return [SpaceValues(own.constraint.space, own.of(prices)) for own in blocks]
+
     def start_alone(self) -> Iterate | None:
         if not self.problem.has_other_start:
             return None
@@ -53,11 +57,14 @@ class FormStage:
         assert self._transfer is not None
         controls, state = self._transfer.controls, Operator(self._transfer.state, self._chain.links)
         y, p = np.empty((2, 0)) if self._chain.step.is_on_disk else map(state, (coarse.y, coarse.p))
-        return Iterate(controls(coarse.z), controls(coarse.multiplier), y, p)
+        prices = None if coarse.prices is None else self._transfer.prices(coarse.prices)
+        return Iterate(controls(coarse.z), controls(coarse.multiplier), y, p, prices)
 
     def fit(self, iterate: Iterate) -> None:
         self.clip(iterate.z)
         iterate.u[:] = iterate.z
+        if iterate.prices is not None:
+            iterate.prices[:] = self.problem.constraints.admissible(iterate.prices)
         if self._chain.step.is_on_disk:
             return
         step, y, p = self._chain.step, self._chain.rows(iterate.y), self._chain.rows(iterate.p)
@@ -72,10 +79,8 @@ class FormStage:
             for finished in at_work:
                 finished.release()
             at_work.clear()
-            if self.problem.state_bounds is None:
-                at_work[self.problem] = ModelSteps(self.problem)
-            else:
-                at_work[self.problem] = ConstrainedSteps(self.problem)
+            kind = ConstrainedSteps if self.problem.has_constraints else ModelSteps
+            at_work[self.problem] = kind(self.problem)
         return at_work[self.problem]
 
     def parameters(self) -> dict[str, object]:

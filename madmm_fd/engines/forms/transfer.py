@@ -86,6 +86,7 @@ class Transfer:
     def __init__(self, coarse_chain: Chain, fine_chain: Chain) -> None:
         coarse, fine = self._coarse, self._fine = coarse_chain.step, fine_chain.step
         self._coarse_vector, self._fine_vector = coarse_chain.controls, fine_chain.controls
+        self._coarse_rows, self._fine_rows = coarse_chain.constraints, fine_chain.constraints
         self._by_element: dict[object, PETSc.Mat] = {}
         parents, mesh = internals.parent_cells(fine.forms.mesh), fine.forms.mesh
         count = internals.owned_cell_count(coarse.forms.mesh)
@@ -143,15 +144,37 @@ class Transfer:
 
         control = _at_nearest_nodes(self._nearest_in_step, fine.control)
         previous = fine.previous if self._fine.forms.previous is None else injected(fine.previous)
-        return Point(fine.index, control, injected(fine.state), injected(fine.adjoint), previous)
+        # Only a model uses prices, and only integrals have one from a coarser mesh.
+        prices = fine.prices if all(own.is_number for own in self._fine.constraints) else []
+        state, adjoint = injected(fine.state), injected(fine.adjoint)
+        return Point(fine.index, control, state, adjoint, previous, prices)
 
     def coarse_state(self, values: Vector) -> Vector:
         """Of one link."""
         return _at_nearest_nodes(self._nearest_state, values)
 
-    def coarse_states(self, values: Vector) -> Vector:
-        rows = values.reshape(self._fine.clock.links, self._fine.size)
-        return np.concatenate([self.coarse_state(row) for row in rows])
+    def coarse_limits(self, limits: Vector) -> Vector:
+        """Of the constraints' rows."""
+        found = []
+        for block, matrix in zip(self._fine_rows.blocks, self._of_rows):
+            nearest = Operator(_nearest(matrix), block.copies)
+            found.append(_at_nearest_nodes(nearest, limits[block.place]))
+        return np.concatenate(found)
+
+    def prices(self, coarse: Vector) -> Vector:
+        """On the finer mesh. They are a measure, so their density is what can be interpolated."""
+        found = []
+        for old, new, matrix in zip(
+            self._coarse_rows.blocks, self._fine_rows.blocks, self._of_rows
+        ):
+            density = Operator(matrix, old.copies)(old.of(coarse) / old.constraint.weights)
+            found.append(density * np.tile(new.constraint.weights, new.copies))
+        return np.concatenate(found)
+
+    @cached_property
+    def _of_rows(self) -> list[PETSc.Mat]:
+        pairs = zip(self._coarse.constraints, self._fine.constraints)
+        return [self._between(coarse.space, fine.space) for coarse, fine in pairs]
 
     @cached_property
     def _nearest_state(self) -> Operator:

@@ -1,121 +1,214 @@
-"""Steps on a model when the state has bounds: sequential quadratic programming."""
+"""Steps on a model for a problem with constraints: sequential quadratic programming.
+
+Each model has the linearised rows, and its minimiser comes with new prices. With those prices the
+Lagrangian takes the objective's place, and the step is searched, learnt from and judged as any
+other is.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from madmm_fd.base.parallel import largest, total
+from madmm_fd.base.parallel import total
+from madmm_fd.base.types import Vector
+from madmm_fd.contract.constraints import ConstrainedProblem, Standing
 from madmm_fd.contract.distance import Distance
-from madmm_fd.contract.iterate import Iterate, LinearSolveError
-from madmm_fd.contract.reduced import ConstrainedProblem, Gradient
+from madmm_fd.contract.iterate import Iterate
+from madmm_fd.contract.reduced import Gradient
 from madmm_fd.methods.line_search import Length, Trial, line_search
-from madmm_fd.methods.outer import judging
 from madmm_fd.methods.outer.minimiser import Minimisation, Minimiser
-from madmm_fd.methods.outer.saddles import has_left_saddle
 from madmm_fd.methods.outer.search import StepSearch
-from madmm_fd.methods.outer.steps import OuterMethod
+from madmm_fd.methods.outer.steps import ModelSteps
 from madmm_fd.methods.quadratic.model import Model, ModelLimits
-from madmm_fd.statement.state_bounds import violation
-from madmm_fd.tuning import Accuracy, Conflicts, Models, Searching
+from madmm_fd.tuning import Accuracy, Conflicts, Constraining, Models, Searching
 
 
-class ConstrainedSteps(OuterMethod):
-    """The multiplier magnifies errors in the state, so all solves are as exact as can be."""
+def lagrangian(problem: ConstrainedProblem, iterate: Iterate, standing: Standing) -> float:
+    assert iterate.prices is not None
+    priced = total(standing.comm, iterate.prices @ standing.beyond(iterate.prices))
+    return problem.objective(iterate) + priced
 
-    phase, name = "newton", "interior"
+
+class ConstrainedSearch(StepSearch):
+    """It lowers the Lagrangian, less a credit for the violation that the step removes. The rows
+    may not stray far from their linearisation, since the prices know nothing of that."""
+
+    def __init__(
+        self,
+        problem: ConstrainedProblem,
+        iterate: Iterate,
+        target: Vector,
+        gradient: Gradient,
+        reduction: float,
+        standing: Standing,
+    ) -> None:
+        super().__init__(problem, iterate, target, reduction)
+        assert iterate.prices is not None
+        self._constrained, self._standing, self._credit = problem, standing, 0.0
+        credit = total(standing.comm, np.abs(iterate.prices) @ (standing.excess * standing.sizes))
+        if standing.violation > problem.settings.rtol:
+            # A model that is convex only along the limits may have to climb to reach them.
+            credit += Searching.price_margin * max(self._slope(gradient), 0.0)
+        self._credit = credit
+
+    def _merit(self, iterate: Iterate, length: float) -> float:
+        before = self._standing
+        standing = self._constrained.constraints.standing(iterate) if length else before
+        allowed = max((1 - length / 2) * before.violation, Constraining.straying)
+        if replace(standing, sizes=before.sizes).violation > allowed:
+            return np.inf
+        return lagrangian(self._constrained, iterate, standing) - length * self._credit
+
+    def _slope(self, gradient: Gradient) -> float:
+        return super()._slope(gradient) - self._credit
+
+    def _extended(self) -> Gradient:
+        """A longer step would leave the limits."""
+        assert self.gradient is not None
+        return self.gradient
+
+    def least_of_parabola(self, at_start: Gradient, at_end: Gradient) -> Gradient:
+        """The start's adjoint was for other prices, so a shorter step needs a solve."""
+        if super().least_of_parabola(at_start, at_end) is at_end:
+            return at_end
+        return self._problem.evaluate(self._iterate, self._reduction)
+
+
+class ConstrainedSteps(ModelSteps):
+    phase = name = "newton"
     _problem: ConstrainedProblem
+    _limits: ModelLimits
 
     def __init__(self, problem: ConstrainedProblem) -> None:
         super().__init__(problem)
-        self._constraint = problem.constraint
-        self._next: Minimiser | None = None
-        self._last_length = np.inf
+        self._constraints = problem.constraints
+        # How far the last step may have ended from the minimiser of its model.
+        self._model_error = np.inf
 
-    def step(self, iterate: Iterate, count: int) -> Distance:
-        problem = self._problem
-        if self._next is None:
-            self._next = self._minimiser(iterate, problem.evaluate_start(iterate, Accuracy.exact))
-        found, before = self._next, self._violation(iterate)
-        assert found.state_multiplier is not None
-        if not found.is_feasible and problem.is_affine:
-            raise problem.conflict_error(np.abs(found.state_multiplier))
-        gradient = self._step_toward(found, iterate)
-        iterate.u[:] = iterate.z
-        # The linearised bounds may conflict far from the answer, but then steps reduce the excess.
-        if not found.is_feasible and self._violation(iterate) > Conflicts.unmoved * before:
-            raise problem.conflict_error(np.abs(found.state_multiplier))
-        return self._distance(iterate, gradient, found.error)
+    @property
+    def _is_model_the_problem(self) -> bool:
+        return self._problem.is_quadratic and self._hessian.is_exact
 
-    def _distance(self, iterate: Iterate, gradient: Gradient, model_error: float) -> Distance:
-        problem, controls = self._problem, self._controls
-        size, hessian = controls.least_size(iterate.z), problem.constrained_model(iterate)
-        outside = violation(self._constraint.bounds, iterate.y) / self._constraint.sizes(iterate.y)
-        rounding = judging.rounding_error(controls, hessian, problem.data_size(iterate))
-        found = Distance(size * largest(controls.comm, outside), model_error, 0.0, size, rounding)
-        if problem.is_quadratic and found.bound <= problem.settings.rtol * size:
-            # The model was the problem itself. The true gradient confirms its answer.
-            if controls.alpha:
-                unbalanced = controls.distance_to_balance(-gradient.values, iterate.z)
-                found.linear = unbalanced / controls.alpha
-            if found.bound <= problem.settings.rtol * size:
-                return found
+    def _is_answer(self, iterate: Iterate, gradient: Gradient) -> bool:
+        return False
 
-        self._next = self._minimiser(iterate, gradient)
-        length = controls.largest_change(self._next.control - iterate.z, iterate.z)
-        contraction = min(length / (self._last_length or 1), Models.crawling)
-        found.dual = length if problem.is_quadratic else length / (1 - contraction)
-        found.linear, self._last_length = self._next.error, length
-        is_near = found.bound <= max(Models.near * size, found.rounding)
-        if is_near and not problem.is_quadratic and self._has_left_saddle(iterate, gradient):
-            found.dual = found.size = controls.least_size(iterate.z)
+    def _first_reduction(self) -> float:
+        return super()._first_reduction() if self._constraints.are_few else Accuracy.exact
+
+    def _reduction(self, z: Vector, gradient: Gradient) -> float:
+        """Rows at nodes magnify the state's errors, as a derivative does."""
+        return super()._reduction(z, gradient) if self._constraints.are_few else Accuracy.exact
+
+    def _minimise(
+        self, model: Model, iterate: Iterate, reduction: float, tolerance: float
+    ) -> Minimiser:
+        if self._is_model_the_problem:
+            reduction = 0.0
+        shaped = self._shaped(model)
+        found = self._minimise_with_rows(shaped, iterate, reduction, tolerance)
+        if not found.is_feasible and shaped.controls is not model.controls:
+            # The nodes that were held may be needed to meet the limits.
+            found = self._minimise_with_rows(model, iterate, reduction, tolerance)
         return found
 
-    def _has_left_saddle(self, iterate: Iterate, gradient: Gradient) -> bool:
-        excess = self._violation(iterate)
+    def _minimise_with_rows(
+        self, model: Model, iterate: Iterate, reduction: float, tolerance: float
+    ) -> Minimiser:
+        assert iterate.prices is not None
+        rows = self._constraints.linearised(iterate, model.hessian)
+        standing = self._constraints.standing(iterate)
+        self._limits = ModelLimits(standing, rows, model.controls, model.z, iterate.prices)
+        minimisation = Minimisation(replace(model, limits=self._limits), reduction, tolerance)
+        return minimisation.run(iterate.multiplier)
 
-        def is_allowed(trial: Iterate) -> bool:
-            return self._violation(trial) <= excess
-
-        if not has_left_saddle(self._problem, iterate, gradient, iterate.z, is_allowed):
-            return False
-        self._next = self._minimiser(iterate, self._problem.evaluate(iterate, Accuracy.exact))
-        return True
-
-    def _minimiser(self, iterate: Iterate, gradient: Gradient) -> Minimiser:
-        problem, controls, settings = self._problem, self._controls, self._problem.settings
-        hessian, size = problem.constrained_model(iterate), problem.data_size(iterate)
-        limits = ModelLimits(self._constraint, hessian, controls, iterate.y)
-        model = Model(controls, hessian, iterate.z, gradient.values, settings, True, size, limits)
-        found = Minimisation(model, 0.0, Accuracy.of_tolerance * settings.rtol).run(0 * iterate.z)
-        self._model_iterations += found.iterations
+    def _step_toward(
+        self, proposal: Minimiser, iterate: Iterate, gradient: Gradient
+    ) -> Gradient | None:
+        assert proposal.prices is not None and iterate.prices is not None
+        self._model_error = proposal.error
+        if not proposal.is_feasible:
+            return self._restore(proposal, iterate)
+        if not self._is_model_the_problem:
+            pull = self._limits.rows.transposed(proposal.prices - iterate.prices)
+            gradient = Gradient(gradient.values + pull, gradient.error)
+        before, iterate.prices = iterate.prices, proposal.prices.copy()
+        if (found := super()._step_toward(proposal, iterate, gradient)) is None:
+            iterate.prices = before
         return found
 
-    def _violation(self, iterate: Iterate) -> float:
-        return largest(self._controls.comm, violation(self._constraint.bounds, iterate.y))
+    def _search(
+        self, iterate: Iterate, target: Vector, gradient: Gradient, reduction: float
+    ) -> StepSearch:
+        standing = self._limits.standing
+        return ConstrainedSearch(self._problem, iterate, target, gradient, reduction, standing)
 
-    def _step_toward(self, found: Minimiser, iterate: Iterate) -> Gradient:
-        """It lowers the objective plus a multiple of the largest violation: an exact penalty."""
-        problem, controls, constraint = self._problem, self._controls, self._constraint
-        old, new = constraint.multiplier, found.state_multiplier
-        assert new is not None
-        price = Searching.price_margin * total(controls.comm, np.abs(new).sum())
-
-        def merit() -> float:
-            excess = self._violation(iterate)
-            return problem.objective(iterate) + price * excess if found.is_feasible else excess
-
-        step, size = controls.norm(found.control - iterate.z), controls.norm(iterate.z)
-        is_safe = problem.is_quadratic or step <= Searching.small * size
-        before = np.inf if is_safe else merit()
-        search = StepSearch(problem, iterate, found.control, Accuracy.exact)
+    def _restore(self, proposal: Minimiser, iterate: Iterate) -> Gradient:
+        """Linearised limits may conflict far from the answer. Then a step reduces the violation."""
+        assert proposal.prices is not None
+        before, constraints = self._limits.standing, self._constraints
+        search = StepSearch(self._problem, iterate, proposal.control, Accuracy.exact)
 
         def judge(length: float) -> Trial:
-            if found.is_feasible:
-                constraint.multiplier = old + length * (new - old)
             if search.move_to(length) is None:
-                return Trial(Length.TOO_LONG)
-            is_good = is_safe or length < Searching.shortest or merit() <= before
-            return Trial(Length.GOOD if is_good else Length.TOO_LONG)
+                return Trial(Length.FAILED)
+            violation = replace(constraints.standing(iterate), sizes=before.sizes).violation
+            is_less = violation < Conflicts.unmoved * before.violation
+            return Trial(Length.GOOD if is_less else Length.TOO_LONG)
 
-        if line_search(judge) is None or search.gradient is None:
+        if constraints.are_affine or not line_search(judge, most_too_long=Searching.few_rises):
             iterate.assign(search.start)
-            raise LinearSolveError("the state equation has no solution along the step")
+            raise constraints.conflict_error(np.abs(proposal.prices) * before.sizes)
+        assert search.gradient is not None
+        self._pace.restart()
         return search.gradient
+
+    def _merit(self, start: Iterate) -> Callable[[Iterate], float]:
+        assert start.prices is not None
+        prices = start.prices
+        allowed = max(self._constraints.standing(start).mismatch(prices), Models.near**2)
+
+        def merit(trial: Iterate) -> float:
+            standing = self._constraints.standing(trial)
+            is_allowed = standing.mismatch(prices) <= max(allowed, bent(trial))
+            return lagrangian(self._problem, trial, standing) if is_allowed else np.inf
+
+        def bent(trial: Iterate) -> float:
+            """A move along curved limits leaves them, but by far less than its length."""
+            share = self._controls.norm(trial.z - z) / (self._controls.norm(z) or np.inf)
+            return Constraining.bending * min(share, 1.0) * (not self._constraints.are_affine)
+
+        z = start.z.copy()
+        return merit
+
+    def _is_gradient_enough(self, found: Distance) -> bool:
+        """The gradient does not show how far the rows' mismatch moves the control."""
+        if not super()._is_gradient_enough(found):
+            return False
+        tolerance = self._problem.settings.rtol * found.size
+        if self._is_model_the_problem and self._model_error <= tolerance:
+            found.dual += self._model_error
+            return True
+        return not self._problem.has_cost or found.bound > max(tolerance, found.rounding)
+
+    def _distance(self, iterate: Iterate, gradient: Gradient) -> Distance:
+        assert iterate.prices is not None
+        found, standing = super()._distance(iterate, gradient), self._constraints.standing(iterate)
+        found.violation = standing.violation
+        mismatch = standing.mismatch(iterate.prices) + standing.noise
+        # The stopping rule then passes only if that is within the tolerance.
+        settings = self._problem.settings
+        atol = found.rounding if settings.atol is None else settings.atol
+        found.primal += mismatch * (max(found.size, atol / (settings.rtol or 1.0)) or 1.0)
+        if found.gap is not None:
+            found.gap.proven += standing.slackness(iterate.prices)
+            found.gap.violation = standing.violation + standing.noise
+        self._require_movable(standing, iterate.z)
+        return found
+
+    def _require_movable(self, standing: Standing, z: Vector) -> None:
+        """A nonlinear row may be outside its limits where no control moves it."""
+        outside = standing.excess * ~self._limits.rows.is_movable
+        is_at_rest = min(self._pace.lengths, default=np.inf) <= self._tolerance(z)
+        if is_at_rest and total(standing.comm, outside.sum()) > self._problem.settings.rtol:
+            raise self._constraints.conflict_error(outside)

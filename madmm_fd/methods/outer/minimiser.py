@@ -9,16 +9,17 @@ from madmm_fd.base import interrupts
 from madmm_fd.base.parallel import total
 from madmm_fd.base.progress import Progress
 from madmm_fd.base.types import Vector
+from madmm_fd.contract.constraints import ConflictError
 from madmm_fd.contract.iterate import Iterate
-from madmm_fd.contract.reduced import StateBoundsError
 from madmm_fd.methods.admm.madmm import MadmmOnModel
 from madmm_fd.methods.choosing import Ladder, rungs_for_model
 from madmm_fd.methods.outer import judging
 from madmm_fd.methods.quadratic.active_sets import ActiveSets
 from madmm_fd.methods.quadratic.dual import DualNewton
+from madmm_fd.methods.quadratic.feasibility import Feasibility
 from madmm_fd.methods.quadratic.interior import InteriorPoint
 from madmm_fd.methods.quadratic.model import Model
-from madmm_fd.tuning import Accuracy, Interior
+from madmm_fd.tuning import Accuracy, Conflicts, Interior
 
 
 @dataclass
@@ -29,16 +30,15 @@ class Minimiser:
     iterations: int
     #: Whether the search gave up, since a model that can be factorised would serve better.
     needs_finer_model: bool = False
-    #: With bounds on the state: their multiplier, and about how far the control is from the
-    #: model's minimiser. If they cannot be met, the multiplier shows where.
-    state_multiplier: Vector | None = None
+    #: With constraints: their prices, and about how far the control is from the model's minimiser.
+    #: If they cannot be met, the prices show where.
+    prices: Vector | None = None
     error: float = 0.0
     is_feasible: bool = True
 
 
 class Minimisation:
-    """The error may be `reduction` times the step, or `tolerance`. With bounds on the state, the
-    tolerance is a share of the control."""
+    """The error may be `reduction` times the step, or `tolerance`."""
 
     def __init__(self, model: Model, reduction: float, tolerance: float) -> None:
         self._model, self._controls = model, model.controls
@@ -57,9 +57,8 @@ class Minimisation:
             name = ladder.method.name
             try:
                 is_done = self._step(ladder, iterate)
-            except StateBoundsError:
-                conflict = iterate.state_multiplier
-                return Minimiser(iterate.z, name, iterations, False, conflict, np.inf, False)
+            except ConflictError:
+                return Minimiser(iterate.z, name, iterations, False, iterate.prices, np.inf, False)
             if not (is_done or ladder.record(0.0)):
                 continue
             if name == "admm":
@@ -68,10 +67,13 @@ class Minimisation:
                 break
             if name == "admm" and model.is_very_hard and not model.hessian.suits_newton:
                 return Minimiser(start, name, iterations, needs_finer_model=True)
-            iterate.z[:] = start  # Active sets that cycle have made nothing better.
+            # Active sets that cycle have made nothing better.
+            iterate.z[:] = start
+            if model.limits is not None:
+                iterate = model.start(multiplier)
             model.forget_path()
             ladder.climb()
-        return Minimiser(iterate.z, name, iterations, False, iterate.state_multiplier, self._error)
+        return Minimiser(iterate.z, name, iterations, False, iterate.prices, self._error)
 
     def _step(self, ladder: Ladder, iterate: Iterate) -> bool:
         """Returns whether the iterate is good enough."""
@@ -84,7 +86,7 @@ class Minimisation:
             return self._is_near(method.step(iterate, ladder.steps + 1).bound, iterate)
         assert isinstance(method, ActiveSets)
         method.reduction = self._reduction
-        error = method.step(iterate, ladder.steps + 1).bound
+        error = self._error = method.step(iterate, ladder.steps + 1).bound
         return error < np.inf and error <= self._allowed(self._reduction, iterate)
 
     def _allowed(self, share: float, iterate: Iterate) -> float:
@@ -126,11 +128,23 @@ class Minimisation:
             allowed = self._allowed(self._reduction**2, iterate)
             least_fall, patience = Interior.least_fall, Interior.stalled
         else:
-            outside = max(method.feasibility.violation(iterate.y) - 2 * Interior.widening, 0.0)
+            outside = self._outside(method.feasibility, iterate)
             error += outside * found.size + (found.dual if self._model.alpha else 0.0)
-            self._error, allowed = error, self._tolerance * found.size
+            self._error, allowed = error, self._allowed(self._reduction**2, iterate)
             least_fall, patience = Interior.least_fall_with_state, Interior.stalled_with_state
         self._complementarity.record(method.fall + outside)
         is_spent = method.fall <= Interior.utmost_fall and not outside
         is_near = error <= allowed and method.fall <= least_fall
         return is_near or is_spent or self._complementarity.stalled >= patience
+
+    def _outside(self, feasibility: Feasibility, iterate: Iterate) -> float:
+        """How far the rows are. Those that contradict each other do not shorten the steps, but
+        leave their values behind, while their prices grow."""
+        limits = self._model.limits
+        assert limits is not None
+        outside = feasibility.violation(limits.values(iterate))
+        if outside > max(2 * feasibility.violation(iterate.y), Conflicts.clear):
+            feasibility.raise_if_conflict(
+                iterate, feasibility.admissible(limits.prices_of(iterate))
+            )
+        return max(outside - 2 * Interior.widening, 0.0)

@@ -20,9 +20,9 @@ def has_left_saddle(
     iterate: Iterate,
     gradient: Gradient,
     start: Vector,
-    is_allowed: Callable[[Iterate], bool] = lambda trial: True,
+    merit: Callable[[Iterate], float],
 ) -> bool:
-    """Moves the iterate to a lower objective, if it can. `start` is this mesh's first control."""
+    """Moves the iterate to a lower merit, if it can. `start` is this mesh's first control."""
     controls, z = problem.controls, iterate.z
     # Nodes at a bound count as free if nothing pushes them against it.
     is_idle = (gradient.values == 0) & (controls.lower < controls.upper)
@@ -37,14 +37,15 @@ def has_left_saddle(
         return False
 
     size = controls.norm(z) or np.sqrt(total(controls.comm, controls.lumped.sum()))
-    target, objective = z + size / controls.norm(direction) * direction, problem.objective(iterate)
+    target, objective = z + size / controls.norm(direction) * direction, merit(iterate)
     clearly_lower = objective - Rounding.objective * abs(objective)
     search, signs = StepSearch(problem, iterate, target, Accuracy.at_saddle), cycle((1, -1))
 
     def judge(length: float) -> Trial:
         is_lower = search.move_to(next(signs) * length) is not None
-        is_lower = is_lower and problem.objective(iterate) < clearly_lower
-        return Trial(Length.GOOD if is_lower and is_allowed(iterate) else Length.TOO_LONG)
+        return Trial(
+            Length.GOOD if is_lower and merit(iterate) < clearly_lower else Length.TOO_LONG
+        )
 
     has_left = line_search(judge, most_trials=trials) is not None
     if not has_left:

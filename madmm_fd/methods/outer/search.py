@@ -63,15 +63,14 @@ class StepSearch:
 
         If it finds no step, it returns None, with the iterate at its start.
         """
-        problem, slope = self._problem, self._slope(at_start)
-        objective, may_go_on = problem.objective(self.start), False
+        slope, objective, may_go_on = self._slope(at_start), self._merit(self.start, 0.0), False
         noise = Searching.objective_noise * abs(objective) + Searching.data_noise * data_size**2
 
         def judge(length: float) -> Trial:
             nonlocal may_go_on
             if (found := self.move_to(length)) is None:
                 return Trial(Length.FAILED)
-            rise, end_slope = problem.objective(self._iterate) - objective, self._slope(found)
+            rise, end_slope = self._merit(self._iterate, length) - objective, self._slope(found)
             is_lower = rise <= Searching.sufficient_decrease * length * slope - noise
             is_level = rise <= noise and (slope >= 0 or end_slope <= -Searching.overshoot * slope)
             may_go_on = is_lower and length == 1 and end_slope < Searching.unfinished * slope < 0
@@ -106,6 +105,9 @@ class StepSearch:
         )
         iterate.assign(best)
         return problem.evaluate(iterate, self._reduction)
+
+    def _merit(self, iterate: Iterate, length: float) -> float:
+        return self._problem.objective(iterate)
 
     def _slope(self, gradient: Gradient) -> float:
         return total(self._controls.comm, gradient.values @ self._step + self._chord)

@@ -8,6 +8,7 @@ Only the gradient decides the answer. A poor model costs time, and is replaced b
 it has cost as much as that would.
 """
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 
@@ -36,32 +37,16 @@ from madmm_fd.methods.quadratic.model import Model
 from madmm_fd.tuning import Accuracy, Learning, Models, Searching
 
 
-class OuterMethod:
+class ModelSteps:
     """`madmm_fd.contract.engine.Iteration` says what each public part is for."""
 
     phase = name = "admm"
     checker = None
+    _hessian: Hessian
 
     def __init__(self, problem: ReducedProblem) -> None:
         self._problem, self._controls = problem, problem.controls
         self._model_iterations = 0
-
-    @property
-    def linear_iterations(self) -> int:
-        return self._problem.linear_iterations
-
-    def parameters(self) -> dict[str, object]:
-        return {"iterations on models": self._model_iterations}
-
-    def view(self, viewer: PETSc.Viewer) -> None:
-        self._problem.view(viewer)
-
-
-class ModelSteps(OuterMethod):
-    _hessian: Hessian
-
-    def __init__(self, problem: ReducedProblem) -> None:
-        super().__init__(problem)
         self._pace = Pace()
         self._reductions = Reductions(self._pace, problem.is_quadratic)
         self._gradient: Gradient | None = None
@@ -74,10 +59,20 @@ class ModelSteps(OuterMethod):
         self._is_patient = False
         self._blocked_searches = 0
 
+    @property
+    def linear_iterations(self) -> int:
+        return self._problem.linear_iterations
+
+    def parameters(self) -> dict[str, object]:
+        return {"iterations on models": self._model_iterations}
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        self._problem.view(viewer)
+
     def step(self, iterate: Iterate, count: int) -> Distance:
         problem = self._problem
         if self._gradient is None:
-            self._gradient = problem.evaluate_start(iterate, Accuracy.tight)
+            self._gradient = problem.evaluate_start(iterate, self._first_reduction())
             self._use_model(iterate, self._gradient)
             self._data_size, self._start = problem.data_size(iterate), iterate.z.copy()
             if self._is_answer(iterate, self._gradient):
@@ -86,11 +81,15 @@ class ModelSteps(OuterMethod):
         iterate.u[:] = iterate.z
         found = self._distance(iterate, self._gradient)
         if self._may_be_saddle(found):
-            if has_left_saddle(problem, iterate, self._gradient, self._start):
-                self._gradient = problem.evaluate(iterate, Accuracy.tight)
+            if has_left_saddle(problem, iterate, self._gradient, self._start, self._merit(iterate)):
+                self._gradient = problem.evaluate(iterate, self._first_reduction())
                 self._pace.restart()
                 return self._distance(iterate, self._gradient)
         return found
+
+    def _merit(self, start: Iterate) -> Callable[[Iterate], float]:
+        """What a move from a saddle must lower."""
+        return self._problem.objective
 
     def _tolerance(self, z: Vector) -> float:
         return self._problem.settings.rtol * self._controls.least_size(z)
@@ -116,7 +115,7 @@ class ModelSteps(OuterMethod):
             proposal = self._proposal or self._propose(iterate, gradient)
             self._proposal, self.name = None, proposal.method
             self.phase = "admm" if self.name == "admm" else "newton"
-            if (found := self._step_toward(proposal.control, iterate, gradient)) is not None:
+            if (found := self._step_toward(proposal, iterate, gradient)) is not None:
                 return found
             if not self._reductions.is_utmost:
                 self._reductions.make_utmost()
@@ -173,10 +172,7 @@ class ModelSteps(OuterMethod):
         reduction, tolerance = reductions.of_model(hessian), reductions.model_factor * tolerance
         if not problem.has_cost:
             reduction = tolerance = 0.0  # Nothing but the objective's gap will judge the answer.
-        elif not problem.is_quadratic:
-            model = _on_face(model)
-        minimisation = Minimisation(model, reduction, tolerance)
-        found = minimisation.run(iterate.multiplier, is_patient=self._is_patient)
+        found = self._minimise(model, iterate, reduction, tolerance)
 
         self._model_iterations += found.iterations
         pace.spent += 1 + found.iterations / Models.iterations_a_gradient
@@ -186,15 +182,30 @@ class ModelSteps(OuterMethod):
         pace.lengths.append(controls.norm(found.control - z))
         return found
 
+    def _minimise(
+        self, model: Model, iterate: Iterate, reduction: float, tolerance: float
+    ) -> Minimiser:
+        minimisation = Minimisation(self._shaped(model), reduction, tolerance)
+        return minimisation.run(iterate.multiplier, is_patient=self._is_patient)
+
+    def _shaped(self, model: Model) -> Model:
+        problem = self._problem
+        return _on_face(model) if problem.has_cost and not problem.is_quadratic else model
+
+    def _first_reduction(self) -> float:
+        return Accuracy.tight
+
     def _reduction(self, z: Vector, gradient: Gradient) -> float:
         unbalanced = judging.unbalanced(self._controls, z, gradient.values)
         return self._reductions.of_solves(self._hessian, unbalanced, self._tolerance(z))
 
-    def _step_toward(self, target: Vector, iterate: Iterate, gradient: Gradient) -> Gradient | None:
+    def _step_toward(
+        self, proposal: Minimiser, iterate: Iterate, gradient: Gradient
+    ) -> Gradient | None:
         """Moves the iterate, and returns the gradient where it stops."""
         problem, learner = self._problem, self._learner
         reduction = self._reduction(iterate.z, gradient)
-        search = StepSearch(problem, iterate, target, reduction)
+        search = self._search(iterate, proposal.control, gradient, reduction)
         found = search.whole_step() if problem.is_quadratic else self._backtrack(search, gradient)
         if found is None:
             return None
@@ -212,6 +223,11 @@ class ModelSteps(OuterMethod):
                 learner.forget()
             found = self._evaluate_again(iterate, self._reduction(iterate.z, found))
         return found
+
+    def _search(
+        self, iterate: Iterate, target: Vector, gradient: Gradient, reduction: float
+    ) -> StepSearch:
+        return StepSearch(self._problem, iterate, target, reduction)
 
     def _backtrack(self, search: StepSearch, gradient: Gradient) -> Gradient | None:
         # A model that has learnt little may ask for a gain beyond the objective's whole size.
@@ -248,13 +264,17 @@ class ModelSteps(OuterMethod):
         if curvature < -10 * noise:
             raise not_convex(curvature / length**2)
 
+    def _is_gradient_enough(self, found: Distance) -> bool:
+        """Whether it tells the distance, without a look at the next step."""
+        is_far = found.bound > max(Models.near * found.size, found.rounding / Models.near)
+        is_enough = self._problem.is_quadratic or (is_far and not self._hessian.is_exact)
+        return not self._problem.has_cost or bool(self._hessian.modulus and is_enough)
+
     def _distance(self, iterate: Iterate, gradient: Gradient) -> Distance:
         problem, controls, hessian, z = self._problem, self._controls, self._hessian, iterate.z
         self._pace.rounding = judging.rounding_error(controls, hessian, self._data_size)
         found = judging.by_gradient(problem, hessian, iterate, gradient, self._pace.rounding)
-        is_far = found.bound > max(Models.near * found.size, found.rounding / Models.near)
-        is_enough = problem.is_quadratic or (is_far and not hessian.is_exact)
-        if not problem.has_cost or (hessian.modulus and is_enough):
+        if self._is_gradient_enough(found):
             return found
 
         # The steps that are still to come add up to the error.

@@ -1,7 +1,7 @@
 """The primal-dual active set method, which is semismooth Newton on u without a line search.
 
 It needs only products and solves with the Hessian, so it serves any model. u may pass its bounds,
-and z is u put back within them.
+and z is u put back within them. The rows of constraints are held and freed as u's nodes are.
 """
 
 import numpy as np
@@ -11,8 +11,9 @@ from madmm_fd.base.types import Vector
 from madmm_fd.contract.distance import Distance
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.methods.method import Method, free_nodes
+from madmm_fd.methods.quadratic.active_rows import ActiveRows
 from madmm_fd.methods.quadratic.model import Model
-from madmm_fd.tuning import Accuracy
+from madmm_fd.tuning import Accuracy, Constraining
 
 
 class ActiveSets(Method):
@@ -25,17 +26,17 @@ class ActiveSets(Method):
         self.reduction = Accuracy.good_model
         self._is_free: np.ndarray | None = None
         self._signs, self._last = np.empty(0), problem.z
-
-    @property
-    def linear_iterations(self) -> int:
-        return 0
+        self.linear = self._solver = problem.direct_solver()
+        self._rows = (
+            None if problem.limits is None else ActiveRows(problem.controls, problem.limits)
+        )
 
     def step(self, iterate: Iterate, count: int) -> Distance:
         is_first, model = self._is_free is None, self.problem
         if self._is_free is None:
             iterate.u[:] = iterate.z
             self._is_free, self._signs = free_nodes(self.controls, iterate.z), np.sign(iterate.z)
-        if model.is_nearly_diagonal and not model.is_hard:
+        if model.is_nearly_diagonal and not model.is_hard and self._rows is None:
             error = self._step_with_sweeps(iterate, is_first)
         else:
             error = self._exact_step(iterate, is_first)
@@ -44,11 +45,19 @@ class ActiveSets(Method):
     def _exact_step(self, iterate: Iterate, is_first: bool) -> float:
         if is_first:
             self._choose_by_signs(iterate)
-        solve = self.problem.hessian.shifted(self._held(), self.reduction / 10)
-        iterate.u += solve(self._force(iterate))
+        rows, self._solver.reduction = self._rows, self.reduction / 10
+        weights, on_rows = (None, None) if rows is None else (rows.weights, rows.force(iterate))
+        self._solver.set_diagonal(self._held(), weights)
+        self._solver.solve(iterate, self._force(iterate), on_rows).add_to(iterate)
         iterate.z[:] = self.controls.shrink_and_clip(iterate.u.copy(), 0.0)
         # From before the strays were put back, since that may be all that a step does.
         moved, self._last = self.controls.norm(iterate.u - self._last), iterate.u.copy()
+        if rows is not None:
+            has_changed = rows.choose(iterate) | self._choose_by_signs(iterate)
+            outside = rows.mismatch(iterate) * self.controls.norm(iterate.z)
+            if not has_changed:
+                return outside + Constraining.left_over * self._solver.reduction * moved
+            return np.inf if is_first else outside + moved / Accuracy.of_tolerance
         if not self._choose_by_signs(iterate):
             return 0.0
         # Nodes still change sides, so the error may well be more than the step.

@@ -62,9 +62,9 @@ class AugmentedNewton(InexactMethod):
         return self._with_state_bounds(found, iterate)
 
     def _start(self, iterate: Iterate) -> None:
-        assert iterate.state_multiplier is not None
+        assert iterate.prices is not None
         self.feasibility.try_coarser_proof(iterate)
-        self._estimate = self.feasibility.admissible(iterate.state_multiplier)
+        self._estimate = self.feasibility.admissible(iterate.prices)
         if self.feasibility.suspects_conflict:
             # A multiplier that was growing without limit is of no use as a start.
             self._estimate[:] = 0
@@ -188,7 +188,7 @@ class AugmentedNewton(InexactMethod):
         """Adds what separates the model's minimiser from the answer. See docs/method.md."""
         limits, y, alpha = self.limits, iterate.y, self.problem.alpha
         force = self._penalty.force(y)
-        iterate.state_multiplier = multiplier = np.where(force * self._side > 0, force, 0.0)
+        iterate.prices = multiplier = np.where(force * self._side > 0, force, 0.0)
         noise = Augmented.noise * limits.size(y)
         apart = np.maximum(np.abs(y - self._penalty.bound) - noise, 0)
         outside = max(largest(self.comm, violation(limits.bounds, y)) - noise, 0)

@@ -32,13 +32,13 @@ class Feasibility:
     def add_violation(self, found: Distance, state: Vector) -> None:
         """Scales it so that the stopping rule passes only if it is within the tolerance."""
         share, settings = self.violation(state), self._settings
-        self.points_to_conflict = share > Conflicts.far_outside
+        self.points_to_conflict, found.violation = share > Conflicts.far_outside, max(share, 0.0)
         atol = found.rounding if settings.atol is None else settings.atol
         found.primal += share * (max(found.size, atol / settings.rtol) or 1.0)
 
     def try_coarser_proof(self, start: Iterate) -> None:
-        if self.suspects_conflict and start.state_multiplier is not None:
-            self.raise_if_conflict(start, self.admissible(start.state_multiplier))
+        if self.suspects_conflict and start.prices is not None:
+            self.raise_if_conflict(start, self.admissible(start.prices))
 
     def raise_if_conflict(self, iterate: Iterate, weights: Vector) -> None:
         """Farkas's lemma: raises if every control leaves a weighted mean of the state outside.
@@ -60,5 +60,5 @@ class Feasibility:
         scale = (np.abs(weights) * limits.size(iterate.y)).sum()
         least, scale = total(self._comm, [excess + found.slope @ (best - iterate.u), scale])
         if least + found.unsolved > Conflicts.clear * scale:
-            self.points_to_conflict, iterate.state_multiplier = True, weights
+            self.points_to_conflict, iterate.prices = True, weights
             raise limits.conflict_error(np.abs(weights))

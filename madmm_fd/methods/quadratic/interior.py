@@ -1,8 +1,9 @@
-"""The interior point method: for nearly bang-bang controls, for α = 0 and for bounds on the state.
+"""The interior point method: for nearly bang-bang controls, for α = 0 and for constraints.
 
-u stays strictly within its bounds, and z is u put on those that it is heading for. If the state has
-bounds, the barrier sees the control and a copy of the state as one vector. The copy starts inside
-its bounds, wherever the state is, and each step closes its share of the gap between the two.
+u stays strictly within its bounds, and z is u put on those that it is heading for. If y has bounds,
+as a state or as a model's rows, the barrier sees the control and a copy of y as one vector. The
+copy starts inside its bounds, wherever y is, and each step closes its share of the gap between the
+two.
 """
 
 from dataclasses import dataclass
@@ -57,6 +58,8 @@ class InteriorPoint(Method):
 
     def step(self, iterate: Iterate, count: int) -> Distance:
         found = self.advance(iterate)
+        force = iterate.p - self.problem.alpha * iterate.z
+        iterate.multiplier[:] = force * (self.controls.lumped > 0)
         if self.problem.alpha:
             found.rounding = rounding_error(self.problem, iterate)
         if has_negligible_cost(self.problem):
@@ -94,7 +97,7 @@ class InteriorPoint(Method):
 
     def _start(self, iterate: Iterate) -> None:
         problem, controls = self.problem, self.controls
-        if self.feasibility is not None and iterate.state_multiplier is not None:
+        if self.feasibility is not None and iterate.prices is not None:
             # Newton's method or a coarser mesh has failed, and may have left any values at all.
             self.feasibility.try_coarser_proof(iterate)
             cast(PdeProblem, problem).reset(iterate)
@@ -156,13 +159,12 @@ class InteriorPoint(Method):
         near, limits = Interior.near * self._typical_value(iterate.u), self._limits
         snapped = self._barrier.snapped(self._joined(iterate.u, iterate.y), near)
         iterate.z[:] = snapped[: self._count]
-        force = iterate.p - self.problem.alpha * iterate.z
-        iterate.multiplier[:] = force * (self.controls.lumped > 0)
         if limits is not None:
-            multiplier = self._state_multiplier()
-            slack = np.abs(bound_on(limits.bounds, multiplier) - iterate.y) / limits.size(iterate.y)
-            is_active = slack * largest(self._comm, np.abs(multiplier)) <= np.abs(multiplier)
-            iterate.state_multiplier = multiplier * (is_active & (slack <= Interior.near))
+            multiplier, size = self._state_multiplier(), limits.size(iterate.y)
+            slack = np.abs(bound_on(limits.bounds, multiplier) - iterate.y) / size
+            work = np.abs(multiplier) * size
+            is_active = slack * largest(self._comm, work) <= work
+            iterate.prices = multiplier * (is_active & (slack <= Interior.near))
 
     def _objective_gap(self, iterate: Iterate, moved: float) -> Gap:
         """The Lagrangian's tangent plane lies below the objective of every feasible control."""

@@ -2,7 +2,8 @@
 
     minimise  (slope, u − z) + ½ (H (u − z), u − z) + g(u)
 
-Its y is the linearised state, and is empty unless that has bounds. Only ADMM keeps its p.
+With constraints, an iterate's y has the values of the linearised rows, and its p the change of the
+prices and of any inner unknowns. Without them y is empty, and only ADMM keeps its p.
 """
 
 from dataclasses import dataclass
@@ -12,46 +13,56 @@ from firedrake.petsc import PETSc
 
 from madmm_fd.base.parallel import anywhere, largest, total
 from madmm_fd.base.types import Vector
+from madmm_fd.contract.constraints import ConflictError, LinearisedRows, Standing
 from madmm_fd.contract.iterate import Correction, Iterate
 from madmm_fd.contract.limits import Sensitivity
 from madmm_fd.contract.quadratic import Response
-from madmm_fd.contract.reduced import (
-    ConstrainedHessian,
-    Hessian,
-    ReducedControls,
-    StateBoundsError,
-    StateConstraint,
-)
+from madmm_fd.contract.reduced import Hessian, ReducedControls
 from madmm_fd.options.settings import Settings
-from madmm_fd.tuning import Choosing, Conflicts, Interior
+from madmm_fd.statement.nodes import Bounds
+from madmm_fd.tuning import Choosing, Conflicts, Constraining, Interior
 
 
 class ModelLimits:
-    """The state's bounds, for a model about the state y. Its slope includes the effect of the
-    constraint's present multiplier."""
+    """The constraints of a model about the control z, whose slope includes these prices."""
 
     def __init__(
         self,
-        constraint: StateConstraint,
-        hessian: ConstrainedHessian,
+        standing: Standing,
+        rows: LinearisedRows,
         controls: ReducedControls,
-        y: Vector,
+        z: Vector,
+        prices: Vector,
     ) -> None:
-        self.hessian, self.y, self.multiplier = hessian, y.copy(), constraint.multiplier
-        self.bounds, self._sizes, self._comm = constraint.bounds, constraint.sizes(y), controls.comm
-        is_bounded = np.isfinite(self.bounds.lower) | np.isfinite(self.bounds.upper)
-        volume, count = total(self._comm, [controls.lumped.sum(), is_bounded.sum()])
-        self.volumes = is_bounded * volume / (count or 1.0)
+        self.standing, self.rows, self.prices = standing, rows, prices.copy()
+        self._z, self._comm, given = z, controls.comm, standing.bounds
+        self.bounds = Bounds(
+            np.where(rows.is_movable, given.lower, -np.inf),
+            np.where(rows.is_movable, given.upper, np.inf),
+        )
+        self.volumes = standing.shares * total(self._comm, controls.lumped.sum())
+
+    def move_of(self, iterate: Iterate) -> Vector:
+        return np.append(iterate.u - self._z, iterate.p)
+
+    def values(self, iterate: Iterate) -> Vector:
+        """Of the rows. The iterate's own y may be off by what solves have left."""
+        return self.standing.values + self.rows.values(self.move_of(iterate))
+
+    def prices_of(self, iterate: Iterate) -> Vector:
+        return self.prices + iterate.p[: self.prices.size]
 
     def size(self, state: Vector) -> Vector:
-        return self._sizes
+        return self.standing.sizes
 
     def sensitivity(self, iterate: Iterate, weights: Vector) -> Sensitivity:
-        far = Conflicts.far_in_forms * largest(self._comm, np.abs(iterate.u))
-        return Sensitivity(self.hessian.state_change_transposed(weights), 0.0, far)
+        slope, far = self.rows.transposed(weights), largest(self._comm, np.abs(iterate.u))
+        # By the slope, which does not rest on the inner unknowns.
+        unsolved = weights @ (self.standing.values - iterate.y) + slope @ (iterate.u - self._z)
+        return Sensitivity(slope, total(self._comm, unsolved), Conflicts.far_in_forms * far)
 
     def conflict_error(self, conflict: Vector) -> Exception:
-        return StateBoundsError()
+        return ConflictError()
 
 
 @dataclass
@@ -70,12 +81,15 @@ class Model:
 
     def __post_init__(self) -> None:
         self.alpha, self.operator_norm = self.controls.alpha, float(np.sqrt(self.hessian.highest))
-        self.state_weights = np.zeros(0 if self.limits is None else self.limits.y.size)
+        self.state_weights = np.zeros(0 if self.limits is None else self.limits.prices.size)
         self.forget_path()
 
     def forget_path(self) -> None:
         """And the rounding errors that an iterate far away has left in `gradient`."""
-        self._last = self.z, self.slope
+        further = np.zeros(
+            0 if self.limits is None else self.limits.prices.size + self.limits.rows.inner
+        )
+        self._last = np.append(self.z, further), np.append(self.slope, further)
 
     @property
     def is_hard(self) -> bool:
@@ -91,14 +105,22 @@ class Model:
         return self.hessian.suits_admm and self.hessian.suits_newton and not self.hessian.is_exact
 
     def start(self, multiplier: Vector) -> Iterate:
-        y = np.empty(0) if self.limits is None else self.limits.y.copy()
-        return Iterate(self.z.copy(), multiplier, y, np.zeros(self.z.size))
+        if (limits := self.limits) is None:
+            return Iterate(self.z.copy(), multiplier, np.empty(0), np.zeros(self.z.size))
+        further = np.zeros(limits.prices.size + limits.rows.inner)
+        return Iterate(self.z.copy(), multiplier, limits.standing.values.copy(), further)
 
     def gradient(self, iterate: Iterate) -> Vector:
+        return self.residuals(iterate)[: self.z.size]
+
+    def residuals(self, iterate: Iterate) -> Vector:
+        """The gradient; and with constraints, the change of the rows and the inner residual."""
+        here = iterate.u if self.limits is None else np.append(iterate.u, iterate.p)
+        apply = self.hessian.apply if self.limits is None else self.limits.rows.apply
         # From the last one, so that its rounding errors shrink with the steps.
-        before, gradient = self._last
-        if anywhere(self.controls.comm, iterate.u != before):
-            self._last = iterate.u.copy(), gradient + self.hessian.apply(iterate.u - before)
+        before, residuals = self._last
+        if anywhere(self.controls.comm, here != before):
+            self._last = here.copy(), residuals + apply(here - before)
         return self._last[1]
 
     def data_size(self, iterate: Iterate) -> float:
@@ -111,8 +133,8 @@ class Model:
     def coupled_solver(self, *, for_newton: bool) -> "_ExactSolver":
         return _ExactSolver(self)
 
-    def direct_solver(self) -> "_ShiftedSolver":
-        return _ShiftedSolver(self)
+    def direct_solver(self) -> "_ShiftedSolver | SolverWithRows":
+        return _ShiftedSolver(self) if self.limits is None else SolverWithRows(self, self.limits)
 
 
 class _Solver:
@@ -150,21 +172,58 @@ class _ExactSolver(_Solver):
 
 
 class _ShiftedSolver(_Solver):
-    """The interior point method's steps."""
+    """The steps of the active sets and of the interior point method."""
+
+    reduction = Interior.reduction
 
     def set_diagonal(self, diagonal: Vector, of_state: Vector | None = None) -> None:
-        if self._model.limits is None:
-            self._solve = self._model.hessian.shifted(diagonal, Interior.reduction)
-        else:
-            assert of_state is not None
-            self._solve_both = self._model.limits.hessian.shifted_with_state(diagonal, of_state)
+        self._solve = self._model.hessian.shifted(diagonal, self.reduction)
 
     def solve(self, iterate: Iterate, force: Vector, on_state: Vector | None = None) -> Correction:
-        if self._model.limits is None:
-            return Correction(self._solve(force), iterate.y, 0 * force, True)
-        u, y = self._solve_both(force, on_state + self._model.limits.multiplier)
-        return Correction(u, y, 0 * force, True)
+        return Correction(self._solve(force), iterate.y, 0 * force, True)
 
     def follow(self, iterate: Iterate, on_state: Vector | None = None) -> None:
-        if (limits := self._model.limits) is not None:
-            iterate.y[:] = limits.y + limits.hessian.state_change(iterate.u - self._model.z)
+        """There is no y or p to solve for."""
+
+
+class SolverWithRows(_Solver):
+    """The same with constraints. The new prices are `of_state` δy − `on_state`."""
+
+    def __init__(self, model: Model, limits: ModelLimits) -> None:
+        super().__init__(model)
+        self._limits, self.reduction = limits, Interior.reduction
+        self._holds_control = False
+
+    def set_diagonal(self, diagonal: Vector, of_state: Vector | None = None) -> None:
+        assert of_state is not None
+        rows, self._is_tied = self._limits.rows, of_state > 0
+        self._give = np.where(self._is_tied, 1 / np.where(self._is_tied, of_state, 1.0), np.inf)
+        # Rows that repeat each other, or whose controls are all held, would make it singular.
+        self._solve = rows.shifted(diagonal, self._give + Constraining.least_give * rows.reach)
+        self._holds_control = False
+
+    def solve(self, iterate: Iterate, force: Vector, on_state: Vector | None = None) -> Correction:
+        limits, rows, count = self._limits, self._limits.rows, force.size
+        prices, is_tied = slice(count, count + limits.prices.size), self._is_tied
+        excess = limits.prices_of(iterate) + (0.0 if on_state is None else on_state)
+        give, drift = np.where(is_tied, self._give, 0.0), limits.values(iterate) - iterate.y
+        rhs = np.concatenate(
+            [force, give * excess - drift, -self._model.residuals(iterate)[prices.stop :]]
+        )
+        # A row that is not tied gets its price as it is given.
+        move = np.zeros(rhs.size)
+        move[prices] = -excess * ~is_tied
+        if anywhere(self._model.controls.comm, move):
+            rhs -= rows.apply(move)
+        move += self._solve(rhs, self.reduction)
+        # A stiff row's change is far below the rounding error of its value, but follows its price.
+        change = np.where(
+            is_tied & (give < rows.reach), give * (excess + move[prices]), drift + rows.values(move)
+        )
+        return Correction(move[:count], change, move[count:], True)
+
+    def follow(self, iterate: Iterate, on_state: Vector | None = None) -> None:
+        if not self._holds_control:
+            self.set_diagonal(np.full(iterate.u.size, np.inf), 0 * iterate.y)
+            self._holds_control = True
+        self.solve(iterate, 0 * iterate.u, on_state).add_to(iterate)

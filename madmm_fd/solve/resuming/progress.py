@@ -143,7 +143,7 @@ class Progress:
             "coarser_control": (stage.control_parts, coarser),
             "state": (stage.state_parts, iterate.y),
             "adjoint": (stage.state_parts, iterate.p),
-            "state_multiplier": (stage.state_parts, iterate.state_multiplier),
+            "state_multiplier": (stage.price_parts, iterate.prices),
         }
         return {
             f"{name}/{number}": part

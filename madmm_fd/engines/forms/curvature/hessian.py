@@ -21,7 +21,7 @@ from madmm_fd.linear.krylov_arrays import Map, Spectrum, dense_operator, spectru
 from madmm_fd.linear.ksp import LU, ArraySolver
 from madmm_fd.linear.matrices import Operator, added, product, scaled
 from madmm_fd.options.chosen import Options
-from madmm_fd.tuning import Sizes
+from madmm_fd.tuning import Models, Sizes
 
 
 class OwnPart:
@@ -43,6 +43,14 @@ class OwnPart:
     def matrix(self) -> PETSc.Mat:
         rate = self._controls.rate and self._controls.rate.matrix
         return added(scaled(self.mass, self._controls.alphas), self.in_objective, rate)
+
+    @property
+    def is_like_mass(self) -> bool:
+        """Whether R is like a mass matrix, with no cost of derivatives."""
+        if self._in_objective is None or self._controls.rate is not None:
+            return self.is_plain
+        ones, diagonal = np.ones(self._controls.lumped.size), matrices.diagonal_of(self.matrix)
+        return not anywhere(self._controls.comm, self.apply(ones) < Models.like_mass * diagonal)
 
     @property
     def may_be_concave(self) -> bool:
@@ -91,9 +99,11 @@ class StatePart:
         self.here, self.chain, self.second, self._solve = here, here.chain, second, solve
         self._lifting = here.lifting
         self._written: Map | None = None
+        #: B.
+        self.loads = _loads(here)
         self._B, self._yy, self._yu, self._uu = (
             None if block is None else Operator(block)
-            for block in (_loads(here), second.yy, second.yu, second.uu)
+            for block in (self.loads, second.yy, second.yu, second.uu)
         )
         diagonals = [matrices.diagonal_of(block) for block in (second.yy, second.uu) if block]
         #: Whether anything suggests that G has negative eigenvalues.
@@ -128,7 +138,6 @@ class StatePart:
 
 
 def _loads(here: Derivatives) -> PETSc.Mat | None:
-    """B."""
     through_boundary = here.lifting and product(here.state_matrix, here.lifting.matrix)
     return scaled(added(here.control_matrix, through_boundary), here.chain.is_free)
 

@@ -10,9 +10,15 @@ from firedrake.petsc import PETSc
 from madmm_fd.base.parallel import anywhere, length, total
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms.controls.costs import FormControls
-from madmm_fd.engines.forms.curvature.dense import DenseSystem, has_few_controls
+from madmm_fd.engines.forms.curvature.dense import (
+    DenseRows,
+    DenseSystem,
+    has_few_controls,
+    has_few_controls_to_solve_for,
+)
 from madmm_fd.engines.forms.curvature.hessian import OwnPart, StatePart, spectrum_of
-from madmm_fd.engines.forms.curvature.optimality import OptimalitySystem
+from madmm_fd.engines.forms.curvature.many_rows import ManyRows
+from madmm_fd.engines.forms.curvature.optimality import Blocks, OptimalitySystem
 from madmm_fd.engines.forms.system.derivatives import Derivatives
 from madmm_fd.linear.krylov_arrays import (
     Map,
@@ -22,14 +28,18 @@ from madmm_fd.linear.krylov_arrays import (
     spectrum,
 )
 from madmm_fd.linear.ksp import inverse_of_mass
-from madmm_fd.linear.matrices import Operator, Pair, added, product, scaled, transpose
+from madmm_fd.linear.matrices import Operator, Pair, added, orthonormal, product, scaled, transpose
 from madmm_fd.options.chosen import Options
 from madmm_fd.tuning import Choosing, Models
 
 
 class ExactModel:
     """The Hessian at a point. If it is not convex there, that of Gauss and
-    Newton, which leaves out the second derivatives of F; and if that is not, a shifted one."""
+    Newton, which leaves out the second derivatives of F; and if that is not, a shifted one.
+
+    `highest` may be known from a coarser mesh. `prolongations` gives those of a multigrid for the
+    state, if the system with rows is to be solved by one.
+    """
 
     is_exact = True
 
@@ -44,7 +54,10 @@ class ExactModel:
         is_factorised: bool,
         is_dense: bool,
         is_gauss_newton: bool,
+        highest: float | None,
+        prolongations: Callable[[], list[PETSc.Mat] | None],
     ) -> None:
+        self._known_highest, self._prolongations = highest, prolongations
         self.controls, self._options, self._is_dense = controls, options, is_dense
         self.is_factorised, self.suits_newton = is_factorised or is_dense, True
         self.own = OwnPart(here, controls, options)
@@ -72,6 +85,9 @@ class ExactModel:
         is_doubtful = part.may_be_concave or self.own.may_be_concave
         if self._is_dense:
             part.write_out()
+        if self._known_highest is not None and not is_doubtful:
+            self.highest, self._lowest = self._known_highest, controls.alpha
+            return
 
         def beyond_alpha(change: Vector) -> Vector:
             image = part.apply(change)
@@ -146,22 +162,21 @@ class ExactModel:
     def preconditioner(self, diagonal: Vector) -> Map:
         return self.own.preconditioner(diagonal, _stand_in(self.controls, self))
 
-    def state_change(self, change: Vector) -> Vector:
-        return self._part.state_change(change)
+    @cached_property
+    def with_rows(self) -> ManyRows | DenseRows:
+        """With the constraints' rows at the same point."""
+        if self._is_dense or has_few_controls_to_solve_for(self._part.chain):
+            return DenseRows(self._part, self.apply, self.floor)
+        blocks = Blocks.of(self._part, self._with_shift(self.own.matrix), with_rows=True)
+        prolongations = self._prolongations() if self.own.is_like_mass else None
+        return ManyRows(self._part, blocks, self.floor, prolongations, self._options)
 
-    def state_change_transposed(self, force: Vector) -> Vector:
-        return self._part.state_change_transposed(force)
-
-    def shifted_with_state(
-        self, diagonal: Vector, of_state: Vector
-    ) -> Callable[[Vector, Vector], tuple[Vector, Vector]]:
-        return self._factors.inverse_with_state(diagonal + self.floor, of_state)
-
-    def way_down(self, is_free: Vector) -> Vector | None:
-        """The true Hessian's lowest eigenvector on the free entries, if it curves downward."""
+    def way_down(self, is_free: Vector, normals: list[Vector]) -> Vector | None:
+        """The true Hessian's lowest eigenvector on the free entries, at right angles to the
+        normals, if it curves downward."""
         if self.lowest >= 0:
             return None
-        found = self._true_spectrum(is_free)
+        found = self._true_spectrum(is_free, normals)
         is_negative = found.lowest < -Models.eigenvalue_noise * max(found.highest, -found.lowest)
         return found.lowest_vector if is_negative else None
 
@@ -170,7 +185,7 @@ class ExactModel:
         if self._part is self._true_part and not self._shift:
             return None
         if self._face is None or anywhere(self.controls.comm, is_free != self._face[0]):
-            found = self._true_spectrum(is_free)
+            found = self._true_spectrum(is_free, [])
             self._face = (
                 is_free,
                 found.lowest > max(self.controls.alpha / 100, 1e-6 * found.highest),
@@ -181,19 +196,25 @@ class ExactModel:
     def _true_model(self) -> "ExactModel":
         model = copy(self)
         model._part, model._shift, model.suits_admm = self._true_part, 0.0, False
-        vars(model).pop("_factors", None)
+        for name in ("_factors", "with_rows"):
+            vars(model).pop(name, None)
         return model
 
-    def _true_spectrum(self, is_free: Vector) -> Spectrum:
-        comm, weights = self.controls.comm, self.controls.lumped
+    def _true_spectrum(self, is_free: Vector, normals: list[Vector]) -> Spectrum:
+        comm, roots = self.controls.comm, np.sqrt(self.controls.lumped)
+        across = orthonormal(comm, [is_free * normal / roots for normal in normals])
 
-        def on_free(change: Vector) -> Vector:
-            return is_free * (self.own.apply(change) + self._true_part.apply(change))
+        def on_face(dual: Vector) -> Vector:
+            values = is_free * dual / roots
+            for normal in across:
+                values -= total(comm, normal @ values) * normal
+            return values / roots
 
-        start = is_free * np.random.default_rng(comm.rank).normal(size=weights.size) * weights**0.5
-        return spectrum(
-            comm, on_free, lambda dual: dual / weights, start, Models.many_lanczos_steps
-        )
+        def apply(change: Vector) -> Vector:
+            return roots**2 * on_face(self.own.apply(change) + self._true_part.apply(change))
+
+        start = roots**2 * on_face(np.random.default_rng(comm.rank).normal(size=roots.size) * roots)
+        return spectrum(comm, apply, on_face, start, Models.many_lanczos_steps)
 
     def penalised(self, sigma: float) -> Map:
         solve = self.with_mass(self.controls.alpha + sigma, None)
@@ -232,9 +253,16 @@ class ExactModel:
             def apply(change: Vector) -> Vector:
                 return added_part(change) + self.through_state(change)
 
-            return DenseSystem(controls.comm, controls.lumped.size, apply, self._part)
-        shift = scaled(self.own.mass, self._shift) if self._shift else None
-        return OptimalitySystem(self._part, added(own, shift), self._options)
+            return DenseSystem(
+                controls.comm,
+                controls.lumped.size,
+                apply,
+            )
+        blocks = Blocks.of(self._part, self._with_shift(own))
+        return OptimalitySystem(self._part.chain, blocks, self._options)
+
+    def _with_shift(self, own: PETSc.Mat) -> PETSc.Mat:
+        return added(own, scaled(self.own.mass, self._shift)) if self._shift else own
 
 
 class CoarseModel:

@@ -1,6 +1,6 @@
-"""Solves with the Hessian by factorising the whole optimality system of one mesh."""
+"""The optimality system of one mesh, and solves with the Hessian by factorising it whole."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -10,88 +10,132 @@ from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import LinearSolveError
 from madmm_fd.engines.forms.curvature.hessian import StatePart
 from madmm_fd.engines.forms.linear.operators import bordered, fixed_diagonal
+from madmm_fd.engines.forms.system.chain import Chain
 from madmm_fd.linear import matrices
 from madmm_fd.linear.krylov_arrays import Map
 from madmm_fd.linear.matrices import Operator, added, product, scaled, transpose
-from madmm_fd.linear.saddle_point import SaddlePointSolver
+from madmm_fd.linear.saddle_point import SaddlePointSolver, Solution
 from madmm_fd.options.chosen import Options
 from madmm_fd.tuning import Sizes
 
 
-class OptimalitySystem:
-    """For G + `own`. At the state's fixed entries, the equation is δy − E δu = 0."""
+@dataclass
+class Blocks:
+    """Of the symmetric system for the control, the prices, the state and the adjoint:
 
-    def __init__(self, part: StatePart, own: PETSc.Mat, options: Options) -> None:
-        here, second, comm = part.here, part.second, part.chain.comm
-        chain, step = part.chain, part.chain.step
-        self._comm, self._size = comm, chain.size
-        is_free, lifting = chain.is_free, here.lifting
-        fixed = fixed_diagonal(here.state_matrix, is_free)
-        K = added(scaled(here.state_matrix, is_free), matrices.diagonal_matrix(comm, fixed))
-        B = added(
-            scaled(here.control_matrix, is_free),
-            None if lifting is None else scaled(lifting.matrix, -fixed),
-            matrices.zero_matrix(comm, (chain.size, chain.controls.size)),
+        [ R   Cuᵀ  Yᵀ  Bᵀ ]
+        [ Cu  0    Cy  0  ]
+        [ Y   Cyᵀ  H   Kᵀ ]
+        [ B   0    K   0  ]
+
+    The state is 0 at its fixed entries, and what the control puts there is part of the first
+    column. A null space adds a few unknowns to the state. Cu and Cy are there only with rows.
+    """
+
+    K: PETSc.Mat
+    B: PETSc.Mat
+    H: PETSc.Mat
+    Y: PETSc.Mat | None
+    R: PETSc.Mat
+    Cy: PETSc.Mat | None = None
+    Cu: PETSc.Mat | None = None
+
+    @classmethod
+    def of(cls, part: StatePart, own: PETSc.Mat, *, with_rows: bool = False) -> "Blocks":
+        """For G + `own`."""
+        here, second, chain, comm = part.here, part.second, part.chain, part.chain.comm
+        is_free, E = chain.is_free, here.lifting and here.lifting.matrix
+        fixed = matrices.diagonal_matrix(comm, fixed_diagonal(here.state_matrix, is_free))
+        K = bordered(chain, added(scaled(here.state_matrix, is_free, is_free), fixed))
+        size, free = K.getLocalSize()[0], np.flatnonzero(is_free)
+        # It takes a state's free entries to K's unknowns.
+        pick = matrices.selection(comm, (size, chain.size), free, free)
+        lifted, across = product(second.yy, E), product(transpose(E), second.yu)
+        blocks = cls(
+            K=K,
+            B=product(pick, part.loads) or matrices.zero_matrix(comm, (size, chain.controls.size)),
+            H=added(
+                product(pick, second.yy, transpose(pick)),
+                matrices.diagonal_matrix(comm, np.zeros(size)),
+            ),
+            Y=product(pick, added(second.yu, lifted)),
+            R=added(own, second.uu, product(transpose(E), lifted), across, transpose(across)),
         )
-        # Bounds on the state add to this diagonal.
-        yy = added(second.yy, matrices.diagonal_matrix(comm, np.zeros(chain.size)))
-        yu, R = second.yu, added(own, second.uu)
-        K = bordered(chain, K)
-        self._border = np.zeros(K.getLocalSize()[0] - chain.size)
-        if step.forms.nullspace:
-            entries = np.arange(chain.size)
-            padding = matrices.selection(comm, (K.getLocalSize()[0], chain.size), entries, entries)
-            B, yu = product(padding, B), product(padding, yu)
-            zeros = matrices.diagonal_matrix(comm, np.zeros(K.getLocalSize()[0]))
-            yy = added(product(padding, yy, transpose(padding)), zeros)
-        blocks = [[K, None, B], [yy, transpose(K), yu], [transpose(yu), transpose(B), R]]
+        if with_rows:
+            by_state, by_control = here.of_rows()
+            blocks.Cy = product(by_state, transpose(pick))
+            blocks.Cu = added(by_control, product(by_state, E))
+        return blocks
+
+    @property
+    def has_rows(self) -> bool:
+        return self.Cy is not None or self.Cu is not None
+
+
+class OptimalitySystem:
+    """With rows, their prices count as further controls."""
+
+    def __init__(self, chain: Chain, blocks: Blocks, options: Options) -> None:
+        K, B, H, Y, R = blocks.K, blocks.B, blocks.H, blocks.Y, blocks.R
+        self._comm, self._nothing, step = chain.comm, np.zeros(K.getLocalSize()[0]), chain.step
+        table = [[K, None, B], [H, transpose(K), Y], [transpose(Y), transpose(B), R]]
+        state_scale, adjoint_scale, curvature = _scales(K, B, H, R)
+        if blocks.has_rows:
+            for line, block in zip(table, (None, blocks.Cy, blocks.Cu)):
+                line.append(transpose(block))
+            zeros = matrices.diagonal_matrix(chain.comm, np.zeros(chain.constraints.size))
+            table.append([blocks.Cy, None, blocks.Cu, zeros])
+            reach = squared(blocks.Cy, state_scale**2)
+            reach += squared(blocks.Cu, 1 / (curvature + np.abs(matrices.diagonal_of(R))))
+            curvature = np.append(curvature, -reach)
         is_small = (
             len(step.space) == 1 and step.dimension < 3 and chain.size <= Sizes.unpivoted_optimality
         )
         # PETSc's ordering fills the whole matrix if one number acts on all links.
         is_small &= chain.links == 1 or not chain.controls.unit_vectors()
-        scales = _scales(K, B, yy, R)
-        self._solver = SaddlePointSolver(blocks, *scales, options, may_skip_pivots=is_small)
+        self._solver = SaddlePointSolver(
+            table,
+            state_scale,
+            adjoint_scale,
+            curvature,
+            options,
+            may_skip_pivots=is_small and not blocks.has_rows,
+        )
         self._diagonal: Vector | None = None
         # Whether the present factors have shown that they need no refinement.
         self._is_exact = False
 
-    def inverse(self, diagonal: Vector) -> Map:
+    def set_diagonal(self, diagonal: Vector) -> None:
         if self._diagonal is None or anywhere(self._comm, diagonal != self._diagonal):
             self._solver.set_diagonal(diagonal)
             self._diagonal, self._is_exact = diagonal, False
-        nothing = self._padded(np.zeros(self._size))
+
+    def solve(self, of_state: Vector, of_adjoint: Vector, force: Vector) -> Solution:
+        """From the residuals of the state and the adjoint equation, and a force."""
+        found = self._solver.solve(of_state, of_adjoint, force)
+        if anywhere(self._comm, ~np.isfinite(found.u)):
+            raise LinearSolveError("the control_direct_ solver failed on the optimality system")
+        return found
+
+    def inverse(self, diagonal: Vector) -> Map:
+        self.set_diagonal(diagonal)
 
         def solve(force: Vector) -> Vector:
             if self._is_exact:
                 return self._solver.response(force)
             before = self._solver.iterations
-            found = self._solver.solve(nothing, nothing, force)
-            self._require_numbers(found.u)
+            found = self.solve(self._nothing, self._nothing, force)
             self._is_exact = found.trusted and self._solver.iterations == before + 1
             return found.u
 
         return solve
 
-    def inverse_with_state(
-        self, diagonal: Vector, of_state: Vector
-    ) -> Callable[[Vector, Vector], tuple[Vector, Vector]]:
-        self._solver.set_diagonal(diagonal, self._padded(of_state))
-        self._diagonal = None
 
-        def solve(force: Vector, on_state: Vector) -> tuple[Vector, Vector]:
-            found = self._solver.solve(self._padded(0 * on_state), self._padded(on_state), force)
-            self._require_numbers(found.u)
-            return found.u, found.y[: self._size]
-
-        return solve
-
-    def _require_numbers(self, values: Vector) -> None:
-        if anywhere(self._comm, ~np.isfinite(values)):
-            raise LinearSolveError("the control_direct_ solver failed on the optimality system")
-
-    def _padded(self, values: Vector) -> Vector:
-        return np.append(values, self._border)
+def squared(matrix: PETSc.Mat | None, weights: Vector) -> Vector:
+    """The diagonal of matrix × diag(weights) × matrixᵀ, or 0."""
+    if matrix is None:
+        return np.zeros(1)[0]
+    return Operator(matrices.with_entries(matrix, np.square))(weights)
 
 
 def _scales(

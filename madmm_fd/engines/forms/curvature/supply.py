@@ -3,6 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
+import ufl
+from firedrake.petsc import PETSc
 
 from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Vector
@@ -20,7 +22,7 @@ from madmm_fd.engines.forms.system.derivatives import Derivatives
 from madmm_fd.engines.forms.system.memory import Budget
 from madmm_fd.engines.forms.system.sweeps import sweep
 from madmm_fd.engines.forms.system.trajectory import Trajectory
-from madmm_fd.linear.matrices import Operator
+from madmm_fd.linear.matrices import Operator, block_diagonal
 from madmm_fd.options.chosen import Options
 from madmm_fd.tuning import Accuracy, Models, Sizes
 
@@ -34,6 +36,17 @@ def can_factorise_model(chain: Chain) -> bool:
 
 def is_small_over_time(chain: Chain) -> bool:
     return chain.links * chain.step.dofs <= Sizes.direct_over_time[chain.step.dimension]
+
+
+def _suits_cycle(chain: Chain) -> bool:
+    """Whether multigrid may solve its optimality system, and would beat a factorisation."""
+    step = chain.step
+    is_one_field = len(step.space) == 1 and step.space.ufl_element().sobolev_space == ufl.H1
+    # A control that all steps share would join each of them to all others.
+    is_sparse = not (chain.steps > 1 and chain.controls.has_constant) and not step.null_vectors
+    if chain.is_over_time:
+        return is_one_field and is_sparse and not is_small_over_time(chain)
+    return is_one_field and is_sparse and step.dofs > Sizes.cycle_from[step.dimension]
 
 
 def price_of_model(chain: Chain, iterated: Chain) -> float:
@@ -62,6 +75,7 @@ class ModelSupply:
         self.is_gauss_newton = self._is_weighed = False
         #: What the last mesh that measured it found.
         self.data_size = 0.0
+        self._highest: float | None = None
         #: The index of the model mesh. Below the first mesh, it stands for none.
         self.model_index = self._first_model_index()
 
@@ -102,7 +116,7 @@ class ModelSupply:
 
     def _first_model_index(self) -> int:
         discretisation, chains, first = self.discretisation, self._chains, self.solvers.first
-        if discretisation.costless or discretisation.state_bounds or self._has_few_numbers():
+        if discretisation.needs_exact_model or self._has_few_numbers():
             return len(chains) - 1
         most = Sizes.first_model_over_time if chains[-1].is_over_time else Sizes.first_model
         most = max(most, int(Sizes.first_model_share * chains[-1].step.dofs))
@@ -149,11 +163,13 @@ class ModelSupply:
 
     def _new_model(self, index: int, here: Derivatives) -> ExactModel:
         chain, structure = here.chain, self.discretisation.structure
-        has_limits = bool(self.discretisation.state_bounds)
+        has_limits = self.discretisation.has_many_rows
         is_dense = self._has_few_numbers() and not has_limits and self._price(index) > Models.cheap
         # Beyond the model mesh, it serves only for a few products.
         is_factorised = (has_limits or can_factorise_model(chain)) and not is_dense
         is_factorised &= index <= self.model_index
+        has_cycle = has_limits and _suits_cycle(chain)
+        is_factorised &= not has_cycle
         if structure.is_quadratic and is_factorised and not has_limits:
             is_dense = index == self.model_index and not chain.step.is_finest
             is_dense = is_dense and is_quicker_dense(chain)
@@ -166,10 +182,18 @@ class ModelSupply:
             is_factorised=is_factorised,
             is_dense=is_dense,
             is_gauss_newton=self.is_gauss_newton,
+            highest=self._highest if has_cycle else None,
+            prolongations=lambda: self._prolongations(index, here) if has_cycle else None,
         )
+        self._highest = model.highest
         if structure.is_quadratic and model.lowest < 0:
             raise not_convex(model.lowest)
         return model
+
+    def _prolongations(self, index: int, here: Derivatives) -> list[PETSc.Mat] | None:
+        """For all links together."""
+        found = self.solvers.at(index, here.along[0]).prolongations()
+        return [block_diagonal([own] * here.chain.links) for own in found] or None
 
     def _linear_solver(
         self, index: int, here: Derivatives, is_factorised: bool

@@ -45,25 +45,32 @@ def aggregated(operators: StateOperators, most: int, options: Options) -> PETSc.
 
 
 def _of_part(step: Step, index: int, most: int, options: Options) -> PETSc.Mat | None:
-    """From the Laplacian. A time step's own operator is nearly a mass matrix, whose smoothing
-    would make the coarse functions rough."""
+    laplacian, steps = aggregates(step, index, most, options)
+    if not steps or steps[-1].getSize()[1] > most:
+        return None
+    return _smoothed(matrices.product(*steps), laplacian, step.dimension)
+
+
+def aggregates(
+    step: Step, index: int, most: float, options: Options
+) -> tuple[PETSc.Mat, list[PETSc.Mat]]:
+    """The Laplacian of one part of the state, and its prolongations from fine to coarse, until at
+    most so many unknowns are left. A time step's own operator is nearly a mass matrix, whose
+    smoothing would make the coarse functions rough."""
     space = fd.FunctionSpace(step.forms.mesh, step.space[index].ufl_element())
     gradients = fd.grad(fd.TrialFunction(space)), fd.grad(fd.TestFunction(space))
     laplacian = arrays.matrix_of(fd.inner(*gradients) * fd.dx)
     prepare_for_aggregation(laplacian, step, index)
-    solver, prolongation = (
-        ArraySolver(laplacian, options, "control_coarse_space_", _AGGREGATES),
-        None,
-    )
+    solver = ArraySolver(laplacian, options, "control_coarse_space_", _AGGREGATES)
     solver.set_up()
     with solver.options_lent():
         (pc := solver.ksp.getPC()).setUp()
+    steps: list[PETSc.Mat] = []
     for level in reversed(range(1, pc.getMGLevels())):
-        own = pc.getMGInterpolation(level)
-        prolongation = own if prolongation is None else matrices.product(prolongation, own)
-        if own.getSize()[1] <= most:
-            return _smoothed(prolongation, laplacian, step.dimension)
-    return None
+        steps.append(matrices.with_entries(pc.getMGInterpolation(level), lambda entries: entries))
+        if steps[-1].getSize()[1] <= most:
+            break
+    return laplacian, steps
 
 
 def _smoothed(prolongation: PETSc.Mat, laplacian: PETSc.Mat, dimension: int) -> PETSc.Mat:

@@ -14,7 +14,7 @@ from madmm_fd.contract.iterate import LinearSolveError
 from madmm_fd.contract.reduced import StateEquationError
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.discretisation import Discretisation
-from madmm_fd.engines.forms.linear.aggregation import aggregated
+from madmm_fd.engines.forms.linear.aggregation import aggregated, aggregates
 from madmm_fd.engines.forms.linear.algebraic import (
     ALGEBRAIC_BELOW,
     AlgebraicMultigrid,
@@ -34,6 +34,7 @@ from madmm_fd.engines.forms.linear.operators import (
 )
 from madmm_fd.engines.forms.linear.points import CoarsePoints
 from madmm_fd.engines.forms.step.step import Point
+from madmm_fd.linear.matrices import scaled
 from madmm_fd.options.chosen import Options
 from madmm_fd.tuning import Sizes
 
@@ -95,6 +96,10 @@ class Linearisation:
             return inner.coarse_space(most) if isinstance(inner, AlgebraicMultigrid) else None
         prolongation = aggregated(self._operators(), most, self._solvers.options)
         return None if prolongation is None else (prolongation, None)
+
+    def prolongations(self) -> list[PETSc.Mat]:
+        """From coarse to fine, down to a space that is quick to factorise."""
+        return self._solvers.prolongations(self._index)
 
 
 class StateSolvers:
@@ -182,6 +187,24 @@ class StateSolvers:
         step = self.operators[index].step
         return step.dofs <= Sizes.small[step.dimension]
 
+    def prolongations(self, index: int) -> list[PETSc.Mat]:
+        """The hierarchy's, and below those by aggregation. They leave out fixed entries."""
+        step = self.operators[index].step
+        most = Sizes.cycle_down_to[step.dimension] / step.clock.links
+        found: list[PETSc.Mat] = []
+        while index > self.first and (not found or self.operators[index].step.dofs > most):
+            index -= 1
+            found.insert(0, self._discretisation.transfers[index].corrections)
+        coarsest = self.operators[index].step
+        if coarsest.dofs <= most:
+            return found
+        below = aggregates(coarsest, 0, most, self.options)[1]
+        return [
+            *below[:0:-1],
+            *(scaled(own, coarsest.dirichlet.is_free) for own in below[:1]),
+            *found,
+        ]
+
     def release(self, index: int) -> None:
         """Frees a large mesh's solver once the walk has left it."""
         if not self.is_small(index):
@@ -259,6 +282,8 @@ class StateSolvers:
         if kind == GEOMETRIC:
             is_matrix_free = (step.is_finest or self._moves) and not self._has_stalled
             is_matrix_free &= step.clock.links == 1 or self._lags
+            # With rows at every node, the model has assembled far more already.
+            is_matrix_free &= not self._discretisation.has_many_rows
             if is_matrix_free and operators.has_matrix_free_diagonal:
                 return self._multigrid(index, prefix, is_matrix_free=True)
             make = partial(self._multigrid, index, prefix, is_matrix_free=False)

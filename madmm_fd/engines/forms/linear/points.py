@@ -44,4 +44,5 @@ class CoarsePoints:
             point = self.in_link(index, link)
             chain.controls.put(iterate.z, link, point.control)
             chain.rows(iterate.y)[link], chain.rows(iterate.p)[link] = point.state, point.adjoint
+            chain.constraints.put(iterate.prices, link, point.prices)
         return iterate

@@ -17,12 +17,18 @@ def pull_on(block: Block, step: Step) -> Expression | None:
     """−(J_u + F_uᵀ p) as UFL in the step's own Functions: p, for a source.
 
     There is one if the control enters without derivatives, over just its own measure, and not in
-    Dirichlet values; and if the formula does not need the control itself.
+    Dirichlet values; and if the formula does not need the control itself. J includes the priced
+    integrals.
     """
     control = block.function
     if arrays.is_real(control.function_space()) or step.dirichlet.slopes(control):
         return None
-    slopes = [derivative(form, control) for form in (step.forms.J, step.tested)]
+    # The price of a null space's balance is part of the adjoint.
+    stated = [own for own in step.constraints if own.given.null_vector is None]
+    if any(depends_on(own.form, [control]) and not own.is_number for own in stated):
+        return None
+    functionals = (step.forms.J, step.tested, *(own.priced for own in stated))
+    slopes = [derivative(form, control) for form in functionals]
     integrals = [integral for slope in slopes if slope for integral in slope.integrals()]
     by_place: dict[tuple[str, object], list[Expression]] = {}
     for integral in integrals:

@@ -9,6 +9,7 @@ import firedrake as fd
 from madmm_fd.base.types import Expression, Vector
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.discretisation import Discretisation
+from madmm_fd.engines.forms.results.constraints import state_multiplier, with_null_part
 from madmm_fd.engines.forms.results.recovery import pull_on
 from madmm_fd.engines.forms.step.step import Point
 from madmm_fd.engines.forms.system.trajectory import Trajectory
@@ -27,7 +28,6 @@ class Answer:
     along: Trajectory
     control_multiplier: Vector
     active_set: Vector
-    state_multiplier: Vector | None
 
 
 @dataclass
@@ -62,9 +62,7 @@ class SolutionMaker:
         solutions: list[Solution] | SolutionsOnDisk
         solutions = SolutionsOnDisk() if self._step.is_on_disk else []
         for point in answer.along:
-            prices = answer.state_multiplier
-            prices = None if prices is None else chain.rows(prices)[point.index]
-            solutions.append(self._solution(point, in_steps[point.index % chain.steps], prices))
+            solutions.append(self._solution(point, in_steps[point.index % chain.steps], answer))
         return solutions
 
     def _controls_in_steps(self, answer: Answer) -> list[list[_Control]]:
@@ -99,7 +97,11 @@ class SolutionMaker:
             return self._discretisation.function_of(index, in_link, name)
 
         if pull is not None:
-            self._step.enter(replace(point, adjoint=self._as_users_see(point)))
+            length = self._step.clock.length(point.index)
+            prices = [own / length for own in point.prices]
+            self._step.enter(
+                replace(point, adjoint=self._as_users_see(point, answer), prices=prices)
+            )
             pull = snapshot(pull, self._statement.mesh)
         details = ControlDetails(
             active_set=function("active_set", answer.active_set),
@@ -113,14 +115,12 @@ class SolutionMaker:
         multiplier = function("control_multiplier", answer.control_multiplier)
         return _Control(function("control", answer.along.z), multiplier, details)
 
-    def _as_users_see(self, point: Point) -> Vector:
-        return point.adjoint / self._step.clock.length(point.index)
+    def _as_users_see(self, point: Point, answer: Answer) -> Vector:
+        adjoint = with_null_part(self._chain, answer.along, point.index)
+        return adjoint / self._step.clock.length(point.index)
 
-    def _solution(self, point: Point, controls: list[_Control], prices: Vector | None) -> Solution:
-        space, state_multiplier = self._statement.state.function_space(), None
-        if prices is not None:
-            state_multiplier = fd.Cofunction(self._step.space.dual(), name="state_multiplier")
-            arrays.write(state_multiplier, prices)
+    def _solution(self, point: Point, controls: list[_Control], answer: Answer) -> Solution:
+        space = self._statement.state.function_space()
         state = arrays.write_state(fd.Function(space, name="state"), point.state)
         if len(space) > 1:
             for part, given in zip(state.subfunctions, self._statement.state.subfunctions):
@@ -134,6 +134,6 @@ class SolutionMaker:
             details=[own.details for own in controls],
             has_list=self._statement.has_list,
             state=state,
-            adjoint=arrays.write_state(adjoint, self._as_users_see(point)),
-            state_multiplier=state_multiplier,
+            adjoint=arrays.write_state(adjoint, self._as_users_see(point, answer)),
+            state_multiplier=state_multiplier(self._chain, answer.along.prices, point.index),
         )

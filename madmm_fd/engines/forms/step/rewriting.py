@@ -76,7 +76,8 @@ class Rewritten:
         self.clocked: dict[Live, Live] = {key: self._like(key) for key in statement.schedule.keys}
         #: Over time, the state of the step before.
         self.previous: fd.Function | None = None
-        as_control = None if stepping is None else self._unknowns.get(stepping.previous)
+        self._first = None if stepping is None else stepping.previous
+        self._first_as_control = self._unknowns.get(self._first)
         self._unknowns.update(self.clocked)
         if stepping is not None:
             self.previous = self._unknowns[stepping.previous] = fd.Function(self.space)
@@ -96,7 +97,8 @@ class Rewritten:
         self.initial_parts: list[Condition] = []
         self.final: ufl.Form | None = None
         if stepping is not None:
-            self._add_ends(stepping, as_control)
+            self._add_ends(stepping)
+        self.stated_loads = statement.loads
         self.loads = [
             (self.moved(ufl.as_ufl(weight)), self.datum(load)) for weight, load in statement.loads
         ]
@@ -129,6 +131,18 @@ class Rewritten:
         """A form or a formula of the user's."""
         return moved(thing, self.mesh, self._counterpart)
 
+    def moved_to_ends(self, thing: Unchecked) -> Unchecked:
+        """The same, but `previous` stands for the first of its values."""
+
+        def counterpart(terminal: Expression) -> Expression:
+            if terminal is not self._first:
+                return self._counterpart(terminal)
+            return (
+                self.datum(terminal) if self._first_as_control is None else self._first_as_control
+            )
+
+        return moved(thing, self.mesh, counterpart)
+
     def datum(self, function: fd.Function | fd.Cofunction) -> fd.Function | fd.Cofunction:
         if function in self.clocked:
             return self.clocked[function]
@@ -149,19 +163,13 @@ class Rewritten:
             return fd.Cofunction(self._space_like(datum.function_space().dual()).dual())
         return fd.Function(self._space_like(datum.function_space()))
 
-    def _add_ends(self, stepping: Stepping, as_control: fd.Function | None) -> None:
-        """The initial state and `final`, in which `previous` is the first of its values."""
-
-        def counterpart(terminal: Expression) -> Expression:
-            if terminal is not stepping.previous:
-                return self._counterpart(terminal)
-            return self.datum(terminal) if as_control is None else as_control
-
-        self.final = moved(self.stated[2], self.mesh, counterpart)
+    def _add_ends(self, stepping: Stepping) -> None:
+        """The initial state and `final`."""
+        self.final = self.moved_to_ends(self.stated[2])
         if stepping.initial is None:
             self.initial = self.datum(stepping.previous)
         for index, formula in enumerate(stepping.initial or []):
-            value = moved(formula, self.mesh, counterpart)
+            value = self.moved_to_ends(formula)
             part = self.space.sub(index) if len(self.space) > 1 else self.space
             self.initial_parts.append(Condition(WholePart(part, value), value))
 

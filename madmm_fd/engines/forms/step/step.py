@@ -4,7 +4,7 @@ Firedrake assembles from Functions, so each call first writes its point into the
 """
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import firedrake as fd
@@ -17,10 +17,12 @@ from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Expression, Vector
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.controls.layout import Layout
+from madmm_fd.engines.forms.step.constraint import StepConstraint
 from madmm_fd.engines.forms.step.given import GivenValues
 from madmm_fd.engines.forms.step.rewriting import Rewritten
 from madmm_fd.linear import matrices
 from madmm_fd.statement.clock import Clock
+from madmm_fd.statement.constraints import ConstraintStatement
 from madmm_fd.statement.form_checks import depends_on, derivative
 from madmm_fd.statement.variational import VariationalStatement
 
@@ -35,6 +37,8 @@ class Point:
     adjoint: Vector
     #: Over time, the state of the step before.
     previous: Vector
+    #: For each constraint, what its `price` holds. An empty list stands for zeros.
+    prices: list[Vector] = field(default_factory=list)
 
 
 class Step:
@@ -53,6 +57,14 @@ class Step:
         self.jacobian: ufl.Form = derivative(forms.F, forms.state)
         #: F with the adjoint for its test function.
         self.tested = ufl.replace(forms.F, {forms.F.arguments()[0]: forms.adjoint})
+        self.constrain([])
+
+    def constrain(self, given: list[ConstraintStatement]) -> None:
+        self.constraints = [StepConstraint(own, self.forms) for own in given]
+        terms = [own.priced for own in self.constraints]
+        #: What they add to the Lagrangian.
+        self.priced: ufl.Form | None = sum(terms[1:], terms[0]) if terms else None
+        self._prices = [own.price for own in self.constraints]
 
     def data_changed(self) -> None:
         for name in ("null_vectors", "transpose_null_vectors"):
@@ -73,6 +85,9 @@ class Step:
         for function, values in zip(functions, (point.state, point.adjoint, point.previous)):
             if function is not None and (only is None or function in only):
                 arrays.write(function, values)
+        for index, price in enumerate(self._prices):
+            if only is None or price in only:
+                arrays.write(price, point.prices[index] if point.prices else 0.0)
 
     def enter_start(self, point: Point) -> None:
         """The same for the initial state of the point's experiment."""
@@ -96,7 +111,7 @@ class Step:
     def differs_by_link(self, things: Iterable[ufl.Form | Expression | None]) -> bool:
         """Whether any may differ between the links of one trajectory."""
         forms = self.forms
-        own = [forms.state, forms.adjoint, forms.previous, *forms.clocked.values()]
+        own = [forms.state, forms.adjoint, forms.previous, *forms.clocked.values(), *self._prices]
         if self.clock.steps > 1:
             own += [block.function for block in forms.blocks if not block.is_constant]
         return any(depends_on(thing, own) for thing in things)
@@ -104,7 +119,7 @@ class Step:
     def varies(self, things: Iterable[ufl.Form | Expression | None]) -> bool:
         """Whether any may differ from point to point."""
         changing = [*self.forms.unknowns, self.forms.adjoint, *self.forms.clocked.values()]
-        return any(depends_on(thing, changing) for thing in things)
+        return any(depends_on(thing, changing + self._prices) for thing in things)
 
     @cached_property
     def null_vectors(self) -> list[Vector]:

@@ -13,7 +13,7 @@ from madmm_fd.statement.watch import Live
 class Structure:
     #: F and the Dirichlet values are affine in the state and the controls together.
     is_affine: bool
-    #: And J is quadratic.
+    #: And J is quadratic, and the constraints are affine.
     is_quadratic: bool
     #: K depends on none of the states, the controls and the time, or not on the state.
     has_constant_jacobian: bool
@@ -28,7 +28,8 @@ class Structure:
     has_cost_in_objective: list[bool]
     #: That derivative by the controls depends on no unknown.
     has_constant_cost: bool
-    #: The user's data on which the first derivatives of F and the second of J depend.
+    #: The user's data on which the first derivatives of F and the constraints, and the second of
+    #: J, depend.
     operator_data: list[Live]
 
 
@@ -36,7 +37,8 @@ def structure_of(step: Step) -> Structure:
     forms, variables, controls = step.forms, step.forms.unknowns, step.forms.controls
     slopes = [derivative(forms.F, variable) for variable in variables]
     slopes += step.dirichlet.all_slopes + (step.initial.all_slopes if step.initial else [])
-    firsts = [derivative(J, variable) for J in (forms.J, forms.final) for variable in variables]
+    functionals = (forms.J, forms.final, step.priced)
+    firsts = [derivative(J, variable) for J in functionals for variable in variables]
     seconds = [[derivative(first, variable) for variable in variables] for first in firsts]
     curvatures = [second for row in seconds for second in row]
     is_affine = not any(depends_on(slope, variables) for slope in slopes)
@@ -44,9 +46,10 @@ def structure_of(step: Step) -> Structure:
     is_affine &= not has_jumps(forms.F, variables)
     is_quadratic = not any(depends_on(curvature, variables) for curvature in curvatures)
     is_quadratic &= not any(has_jumps(J, variables) for J in (forms.J, forms.final))
-    live = [
-        t for t in terminals_of(*slopes, *curvatures) if isinstance(t, fd.Function | fd.Constant)
-    ]
+    is_quadratic &= all(own.is_affine for own in step.constraints)
+    of_rows = [derivative(step.priced, variable) for variable in variables]
+    terminals = terminals_of(*slopes, *curvatures, *of_rows)
+    live = [t for t in terminals if isinstance(t, fd.Function | fd.Constant)]
     is_affine &= not any(has_jumps(own.value, controls) for own in forms.initial_parts)
     costs = [by_pairs(J, controls) for J in (forms.J, forms.final)]
     return Structure(
@@ -62,6 +65,7 @@ def structure_of(step: Step) -> Structure:
             any(own[index * (len(controls) + 1)] is not None for own in costs)
             for index in range(len(controls))
         ],
-        has_constant_cost=not any(depends_on(second, variables) for own in costs for second in own),
+        has_constant_cost=all(own is None for own in by_pairs(step.priced, controls))
+        and not any(depends_on(second, variables) for own in costs for second in own),
         operator_data=[terminal for terminal in live if terminal not in set(variables)],
     )

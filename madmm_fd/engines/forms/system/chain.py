@@ -1,7 +1,8 @@
 """All links on one mesh as one equation and one objective, with their first derivatives.
 
 The equation is F in each link, and the objective Σ Δt J + final, over all experiments. A steady
-problem has steps of length 1. With the Lagrangian J + F(y, u; p), the adjoint equation is
+problem has steps of length 1. With the Lagrangian J + F(y, u; p), where J includes the
+constraints times their prices, the adjoint equation is
 J_y + Kᵀ p = 0 at the free entries. The gradient is J_u + F_uᵀ p, plus what Dirichlet values and the
 initial state add. That p is Δt times the adjoint that users see.
 
@@ -17,7 +18,7 @@ import ufl
 from firedrake.petsc import PETSc
 
 from madmm_fd.base.disk import Rows
-from madmm_fd.base.parallel import largest, total
+from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.engines.forms import arrays
@@ -27,6 +28,7 @@ from madmm_fd.engines.forms.step.step import Point, Step
 from madmm_fd.engines.forms.step.vectors import KeptData, SplitVector, StepNumber, StepVector
 from madmm_fd.engines.forms.system.crew import Crew
 from madmm_fd.engines.forms.system.observation import Observation
+from madmm_fd.engines.forms.system.rows import RowVector
 from madmm_fd.engines.forms.system.trajectory import Trajectory
 from madmm_fd.linear.matrices import Operator, block_diagonal
 from madmm_fd.statement.form_checks import by_pairs, depends_on, derivative
@@ -42,6 +44,7 @@ class Chain:
         self.steps, self.links = step.clock.steps, step.clock.links
         self.is_over_time = forms.previous is not None
         self.controls = ControlVector(step.layout, step.clock)
+        self.constraints = RowVector(step)
         self._vectors: list[SplitVector] = []
         #: F, also at the fixed entries.
         self.residual = self._split(StepVector(step, forms.F, step.space, forms.loads))
@@ -53,13 +56,16 @@ class Chain:
         self._J_previous = self._slope(forms.J, forms.previous)
         #: F_previousᵀ p.
         self.carried_back = self._slope(step.tested, forms.previous)
+        self._priced_y = self._slope(step.priced, forms.state)
+        self._priced_previous = self._slope(step.priced, forms.previous)
+        functionals = (step.tested, step.priced, forms.J, forms.final)
         self._by_controls = [
-            [self._slope(form, control) for form in (step.tested, forms.J, forms.final)]
-            for control in forms.controls
+            [self._slope(form, control) for form in functionals] for control in forms.controls
         ]
         by_control = [slope.form for slopes in self._by_controls for slope in slopes]
+        prices = [own.price for own in step.constraints]
         self.has_gradient_of_adjoint_alone = not step.dirichlet.is_controlled and not any(
-            depends_on(form, forms.unknowns) for form in by_control
+            depends_on(form, forms.unknowns + prices) for form in by_control
         )
         #: J and `final`, in one link.
         self.running, self.final = StepNumber(step, forms.J), StepNumber(step, forms.final)
@@ -70,7 +76,10 @@ class Chain:
     ) -> SplitVector:
         form = None if by is None else derivative(functional, by)
         space = self.step.space if by is None else by.function_space()
-        return self._split(StepVector(self.step, form, space), may_split)
+        whole = StepVector(self.step, form, space)
+        if functional is self.step.priced:  # Prices would pass for data, which are kept.
+            return SplitVector(whole, may_split=False)
+        return self._split(whole, may_split)
 
     def _split(self, whole: StepVector, may_split: bool = False) -> SplitVector:
         self._vectors.append(SplitVector(whole, may_split=may_split or self.steps > 1))
@@ -101,11 +110,18 @@ class Chain:
 
     def along(self, at: Iterate) -> Trajectory:
         """It is made of views, so it follows the iterate's state and adjoint."""
-        return Trajectory(self.step, self.controls, at.z, self.rows(at.y), self.rows(at.p))
+        return self.trajectory(at, self.rows(at.y), self.rows(at.p))
+
+    def trajectory(self, at: Iterate, states: Rows, adjoints: Rows) -> Trajectory:
+        return Trajectory(
+            self.step, self.controls, self.constraints, at.z, at.prices, states, adjoints
+        )
 
     def rest(self) -> Iterate:
         """Zeros, which serve as the point for all that does not depend on one."""
-        return Iterate(*np.zeros((2, self.controls.size)), *np.zeros((2, self.size)))
+        prices = np.zeros(self.constraints.size) if self.step.constraints else None
+        (z, multiplier), (y, p) = np.zeros((2, self.controls.size)), np.zeros((2, self.size))
+        return Iterate(z, multiplier, y, p, prices)
 
     def start(self, along: Trajectory) -> None:
         """Sets the state from which a nonlinear solve starts: the user's, or the initial one."""
@@ -113,11 +129,6 @@ class Chain:
         for point in along:
             point.state[:], point.adjoint[:] = point.previous if first is None else first, 0.0
             along.keep(point)
-
-    def where_largest(self, values: Vector) -> tuple[Vector, str]:
-        """The link in which these values at the state's entries are largest, and words for it."""
-        index = int(np.argmax([largest(self.comm, row) for row in self.rows(values)]))
-        return self.rows(values)[index], self.step.clock.when(index)
 
     def impose_boundary_values(self, point: Point) -> None:
         if self.step.forms.conditions:
@@ -153,41 +164,47 @@ class Chain:
             return None
         return Operator(arrays.matrix_of(self.coupling_form))
 
-    def objective_by_state(self, point: Point) -> Vector:
-        """Without what the next link adds."""
-        clock, slope = self.step.clock, self._J_y(point)
-        if self.is_over_time:
-            slope *= clock.length(point.index)
+    def source(self, point: Point, with_objective: bool = True) -> Vector:
+        """Of the adjoint equation, without what the next link adds."""
+        clock, slope = self.step.clock, self._priced_y(point)
+        if not with_objective:
+            return slope
+        slope += clock.length(point.index) * self._J_y(point)
         if self._final_y.form is not None and clock.is_last(point.index):
             slope += self._final_y(point)
         return slope if self.observation is None else slope + self.observation.gradient(point)
 
-    def by_previous(self, point: Point) -> Vector:
+    def by_previous(self, point: Point, with_objective: bool = True) -> Vector:
         """The Lagrangian's derivative by the state before this link."""
         slope = self.carried_back(point)
-        if self._J_previous.form is not None:
+        if self._priced_previous.form is not None:
+            slope += self._priced_previous(point)
+        if with_objective and self._J_previous.form is not None:
             slope += self.step.clock.length(point.index) * self._J_previous(point)
         return slope
 
-    def _by_control(self, point: Point) -> Vector:
+    def _by_control(self, point: Point, with_objective: bool) -> Vector:
         clock, parts = self.step.clock, []
-        for F, J, final in self._by_controls:
+        for F, priced, J, final in self._by_controls:
             parts.append(F(point))
-            if J.form is not None:
+            if priced.form is not None:
+                parts[-1] += priced(point)
+            if with_objective and J.form is not None:
                 parts[-1] += clock.length(point.index) * J(point)
-            if final.form is not None and clock.is_last(point.index):
+            if with_objective and final.form is not None and clock.is_last(point.index):
                 parts[-1] += final(point)
         return self.step.layout.gather(parts)
 
     def gradient(
         self,
         along: Trajectory,
-        prices: Rows | None,
         improve_adjoint: Callable[[Point, Vector], None] | None = None,
+        *,
+        with_objective: bool = True,
     ) -> Vector:
-        """Without the control's own costs. `prices` are a further source of the adjoint equation.
+        """Of the objective without the control's own costs, and of the priced constraints.
 
-        It goes backward through the links. In each, `improve_adjoint` is first given that source.
+        It goes backward through the links. In each, `improve_adjoint` is first given the source.
         """
         gradient, is_first = np.zeros(self.controls.size), self.step.clock.is_first
         needs_source = improve_adjoint is not None or self.lifting is not None
@@ -196,18 +213,18 @@ class Chain:
             carried: Vector | float = 0.0
             for point in along.of(experiment, backward=True):
                 if needs_source:
-                    source = self.objective_by_state(point) + carried
-                    source += 0.0 if prices is None else prices[point.index]
+                    source = self.source(point, with_objective) + carried
                 if improve_adjoint is not None:
                     improve_adjoint(point, source)
                     along.keep(point)
-                dual = self._by_control(point)
+                dual = self._by_control(point, with_objective)
                 if self.lifting is not None:
                     dual += self.lifting(point).transposed(source + self.equation_by_state(point))
                 if not is_first(point.index):
-                    carried = self.by_previous(point) if needs_source else 0.0
+                    carried = self.by_previous(point, with_objective) if needs_source else 0.0
                 elif self.initial_lifting is not None:
-                    dual += self.initial_lifting(point).transposed(self.by_previous(point))
+                    by_initial = self.by_previous(point, with_objective)
+                    dual += self.initial_lifting(point).transposed(by_initial)
                 self.controls.merge(gradient, point.index, dual)
 
         with self.crew.at_work() as experiments:

@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 
+from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.step.lifting import Lifting
@@ -21,6 +22,7 @@ from madmm_fd.engines.forms.system.trajectory import Trajectory
 from madmm_fd.linear import matrices
 from madmm_fd.linear.matrices import added, block_diagonal, product, scaled, transpose
 from madmm_fd.statement.form_checks import by_pairs, derivative
+from madmm_fd.tuning import Rounding
 
 #: Makes one matrix from those of several forms.
 Join = Callable[[list[PETSc.Mat | None]], PETSc.Mat | None]
@@ -114,11 +116,12 @@ class Derivatives:
         return self._in_links(forms, weights, join) or [None] * self.chain.links
 
     def of_objective(self) -> SecondDerivatives:
-        """Without J_uu."""
+        """With the priced constraints, but without J_uu."""
         observation = self.chain.observation
         measured = SecondDerivatives(observation and observation.hessian(), None, None)
         running = self._by_states(self._forms.J, self._lengths)
-        return running + self._by_states(self._forms.final, self._lasts) + measured
+        priced = self._by_states(self._step.priced, self._ones)
+        return running + self._by_states(self._forms.final, self._lasts) + priced + measured
 
     def of_equation(self) -> SecondDerivatives:
         """Of F, the Dirichlet values and the initial state, weighted by the adjoint."""
@@ -131,9 +134,24 @@ class Derivatives:
         return self._by_states(tested, self._ones) + SecondDerivatives(None, None, twice)
 
     def of_cost(self) -> PETSc.Mat | None:
-        """J_uu, and the same for `final`."""
+        """J_uu, and the same for `final` and the priced constraints."""
         running = self._by_controls_twice(self._forms.J, self._lengths)
-        return added(running, self._by_controls_twice(self._forms.final, self._lasts))
+        priced = self._by_controls_twice(self._step.priced, self._ones)
+        return added(running, self._by_controls_twice(self._forms.final, self._lasts), priced)
+
+    def of_rows(self) -> tuple[PETSc.Mat | None, PETSc.Mat | None]:
+        """The constraints' derivatives by the state and by the controls."""
+        rows, by_state, by_control = self.chain.constraints, [], []
+        for block in rows.blocks:
+            form, counts = block.constraint.form, 1.0 * (block.factors != 0)
+            now, before = (
+                self._diagonal(derivative(form, state), counts)
+                for state in (self._forms.state, self._forms.previous)
+            )
+            direct, gather = self._by_controls(form, counts), rows.gathering(block)
+            by_state.append(product(gather, added(now, product(before, self._delay))))
+            by_control.append(product(gather, added(direct, product(before, self._initial))))
+        return _pruned(added(*by_state)), _pruned(added(*by_control))
 
     @cached_property
     def _delay(self) -> PETSc.Mat | None:
@@ -159,7 +177,7 @@ class Derivatives:
 
     def _force_on_state(self, point: Point) -> Vector:
         chain = self.chain
-        force = chain.objective_by_state(point) + chain.equation_by_state(point)
+        force = chain.source(point) + chain.equation_by_state(point)
         is_last = self._clock.is_last(point.index)
         return force if is_last else force + chain.by_previous(self.along[point.index + 1])
 
@@ -239,3 +257,17 @@ class Derivatives:
             weighted(link if varies and weight else counted, weight)
             for link, weight in enumerate(weights)
         )
+
+
+def _pruned(matrix: PETSc.Mat | None) -> PETSc.Mat | None:
+    """Without the entries that are 0 but for rounding, as a basis function is at other nodes."""
+    if matrix is None:
+        return None
+    sizes = matrices.Operator(matrices.with_entries(matrix, np.abs))(
+        np.ones(matrix.getLocalSize()[1])
+    )
+    if not np.isfinite(total(matrix.comm.tompi4py(), sizes.sum())):
+        raise FloatingPointError("the derivative of a constraint")
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    unit = matrices.with_entries(scaled(matrix, 1 / sizes), lambda x: x, Rounding.weight_of_zero)
+    return scaled(unit, sizes)

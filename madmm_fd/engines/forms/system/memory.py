@@ -24,7 +24,7 @@ def least_bytes(statement: VariationalStatement) -> float:
         for key, items in table.items():
             if not isinstance(key, fd.Constant):
                 needed += Bytes.datum * len(items) * arrays.size_of(key.function_space())
-    if statement.state_bounds is not None:
+    if any(own.element is not None for own in statement.constraints):
         needed += Bytes.bounded_state * links * states
     return largest(statement.mesh.comm, needed)
 
@@ -60,7 +60,8 @@ class Budget:
         if limit is not None and needed > limit:
             what = "one step" if finest.is_over_time else "one state"
             if needs_exact_model and finest.links > 1:
-                what = "bounds on the state or a control without a cost, which keep all steps,"
+                what = "bounds on the state or at nodes, or a control without a cost, which keep "
+                what += "all steps,"
             raise ValueError(
                 f"control_memory_limit is {limit:.3g} bytes, but the controls, the data and {what} "
                 f"need {1.005 * needed:.3g} on each rank"

@@ -8,7 +8,6 @@ import numpy as np
 from mpi4py import MPI
 
 from madmm_fd.base import ticker
-from madmm_fd.base.disk import Rows
 from madmm_fd.base.parallel import length, total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import LinearSolveError
@@ -117,7 +116,7 @@ class Sweeps:
         return found
 
     def improve_adjoint(
-        self, along: Trajectory, prices: Rows | None, reduction: float
+        self, along: Trajectory, reduction: float, *, with_objective: bool = True
     ) -> tuple[Vector, float]:
         """Returns the gradient, and the error left relative to the change made."""
         chain, step, changes = self._chain, self._step, _Changes(self._chain)
@@ -139,7 +138,7 @@ class Sweeps:
                 point.adjoint -= solved.values
                 left_overs[point.index] = solved.left_over
 
-        gradient = chain.gradient(along, prices, improve)
+        gradient = chain.gradient(along, improve, with_objective=with_objective)
         chain.crew.share(along.adjoints)
         found = changes.improvement()
         self._adjoint_work = found.work

@@ -9,18 +9,21 @@ from madmm_fd.base.disk import Rows
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms.controls.vector import ControlVector
 from madmm_fd.engines.forms.step.step import Point, Step
+from madmm_fd.engines.forms.system.rows import RowVector
 
 
 @dataclass
 class Trajectory:
-    """A control, with a row of the state and of the adjoint for each link.
+    """A control and its prices, with a row of the state and of the adjoint for each link.
 
     The control must stay as it is for as long as this is used.
     """
 
     step: Step
     controls: ControlVector
+    rows: RowVector
     z: Vector
+    prices: Vector | None
     states: Rows
     adjoints: Rows
     _initial: dict[int, Vector] = field(default_factory=dict)
@@ -28,6 +31,7 @@ class Trajectory:
     def __getitem__(self, link: int) -> Point:
         control = self.controls.in_link(self.z, link)
         point = Point(link, control, self.states[link], self.adjoints[link], np.empty(0))
+        point.prices = self.rows.in_link(self.prices, link)
         if not self.step.clock.is_first(link):
             point.previous = self.states[link - 1]
         elif link in self._initial:

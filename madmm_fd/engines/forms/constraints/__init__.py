@@ -1,0 +1,1 @@
+"""The constraints on one mesh: their limits, their values, their derivatives and their errors."""
