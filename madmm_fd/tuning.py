@@ -140,8 +140,9 @@ class Choosing:
     patience_with_state_bounds = 3
     # Beyond so many steps, Newton's method and the active sets are likely to be cycling.
     most_newton_steps, most_active_set_steps = 40, 12
-    # The rows of constraints change sides in waves, a layer of nodes at a time.
-    most_active_row_steps = 20
+    # The rows of constraints change sides in waves, a layer of nodes at a time. They get so
+    # many steps, and so many without a new smallest error.
+    most_active_row_steps, stalled_with_rows = 40, 8
     most_interior_steps = 100
     # Newton's method on the dual is slow beyond these, since G then sees rough controls too.
     most_dual_steps = 50
@@ -270,14 +271,25 @@ class Augmented:
 class Constraining:
     """Of the rows of constraints, in forms. A row's *reach* is how far a unit price moves it."""
 
-    # The active sets hold a row with a spring of this stiffness, over its reach.
-    stiffness = 1e8
+    # The active sets hold a row with a spring, whose stiffness is this over its reach. For rows at
+    # nodes it starts soft, since the first guess at the active ones is off by a layer or two.
+    stiffest, soft = 1e8, 1e-2
+    # Without prices to guess from, it is at most this over the squared number of rows outside.
+    cold = 1e2
+    # It starts at the first of these if all rows are within the second share of their limits.
+    firm, nearly_met = 1.0, 1e-6
+    # It grows by this in each step that is shorter than the last, and by that if no row changes.
+    growth, growth_if_settled = 3, 10
+    # The reduction in the solve of such a step, and of an interior point step, with rows at nodes.
+    in_step, in_interior = 0.1, 1e-4
     # Any row gives way by this share of its reach, so that no system is singular.
     least_give = 1e-12
-    # The same in multigrid's own approximation, whose smoother cannot hold a row more tightly.
-    give_in_cycle = 1e-6
-    # The error that a solve leaves, over what its residual shows.
-    left_over = 3
+    # The same in multigrid's own approximation, whose errors a stiffer row would magnify.
+    give_in_cycle = 0.1
+    # That multigrid is kept while no diagonal entry has changed by more than this share.
+    like_enough = 0.3
+    # It takes the mass matrix's spectrum to start here, and solves with that to this reduction.
+    lowest_of_mass, with_mass = 0.24, 0.1
     # As shares of a row's size: it is on its limit within the first, and beyond it by the second.
     touching, rounding = 1e-6, 1e-13
     # A constraint's size is at least this share of its terms, which may cancel.

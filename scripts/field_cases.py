@@ -1,7 +1,7 @@
 """The benchmark's problems as engineers bring them: one mesh, 3D, systems and coefficients."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import log2
 
@@ -10,6 +10,7 @@ import numpy as np
 from firedrake import cos, div, ds, dx, exp, grad, inner, pi, sin, sym
 from form_cases import MULTIGRID, Builder, FormCase, scalar_unknowns
 
+from madmm_fd import Constraint
 from madmm_fd.base.types import Expression, Parameters
 
 ALGEBRAIC: Parameters = {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": "gamg"}
@@ -157,8 +158,37 @@ def aquifer(mesh: fd.MeshGeometry) -> FormCase:
     )
 
 
+def ceiling(mesh: fd.MeshGeometry) -> FormCase:
+    """A bound on the state, with convection."""
+    space, y, u, v = scalar_unknowns(mesh)
+    F = (0.2 * inner(grad(y), grad(v)) + (y.dx(0) - u) * v) * dx
+    bcs, others = [fd.DirichletBC(space, 0, "on_boundary")], {"state_upper": 0.5}
+    return FormCase(F, _misfit(y), y, u, bcs, 1e-3, (None, None), MULTIGRID, others=others)
+
+
+def tissue(mesh: fd.MeshGeometry) -> FormCase:
+    """`heated`, with a bound on the state too."""
+    return replace(heated(mesh), parameters=MULTIGRID, others={"state_upper": 0.6})
+
+
+def sink(mesh: fd.MeshGeometry) -> FormCase:
+    """Where to put a limited amount of a good conductor."""
+    space, y, u, v = scalar_unknowns(mesh)
+    return FormCase(
+        F=((0.02 + u) * inner(grad(y), grad(v)) - v) * dx,
+        J=(y + 1e-3 * inner(grad(u), grad(u)) / 2) * dx,
+        state=y,
+        control=u.assign(0.3),
+        bcs=[fd.DirichletBC(space, 0, (1, 3))],
+        alpha=0,
+        bounds=(0, 1),
+        parameters=MULTIGRID,
+        others={"constraints": [Constraint(u * dx, upper=0.4)]},
+    )
+
+
 square = partial(refined, partial(fd.UnitSquareMesh, 16, 16))
-_cube = partial(refined, partial(fd.UnitCubeMesh, 4, 4, 4), 2)
+_cube = partial(refined, partial(fd.UnitCubeMesh, 4, 4, 4))
 _beam = partial(refined, partial(fd.BoxMesh, 12, 3, 3, 4.0, 1.0, 1.0), 3)
 
 CASES = {
@@ -167,9 +197,12 @@ CASES = {
     "quadratic": FieldCase(partial(inclusion, degree=2, contrast=1), partial(shaken, 3, 20)),
     "materials": FieldCase(partial(inclusion, degree=1, contrast=1e3), partial(shaken, 3, 40)),
     "bracket": FieldCase(bracket, _beam, has_rival=True),
-    "tank": FieldCase(tank, _cube, has_own_solver=True, has_rival=True),
-    "tank_default": FieldCase(tank, _cube),
+    "tank": FieldCase(tank, partial(_cube, 2), has_own_solver=True, has_rival=True),
+    "tank_default": FieldCase(tank, partial(_cube, 2)),
     "lid": FieldCase(lid, partial(square, 5)),
     "cheap": FieldCase(cheap, partial(square, 5)),
     "aquifer": FieldCase(aquifer, partial(square, 4)),
+    "ceiling": FieldCase(ceiling, partial(square, 4)),
+    "tissue": FieldCase(tissue, partial(_cube, 3)),
+    "sink": FieldCase(sink, partial(square, 4)),
 }

@@ -196,12 +196,19 @@ def sample_points(space: fd.FunctionSpace) -> np.ndarray:
     return create_quadrature(cell, 2 * space.ufl_element().embedded_superdegree).get_points()
 
 
+class _NamedRule(QuadratureRule):
+    @property
+    def ufl_signature(self) -> str:
+        """For a form's signature. Without it, UFL warns."""
+        return f"rule at {self.point_set.points.tolist()}, of {self.weights.tolist()}"
+
+
 def nodal_rule(space: fd.FunctionSpace) -> QuadratureRule:
     """A quadrature rule with equal weights at the nodes of a space that has values at points."""
     element = getattr(space.finat_element, "base_element", space.finat_element)
     points = np.array([next(iter(own.pt_dict)) for own in element.fiat_equivalent.dual_basis()])
     weights = np.full(len(points), element.cell.volume() / len(points))
-    return QuadratureRule(PointSet(points), weights, ref_el=element.cell)
+    return _NamedRule(PointSet(points), weights, ref_el=element.cell)
 
 
 def with_operands(node: ufl.classes.Expr, operands: list[ufl.classes.Expr]) -> ufl.classes.Expr:

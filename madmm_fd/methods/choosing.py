@@ -82,7 +82,7 @@ def rungs_for_model(model: Model, is_patient: bool) -> list[Rung]:
     if not model.has_cost:
         return [interior]
     if model.limits is not None:
-        return [Rung(ActiveSets, Choosing.most_active_row_steps), interior]
+        return [Rung(ActiveSets, Choosing.most_active_row_steps, _is_cycling), interior]
     admm = Rung(MadmmOnModel, Choosing.many_admm_steps if is_patient else Choosing.few_admm_steps)
     if hessian.suits_admm and newton == "never":
         return [admm]
@@ -94,6 +94,10 @@ def rungs_for_model(model: Model, is_patient: bool) -> list[Rung]:
     is_for_newton = hessian.suits_newton and (model.is_hard or model.is_nearly_diagonal)
     wants_admm = hessian.suits_admm and newton == "auto" and not is_for_newton
     return [admm, *finish] if wants_admm else finish
+
+
+def _is_cycling(turn: Turn) -> bool:
+    return turn.residuals.stalled >= Choosing.stalled_with_rows
 
 
 def rungs_for_pde(problem: PdeProblem, has_good_start: bool, had_newton: bool) -> list[Rung]:

@@ -118,7 +118,9 @@ class ConstrainedSteps(ModelSteps):
         assert iterate.prices is not None
         rows = self._constraints.linearised(iterate, model.hessian)
         standing = self._constraints.standing(iterate)
-        self._limits = ModelLimits(standing, rows, model.controls, model.z, iterate.prices)
+        self._limits = ModelLimits(
+            standing, rows, model.controls, model.z, iterate.prices, self._constraints.are_few
+        )
         minimisation = Minimisation(replace(model, limits=self._limits), reduction, tolerance)
         return minimisation.run(iterate.multiplier)
 

@@ -59,7 +59,7 @@ class Minimisation:
                 is_done = self._step(ladder, iterate)
             except ConflictError:
                 return Minimiser(iterate.z, name, iterations, False, iterate.prices, np.inf, False)
-            if not (is_done or ladder.record(0.0)):
+            if not (is_done or ladder.record(self._error)):
                 continue
             if name == "admm":
                 multiplier[:], start = iterate.multiplier, iterate.z.copy()

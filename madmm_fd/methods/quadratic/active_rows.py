@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from madmm_fd.base.parallel import anywhere, largest
+from madmm_fd.base.parallel import anywhere, largest, total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.contract.quadratic import Controls
@@ -12,7 +12,9 @@ from madmm_fd.tuning import Constraining
 
 
 class ActiveRows:
-    """A stiff spring holds each, on top of its last price: that is an augmented Lagrangian."""
+    """A spring holds each, on top of its last price: that is an augmented Lagrangian. A stiff one
+    would force the control far out to hold a row that should be free, so it stiffens step by step.
+    """
 
     def __init__(self, controls: Controls, limits: ModelLimits) -> None:
         self._comm, self._limits, self._bounds = controls.comm, limits, limits.bounds
@@ -22,13 +24,35 @@ class ActiveRows:
         )
         #: 1 at the upper limit, −1 at the lower, and 0 if it is free.
         self._side = np.sign(limits.prices) * np.isfinite(bound_on(self._bounds, limits.prices))
-        if not anywhere(self._comm, self._side):
+        if is_cold := not anywhere(self._comm, self._side):
             self._side = self._outside(limits.standing.values, -Constraining.touching)
         self._side[self._is_equation] = 1
+        self.stiffness, self._last_step = self._first_stiffness(is_cold), np.inf
+
+    def _first_stiffness(self, is_cold: bool) -> float:
+        limits = self._limits
+        if limits.are_few:
+            return Constraining.stiffest
+        count = total(self._comm, np.count_nonzero(self._side))
+        if count and limits.standing.mismatch(self._side) < Constraining.nearly_met:
+            return Constraining.firm
+        return min(Constraining.soft, Constraining.cold / (count or 1) ** 2 if is_cold else np.inf)
+
+    def stiffen(self, step: float, is_settled: bool) -> None:
+        """After a step of this length."""
+        if is_settled or step < self._last_step:
+            growth = Constraining.growth_if_settled if is_settled else Constraining.growth
+            self.stiffness = min(growth * self.stiffness, Constraining.stiffest)
+        self._last_step = step
+
+    @property
+    def is_slack(self) -> bool:
+        """Whether none is held."""
+        return not anywhere(self._comm, self._side)
 
     @property
     def weights(self) -> Vector:
-        return (self._side != 0) * Constraining.stiffness / self._limits.rows.reach
+        return (self._side != 0) * self.stiffness / self._limits.rows.reach
 
     def force(self, iterate: Iterate) -> Vector:
         """For the next solve."""

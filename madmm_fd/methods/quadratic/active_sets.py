@@ -45,7 +45,9 @@ class ActiveSets(Method):
     def _exact_step(self, iterate: Iterate, is_first: bool) -> float:
         if is_first:
             self._choose_by_signs(iterate)
-        rows, self._solver.reduction = self._rows, self.reduction / 10
+        rows, limits = self._rows, self.problem.limits
+        are_many = limits is not None and not limits.are_few
+        self._solver.reduction = Constraining.in_step if are_many else self.reduction / 10
         weights, on_rows = (None, None) if rows is None else (rows.weights, rows.force(iterate))
         self._solver.set_diagonal(self._held(), weights)
         self._solver.solve(iterate, self._force(iterate), on_rows).add_to(iterate)
@@ -53,15 +55,23 @@ class ActiveSets(Method):
         # From before the strays were put back, since that may be all that a step does.
         moved, self._last = self.controls.norm(iterate.u - self._last), iterate.u.copy()
         if rows is not None:
-            has_changed = rows.choose(iterate) | self._choose_by_signs(iterate)
-            outside = rows.mismatch(iterate) * self.controls.norm(iterate.z)
-            if not has_changed:
-                return outside + Constraining.left_over * self._solver.reduction * moved
-            return np.inf if is_first else outside + moved / Accuracy.of_tolerance
+            return self._choose_with_rows(iterate, rows, moved, is_first)
         if not self._choose_by_signs(iterate):
             return 0.0
         # Nodes still change sides, so the error may well be more than the step.
         return np.inf if is_first else moved / Accuracy.of_tolerance
+
+    def _choose_with_rows(
+        self, iterate: Iterate, rows: ActiveRows, moved: float, is_first: bool
+    ) -> float:
+        """Returns the error: what the solve, the springs and any change of sides have left."""
+        is_settled = not rows.choose(iterate) | self._choose_by_signs(iterate)
+        left = self._solver.reduction + (0.0 if rows.is_slack else 1 / rows.stiffness)
+        rows.stiffen(moved, is_settled)
+        outside = rows.mismatch(iterate) * self.controls.norm(iterate.z)
+        if is_first and not is_settled:
+            return np.inf
+        return outside + moved * (left + (0.0 if is_settled else 1 / Accuracy.of_tolerance))
 
     def _choose_by_signs(self, iterate: Iterate) -> bool:
         """Free nodes that have crossed a bound, or 0, are held there. Held ones that the gradient

@@ -33,7 +33,9 @@ class ModelLimits:
         controls: ReducedControls,
         z: Vector,
         prices: Vector,
+        are_few: bool,
     ) -> None:
+        self.are_few = are_few
         self.standing, self.rows, self.prices = standing, rows, prices.copy()
         self._z, self._comm, given = z, controls.comm, standing.bounds
         self.bounds = Bounds(
@@ -191,8 +193,8 @@ class SolverWithRows(_Solver):
 
     def __init__(self, model: Model, limits: ModelLimits) -> None:
         super().__init__(model)
-        self._limits, self.reduction = limits, Interior.reduction
-        self._holds_control = False
+        self._limits, self._holds_control = limits, False
+        self.reduction = Interior.reduction if limits.are_few else Constraining.in_interior
 
     def set_diagonal(self, diagonal: Vector, of_state: Vector | None = None) -> None:
         assert of_state is not None
