@@ -1,0 +1,158 @@
+"""Steady problems with constraints, against an independent optimiser."""
+
+import constrained_problems as problems
+import pytest
+from constrained_problems import (
+    BALANCED,
+    REPEATED,
+    STEADY,
+    are_active,
+    at_most,
+    between,
+    case,
+    equal,
+    small,
+    solve,
+    solve_and_check,
+)
+from firedrake import *  # noqa: F403
+from form_problems import as_if_huge, cases_of, poisson
+
+from madmm_fd import ControlSolver, VariationalControlProblem
+
+
+def only(names, *quick):
+    return cases_of(names, slow=set(names) ^ set(quick))
+
+
+QUICK = [
+    "budget with beta",
+    "mean of zero",
+    "two-sided",
+    "power as an equation",
+    "mixed",
+    "gradient",
+    "semilinear, integrals",
+    "integrals and state bounds",
+    "control and state at their bounds",
+]
+
+
+@pytest.mark.parametrize("name", only(STEADY, *QUICK))
+def test_against_an_independent_optimiser(name):
+    assert all(are_active(solve_and_check(STEADY[name](small()))))
+
+
+@pytest.mark.parametrize("name", only(REPEATED, "equation twice", "formula twice"))
+def test_constraints_that_repeat_each_other(name):
+    solve_and_check(REPEATED[name](small()))
+
+
+@pytest.mark.parametrize("name", only(BALANCED, "Neumann"))
+def test_the_balance_that_a_null_space_implies(name):
+    solve_and_check(BALANCED[name](small()), is_balanced=True)
+
+
+def test_constraints_that_are_not_active_change_nothing():
+    arguments = poisson(small())
+    y, u = arguments["state"], arguments["control"]
+    free = solve(arguments)
+    loose = [between(u * dx, -50, 50), at_most(u**2 * dx, 1e3), at_most(problems.mixed(y, u), 9)]
+    for constraints in (loose[:2], loose):
+        result = solve({**arguments, "constraints": constraints})
+        assert result.converged and not any(are_active(result))
+        assert norm(result.control - free.control) <= 1e-5 * norm(free.control)
+        assert result.constraint_values[0] == pytest.approx(assemble(result.control * dx))
+    assert free.constraint_values == free.constraint_multipliers == []
+
+
+@pytest.mark.parametrize("name", only(["budget", "mean", "mixed_bound"], "budget"))
+def test_without_alpha(name):
+    arguments = case(poisson, getattr(problems, name), alpha=0)(small())
+    assert all(are_active(solve_and_check(arguments, is_unique=False)))
+
+
+UNITS = {
+    "large": (1e9, 1e12, 1e10),
+    "small": (1e-9, 1e-12, 1e-10),
+    "apart": (1e-6, 1e8, 1e15),
+}
+
+
+@pytest.mark.full_size
+@pytest.mark.parametrize("count", [2, 3], ids=["integrals", "with a formula"])
+@pytest.mark.parametrize("name", UNITS)
+def test_units_do_not_matter(name, count):
+    plain, scaled = (problems.in_units(small(), *own) for own in [(1, 1, 1), UNITS[name]])
+    for arguments in (plain, scaled):
+        del arguments["constraints"][count:]
+    expected, result = solve(plain), solve_and_check(scaled)
+    assert norm(result.control / Constant(UNITS[name][1]) - expected.control) <= 1e-5 * norm(
+        expected.control
+    )
+    assert abs(result.fine_iterations - expected.fine_iterations) <= 1
+
+
+@pytest.mark.parametrize("kind", only(["integrals", "formula"], "integrals"))
+def test_limits_that_change_between_solves(kind):
+    arguments, limit, value = poisson(small()), Constant(0), Constant(0)
+    y, u = arguments["state"], arguments["control"]
+    what, unit = (u * dx, 1) if kind == "integrals" else (problems.mixed(y, u), 0.3)
+    arguments["constraints"] = [at_most(what, limit), equal(y * dx, value)]
+    problem = VariationalControlProblem(**arguments)
+    solver = ControlSolver(problem, solver_parameters=problems.OPTIONS)
+    for upper, mean, is_active in [(1, 0.1, True), (100, 0.1, False), (0.5, 0.06, True)]:
+        limit.assign(unit * upper), value.assign(mean)
+        result = solver.solve()
+        problems.check(arguments, result)
+        assert are_active(result) == [is_active, True]
+
+
+PRICED = [
+    "budget with beta",
+    "two-sided",
+    "flux",
+    "power as an equation",
+    "energy",
+    "mixed",
+    "gradient, by its root",
+    "length of a control",
+    "von Mises",
+    "semilinear, integrals",
+    "coefficient, budget",
+    "dirichlet, integrals",
+    "numbers, sum",
+    "three kinds",
+]
+
+
+@pytest.mark.parametrize("name", only(PRICED, "two-sided", "mixed"))
+def test_a_multiplier_is_the_price_of_its_limit(name):
+    problems.check_multipliers(STEADY[name](small()))
+
+
+HUGE = [
+    "budget with beta",
+    "flux",
+    "power as an equation",
+    "energy",
+    "mixed",
+    "gradient",
+    "sum of two controls",
+    "semilinear, integrals",
+    "semilinear, mixed",
+    "coefficient, budget",
+    "dirichlet, integrals",
+    "integrals and state bounds",
+    "control and state at their bounds",
+    "Neumann",
+]
+ONE_MESH = UnitSquareMesh(9, 8)
+
+
+@pytest.mark.parametrize("name", only(HUGE, "budget with beta", "mixed"))
+@pytest.mark.parametrize("mesh", ["hierarchy", "one mesh"])
+def test_as_on_a_large_mesh(mesh, name):
+    arguments = {**STEADY, **BALANCED}[name](small() if mesh == "hierarchy" else ONE_MESH)
+    with as_if_huge():
+        assert all(are_active(solve_and_check(arguments, is_balanced=name in BALANCED)))
