@@ -3,9 +3,11 @@
 import json
 import sys
 
+import constrained_problems as constrained
 import firedrake as fd
 import form_problems as steady
 import time_problems as in_time
+from constrained_problems import at_least, at_most, case, equal
 
 import madmm_fd
 from madmm_fd.tuning import Sizes
@@ -63,15 +65,64 @@ def errors():
     return mesh.comm.allgather(found)
 
 
-if __name__ == "__main__":
-    # As on large meshes: multigrid, and models from coarser meshes.
-    Sizes.first_model = Sizes.first_model_over_time = 100
-    Sizes.small = dict.fromkeys((1, 2, 3), 30)
-    results = survey(sys.argv[1] == "all")
+def constrained_survey(everything):
+    every = {**constrained.STEADY, **constrained.BALANCED, **constrained.OVER_TIME}
+    names = ["flux", "integrals and state bounds", "total budget"]
+    if everything:
+        names += ["three kinds", "power as an equation", "wall, budget", "wall, formula"]
+        names += ["numbers, sum", "semilinear, integrals", "Neumann", "limits that follow time"]
+    mesh = constrained.small()
+    return {name: constrained_summary(constrained.solve(every[name](mesh))) for name in names}
+
+
+def constrained_summary(result):
+    def size(item):
+        if isinstance(item, list):
+            return sum(map(size, item))
+        if isinstance(item, float):
+            return item
+        with item.dat.vec_ro as vector:
+            return vector.sum()
+
+    assert result.converged
+    items = result.constraint_values + result.constraint_multipliers
+    return summary(result) + [size(item) for item in items]
+
+
+def conflicts():
+    mesh, found = constrained.small(), []
+    for constraints in (
+        lambda y, u: [equal(y * fd.dx, 0.1), equal(y * fd.dx, 0.2)],
+        lambda y, u: [equal(y * fd.dx, 0.2), at_most(y, 0.1)],
+        # Only one corner is at fault, so most ranks see nothing wrong.
+        lambda y, u: at_least(u, 21 * constrained.place(y)[0] * constrained.place(y)[1]),
+        lambda y, u: at_least(y * fd.ds(2), 0.1),
+    ):
+        try:
+            constrained.solve(case(steady.poisson, constraints)(mesh))
+        except ValueError as error:
+            found.append(str(error))
+    return mesh.comm.allgather(found)
+
+
+def plain_report(everything):
+    results = survey(everything)
     for name in ("ceiling", "heaters"):
         results[name].save(f"{name}.h5")
         results[f"loaded {name}"] = madmm_fd.load(f"{name}.h5")
-    report = {name: summary(result) for name, result in results.items()}
-    report["errors"] = errors()
+    return {**{name: summary(result) for name, result in results.items()}, "errors": errors()}
+
+
+def constrained_report(everything):
+    """Each rank's own, since all must have the same numbers."""
+    return {"ranks": fd.COMM_WORLD.allgather(constrained_survey(everything)), "errors": conflicts()}
+
+
+if __name__ == "__main__":
+    # As on large meshes: multigrid, and models from coarser meshes.
+    is_constrained = "constrained" in sys.argv
+    Sizes.first_model = Sizes.first_model_over_time = 60 if is_constrained else 100
+    Sizes.small = dict.fromkeys((1, 2, 3), 30)
+    report = (constrained_report if is_constrained else plain_report)(sys.argv[1] == "all")
     if fd.COMM_WORLD.rank == 0:
         print(json.dumps(report))

@@ -1,4 +1,4 @@
-"""For problems in forms, two ranks give the serial answer, and fail together."""
+"""For problems in forms, several ranks give the serial answer, and fail together."""
 
 import json
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from common import TESTS, python
 from form_reference import flat
-from forms_on_ranks import summary, survey
+from forms_on_ranks import constrained_survey, summary, survey
 
 from madmm_fd import load
 
@@ -24,3 +24,19 @@ def test_two_ranks(which, tmp_path):
     first, second = report["errors"]
     assert first == second
     assert [error.split()[0] for error in first] == ["J", "measurements:", "no", "no"]
+
+
+@pytest.mark.parametrize(
+    "which, ranks", [("few", 2), pytest.param("all", 4, marks=pytest.mark.full_size)]
+)
+def test_constraints(which, ranks, tmp_path):
+    done = python(TESTS / "forms_on_ranks.py", which, "constrained", ranks=ranks, cwd=tmp_path)
+    report = json.loads(done.stdout)
+    for every in report.values():
+        assert every == [every[0]] * ranks
+    for name, expected in constrained_survey(which == "all").items():
+        assert report["ranks"][0][name] == pytest.approx(expected, rel=1e-4), name
+    equations, ceiling, corner, fixed = report["errors"][0]
+    assert all("meet constraints[0] and constraints[1]" in own for own in (equations, ceiling))
+    assert "at (0." in ceiling and "at (1, 1)" in corner
+    assert fixed.startswith("no control can move constraints[0]")
