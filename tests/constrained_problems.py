@@ -1,4 +1,5 @@
 """Problems with constraints. Each takes a mesh and returns the arguments."""
+# ruff: noqa: F405
 
 from functools import partial
 

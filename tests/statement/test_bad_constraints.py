@@ -1,4 +1,5 @@
 """A constraint that is badly stated, or that cannot hold, raises an error that names the cause."""
+# ruff: noqa: F405
 
 import constrained_problems as problems
 import form_problems as steady
