@@ -19,7 +19,7 @@ def small():
     return mesh_of(levels=1)
 
 
-def solve(arguments):
+def solved(arguments):
     return in_time.solve_in_time(arguments, OPTIONS)
 
 
@@ -28,7 +28,7 @@ def check(arguments, result, is_balanced=False, **options):
 
 
 def solve_and_check(arguments, most=15, **options):
-    result = solve(arguments)
+    result = solved(arguments)
     check(arguments, result, **options)
     assert result.fine_iterations <= most
     return result
@@ -387,10 +387,10 @@ def moved(arguments, index, shift):
 
 def check_multipliers(arguments):
     """Each is the objective's fall for each unit that its limit rises."""
-    result = solve(arguments)
+    result = solved(arguments)
     for index, values in enumerate(result.constraint_values):
         shift = 1e-3 * np.abs(numbers(values)).max()
-        below, above = (solve(moved(arguments, index, own)).objective for own in (-shift, shift))
+        below, above = (solved(moved(arguments, index, own)).objective for own in (-shift, shift))
         price = numbers(result.constraint_multipliers[index]).sum()
         assert price != 0
         np.testing.assert_allclose(price, (below - above) / (2 * shift), rtol=5e-3)

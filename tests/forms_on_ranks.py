@@ -72,7 +72,7 @@ def constrained_survey(everything):
         names += ["three kinds", "power as an equation", "wall, budget", "wall, formula"]
         names += ["numbers, sum", "semilinear, integrals", "Neumann", "limits that follow time"]
     mesh = constrained.small()
-    return {name: constrained_summary(constrained.solve(every[name](mesh))) for name in names}
+    return {name: constrained_summary(constrained.solved(every[name](mesh))) for name in names}
 
 
 def constrained_summary(result):
@@ -99,7 +99,7 @@ def conflicts():
         lambda y, u: at_least(y * fd.ds(2), 0.1),
     ):
         try:
-            constrained.solve(case(steady.poisson, constraints)(mesh))
+            constrained.solved(case(steady.poisson, constraints)(mesh))
         except ValueError as error:
             found.append(str(error))
     return mesh.comm.allgather(found)

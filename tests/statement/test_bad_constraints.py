@@ -15,7 +15,7 @@ from constrained_problems import (
     mixed,
     place,
     small,
-    solve,
+    solved,
     square,
 )
 from firedrake import *  # noqa: F403
@@ -78,20 +78,20 @@ def test_bad_statements(name):
     with pytest.raises(
         TypeError if name in WRONG_TYPE else ValueError, match=f"{FIRST}.*{message}"
     ):
-        solve(case(poisson, constraints)(small()))
+        solved(case(poisson, constraints)(small()))
 
 
 def test_constraints_are_a_list():
     arguments = poisson(small())
     with pytest.raises(TypeError, match="constraints must be a list"):
-        solve({**arguments, "constraints": at_most(arguments["control"] * dx, 1)})
+        solved({**arguments, "constraints": at_most(arguments["control"] * dx, 1)})
 
 
 def test_the_limit_of_a_total_cannot_follow_time():
     arguments = heat(small())
     constraint = at_most(arguments["control"] * dx, arguments["time"], "total")
     with pytest.raises(ValueError, match="limits a total, so it cannot change in time"):
-        solve({**arguments, "constraints": [constraint]})
+        solved({**arguments, "constraints": [constraint]})
 
 
 def bump(y):
@@ -196,7 +196,7 @@ QUICK = {
 def test_constraints_that_cannot_hold(name):
     make, message = CONFLICTS[name]
     with pytest.raises(ValueError, match=message):
-        solve(make(small()))
+        solved(make(small()))
 
 
 @pytest.mark.full_size
@@ -205,7 +205,7 @@ def test_constraints_that_cannot_hold(name):
 def test_conflicts_as_on_a_large_mesh(has_hierarchy, name):
     make, message = CONFLICTS[name]
     with as_if_huge(), pytest.raises(ValueError, match=message):
-        solve(make(small() if has_hierarchy else UnitSquareMesh(9, 8)))
+        solved(make(small() if has_hierarchy else UnitSquareMesh(9, 8)))
 
 
 def test_a_solver_outlives_limits_that_cannot_hold():

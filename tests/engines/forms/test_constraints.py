@@ -12,8 +12,8 @@ from constrained_problems import (
     case,
     equal,
     small,
-    solve,
     solve_and_check,
+    solved,
 )
 from firedrake import *  # noqa: F403
 from form_problems import as_if_huge, cases_of, poisson
@@ -56,10 +56,10 @@ def test_the_balance_that_a_null_space_implies(name):
 def test_constraints_that_are_not_active_change_nothing():
     arguments = poisson(small())
     y, u = arguments["state"], arguments["control"]
-    free = solve(arguments)
+    free = solved(arguments)
     loose = [between(u * dx, -50, 50), at_most(u**2 * dx, 1e3), at_most(problems.mixed(y, u), 9)]
     for constraints in (loose[:2], loose):
-        result = solve({**arguments, "constraints": constraints})
+        result = solved({**arguments, "constraints": constraints})
         assert result.converged and not any(are_active(result))
         assert norm(result.control - free.control) <= 1e-5 * norm(free.control)
         assert result.constraint_values[0] == pytest.approx(assemble(result.control * dx))
@@ -86,7 +86,7 @@ def test_units_do_not_matter(name, count):
     plain, scaled = (problems.in_units(small(), *own) for own in [(1, 1, 1), UNITS[name]])
     for arguments in (plain, scaled):
         del arguments["constraints"][count:]
-    expected, result = solve(plain), solve_and_check(scaled)
+    expected, result = solved(plain), solve_and_check(scaled)
     assert norm(result.control / Constant(UNITS[name][1]) - expected.control) <= 1e-5 * norm(
         expected.control
     )

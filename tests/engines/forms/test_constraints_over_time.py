@@ -2,7 +2,7 @@
 
 import constrained_problems as problems
 import pytest
-from constrained_problems import OVER_TIME, are_active, small, solve, solve_and_check
+from constrained_problems import OVER_TIME, are_active, small, solve_and_check, solved
 from firedrake import *  # noqa: F403
 from form_problems import as_if_huge, cases_of
 
@@ -61,7 +61,7 @@ def test_lists_are_over_experiments_and_then_steps():
     y, u = arguments["state"], arguments["control"]
     kinds = [(y * dx, "each"), (y * dx, "total"), (u * dx, "each"), (u * dx, "final"), (y, "final")]
     constraints = [problems.at_most(what, 100, when) for what, when in kinds]
-    result = solve({**arguments, "constraints": constraints})
+    result = solved({**arguments, "constraints": constraints})
     for items, field in [
         (result.constraint_values, Function),
         (result.constraint_multipliers, Cofunction),
