@@ -408,6 +408,10 @@ class Learning:
     good_enough = 0.01
     # Powell's damping: one update leaves at least this share of the curvature along the step.
     least_curvature = 0.1
+    # A model of secants keeps so many steps, each of which leaves this share of the curvature.
+    recent_steps, least_recent = 15, 0.2
+    # Its first step crosses this share of the room between the bounds.
+    first_share = 0.2
     # ADMM's penalty follows the largest eigenvalue, so that is renewed only for this much growth.
     growth = 4
 

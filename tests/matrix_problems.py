@@ -250,7 +250,7 @@ class MatrixReduced:
     """A ConstrainedProblem, which is also its own constraints. It may hide that it is quadratic."""
 
     is_affine = has_cost = are_affine = are_few = True
-    linear_iterations, has_other_start = 0, False
+    linear_iterations, has_other_start, wants_secants = 0, False, False
 
     def __init__(self, data, share=1.0, is_quadratic=True, **options):
         pde = MatrixPde(data, **options)

@@ -110,6 +110,10 @@ class ReducedProblem(Protocol):
         """A running total."""
 
     @property
+    def wants_secants(self) -> bool:
+        """Whether the last model was the control's own cost alone, since j″ is of little use."""
+
+    @property
     def has_other_start(self) -> bool:
         """Whether the start came from a coarser mesh, so that the user's own is left to try."""
 

@@ -206,7 +206,10 @@ class FormProblem:
     def model(self, iterate: Iterate, gradient: Gradient) -> Hessian:
         supply, index, has_mesh = self._supply, self._index, self._supply.has_model_mesh
         if index <= supply.model_index:
-            return self._exact_model(iterate)
+            if not supply.gives_up_on(exact := self._exact_model(iterate)):
+                return exact
+        if supply.is_given_up:
+            return self._own_cost_alone(iterate)
         follows_point = not self.is_quadratic if has_mesh else not self._structure.has_constant_cost
         if self._model and follows_point and self._has_moved(iterate, Models.moved_if_coarse):
             self._model = None
@@ -216,6 +219,8 @@ class FormProblem:
             self._note_model(iterate)
             supply.weigh_controls(index, self._along(iterate))
             coarse = supply.exact_model(supply.model_index) if has_mesh else None
+            if coarse is not None and supply.gives_up_on(coarse):
+                return self._own_cost_alone(iterate)
             # A shift would not reach what is concave at this mesh's own scale.
             if coarse is not None and coarse.is_shifted and self.improve_model(np.inf):
                 return self.model(iterate, gradient)
@@ -226,6 +231,16 @@ class FormProblem:
                 steps = [transfer.controls for transfer in transfers]
                 cost = self._cost(iterate)
                 self._model = CoarseModel(cost, self.controls, coarse, steps, supply.options)
+        return self._model
+
+    @property
+    def wants_secants(self) -> bool:
+        return self._supply.is_given_up
+
+    def _own_cost_alone(self, iterate: Iterate) -> PlainModel:
+        if not (isinstance(self._model, PlainModel) and self._structure.has_constant_cost):
+            self._supply.weigh_controls(self._index, self._along(iterate))
+            self._model = PlainModel(self._cost(iterate), self.controls, 0.0)
         return self._model
 
     def _plain_model(self, iterate: Iterate, gradient: Gradient) -> PlainModel:

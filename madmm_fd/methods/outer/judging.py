@@ -33,7 +33,7 @@ def by_gradient(
         raise FloatingPointError
     found = Distance(0.0, 0.0, 0.0, controls.least_size(z), rounding)
     if not problem.has_cost:
-        found.dual, found.gap = np.inf, _tangent_gap(problem, iterate, gradient)
+        found.dual, found.gap = np.inf, tangent_gap(problem, iterate, gradient)
     elif hessian.modulus:
         found.dual, found.linear = residual / hessian.modulus, float(noise / hessian.modulus)
     return found
@@ -65,7 +65,7 @@ def gain_of_step(
     return Gap(gain, beyond_rounding, 0.0, abs(problem.objective(iterate)), data_size**2)
 
 
-def _tangent_gap(problem: ReducedProblem, iterate: Iterate, gradient: Gradient) -> Gap:
+def tangent_gap(problem: ReducedProblem, iterate: Iterate, gradient: Gradient) -> Gap:
     controls = problem.controls
     ranges = np.where(gradient.error == 0, 0.0, controls.upper - controls.lower)
     drop = tangent_drop(controls, gradient.values, iterate.z)

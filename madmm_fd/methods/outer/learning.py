@@ -170,14 +170,20 @@ class LearningModel:
             least = Learning.least_curvature * modelled
             if is_quadratic and self.modulus:
                 least = min(least, self.modulus * self._controls.norm(step) ** 2)
-            if true < least:
-                share = (modelled - least) / (modelled - true)
-                change, true = share * change + (1 - share) * predicted, least
-            self._add(change, true)
-            self._add(predicted, -modelled)
+            self._update(change, true, predicted, modelled, least)
         self._highest_seen = max(self._highest_seen, highest)
         if highest - self._controls.alpha > Learning.growth * self.highest:
             self.highest = highest - self._controls.alpha
+
+    def _update(
+        self, change: Vector, true: float, predicted: Vector, modelled: float, least: float
+    ) -> None:
+        """By BFGS. With Powell's damping, the curvature along the step is at least `least`."""
+        if true < least:
+            share = (modelled - least) / (modelled - true)
+            change, true = share * change + (1 - share) * predicted, least
+        self._add(change, true)
+        self._add(predicted, -modelled)
 
     def _add(self, vector: Vector, divisor: float) -> None:
         self._vectors.append(vector / np.sqrt(abs(divisor)))

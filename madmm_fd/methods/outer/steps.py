@@ -33,6 +33,7 @@ from madmm_fd.methods.outer.pace import Pace
 from madmm_fd.methods.outer.reductions import Reductions
 from madmm_fd.methods.outer.saddles import has_left_saddle
 from madmm_fd.methods.outer.search import StepSearch
+from madmm_fd.methods.outer.secants import SecantModel
 from madmm_fd.methods.quadratic.model import Model
 from madmm_fd.tuning import Accuracy, Learning, Models, Searching
 
@@ -133,6 +134,12 @@ class ModelSteps:
 
     def _use_model(self, iterate: Iterate, gradient: Gradient) -> None:
         model = self._problem.model(iterate, gradient)
+        if self._problem.wants_secants:
+            if not isinstance(self._learner, SecantModel):
+                self._learner = SecantModel(model, self._controls, gradient.values)
+            self._learner.rebase(model)
+            self._hessian = self._learner
+            return
         if model.is_exact:
             self._learner = None
         elif self._learner is None or self._learner.base is not model:
@@ -168,9 +175,10 @@ class ModelSteps:
         reductions.watch_residual(judging.unbalanced(controls, z, gradient.values), tolerance)
 
         hessian, settings, size = self._hessian, problem.settings, self._data_size
-        model = Model(controls, hessian, z, gradient.values, settings, problem.has_cost, size)
+        has_cost = problem.has_cost or problem.wants_secants
+        model = Model(controls, hessian, z, gradient.values, settings, has_cost, size)
         reduction, tolerance = reductions.of_model(hessian), reductions.model_factor * tolerance
-        if not problem.has_cost:
+        if not has_cost:
             reduction = tolerance = 0.0  # Nothing but the objective's gap will judge the answer.
         found = self._minimise(model, iterate, reduction, tolerance)
 
@@ -287,6 +295,8 @@ class ModelSteps:
         found.dual = max(found.dual, controls.largest_change(target - z, z) / (1 - contraction))
         if not hessian.modulus:
             found.linear = judging.effect_of_noise(controls, self._hessian, z, gradient)
+        if not hessian.modulus and problem.wants_secants:
+            found.gap = judging.tangent_gap(problem, iterate, gradient)
         if not hessian.modulus and is_exact:
             found.gap = judging.gain_of_step(
                 problem, self._hessian, iterate, gradient, target, self._data_size

@@ -78,6 +78,31 @@ class ModelSupply:
         self._highest: float | None = None
         #: The index of the model mesh. Below the first mesh, it stands for none.
         self.model_index = self._first_model_index()
+        #: Whether no mesh supplies a model, since none would be of use.
+        self.is_given_up = False
+        if self._is_layout and (discretisation.costless or not self.has_model_mesh):
+            self._give_up()
+
+    @property
+    def _is_layout(self) -> bool:
+        """Whether the problem is like that of laying out a limited amount of a material."""
+        discretisation, structure = self.discretisation, self.discretisation.structure
+        if structure.is_affine or not discretisation.limits or discretisation.has_many_rows:
+            return False
+        if self._has_few_numbers() or not discretisation.controls[-1].is_bounded:
+            return False
+        is_misfit = structure.is_like_misfit or discretisation.statement.measurements is not None
+        return bool(discretisation.costless) or not is_misfit
+
+    def gives_up_on(self, model: ExactModel) -> bool:
+        """If that is not convex, and cannot be made so without losing what it knows."""
+        if model.lowest < 0 and self._is_layout:
+            self._give_up()
+        return self.is_given_up
+
+    def _give_up(self) -> None:
+        self.models.clear()
+        self.is_given_up, self.model_index = True, -1
 
     @property
     def has_model_mesh(self) -> bool:
@@ -87,11 +112,12 @@ class ModelSupply:
         """Leaves out the coarser meshes, which cannot carry the problem."""
         self.solvers.skip_below(index)
         self.models.clear()
-        self.is_gauss_newton, self.model_index = False, self._first_model_index()
+        self.is_gauss_newton = False
+        self.model_index = -1 if self.is_given_up else self._first_model_index()
 
     def has_refined(self, spent: float, iterated: int) -> bool:
         """Takes the next finer model mesh, if that costs less than so many gradients."""
-        price = self._price(self.model_index + 1, iterated)
+        price = np.inf if self.is_given_up else self._price(self.model_index + 1, iterated)
         if price == np.inf or price > spent:
             return False
         self.models.pop(self.model_index, None)

@@ -24,6 +24,9 @@ class Structure:
     has_abrupt_jacobian: bool
     #: A control is a coefficient of K.
     has_coefficient_control: bool
+    #: J curves with the state, but not with the state and a control together. Then the model of
+    #: Gauss and Newton is a good one.
+    is_like_misfit: bool
     #: For each block, whether J has a second derivative by it.
     has_cost_in_objective: list[bool]
     #: That derivative by the controls depends on no unknown.
@@ -52,7 +55,10 @@ def structure_of(step: Step) -> Structure:
     live = [t for t in terminals if isinstance(t, fd.Function | fd.Constant)]
     is_affine &= not any(has_jumps(own.value, controls) for own in forms.initial_parts)
     costs = [by_pairs(J, controls) for J in (forms.J, forms.final)]
+    by_state = [derivative(J, forms.state) for J in (forms.J, forms.final)]
     return Structure(
+        is_like_misfit=any(depends_on(own, [forms.state]) for own in by_state)
+        and not any(depends_on(own, controls) for own in by_state),
         has_one_jacobian=not step.differs_by_link([step.jacobian]),
         is_affine=is_affine,
         is_quadratic=is_affine and is_quadratic,
