@@ -205,6 +205,13 @@ STEADY = {
     "more power than is wanted": case(
         poisson, lambda y, u: equal(u**2 * dx, 40), alpha=1e-3, **FREE
     ),
+    "power, from where it is flat": on(
+        partial(UnitSquareMesh, 8, 8),
+        case(poisson, lambda y, u: at_least(u**2 * dx, 40), alpha=1e-3),
+    ),
+    "gradient, far below what is wanted": case(
+        poisson, lambda y, u: at_most(square(grad(y)), 1e-3)
+    ),
     "energy": case(poisson, lambda y, u: at_most(y**2 * dx, 0.01)),
     "energy as an equation": case(poisson, lambda y, u: equal(y**2 * dx, 0.01)),
     "work": case(poisson, lambda y, u: at_most(u * y * dx, 0.5)),
@@ -309,7 +316,7 @@ def following_time(mesh):
 def rate(mesh, is_integral=False):
     arguments = heat(mesh)
     change = arguments["state"] - arguments["previous"]
-    constraint = at_most(change * dx, 0.01) if is_integral else between(change, -0.2, 0.13)
+    constraint = at_most(change * dx, 0.01) if is_integral else between(change, -0.05, 0.15)
     return {**arguments, "constraints": [constraint]}
 
 
@@ -349,7 +356,7 @@ OVER_TIME = {
     "final ceiling": case(heat, lambda y, u: at_most(y, 0.2, "final")),
     "dose": case(heat, lambda y, u: at_most(y, 0.04, "total")),
     "total of the control at each node": case(heat, lambda y, u: at_most(u, 0.3, "total")),
-    "gradient": case(heat, lambda y, u: at_most(square(grad(y)), 1.5)),
+    "gradient": case(heat, lambda y, u: at_most(square(grad(y)), 0.3)),
     "limits that follow time": following_time,
     "rate": rate,
     "rate of the mean": partial(rate, is_integral=True),
