@@ -142,7 +142,7 @@ def restricted_inverse(matrix, diagonal):
 class MatrixPde:
     """A PdeProblem, which is also its own linear solvers and the limits of its state."""
 
-    is_healthy, iterations, factorisation_cost = True, 0, 20.0
+    is_healthy, iterations, factorisation_cost, is_pinned = True, 0, 20.0, False
 
     def __init__(self, data, **options):
         self.data, self.controls, self.alpha = data, MatrixControls(data), data.alpha
@@ -250,6 +250,7 @@ class MatrixReduced:
     """A ConstrainedProblem, which is also its own constraints. It may hide that it is quadratic."""
 
     is_affine = has_cost = are_affine = are_few = True
+    needs_exact_states = False
     linear_iterations, has_other_start, wants_secants = 0, False, False
 
     def __init__(self, data, share=1.0, is_quadratic=True, **options):
@@ -277,7 +278,8 @@ class MatrixReduced:
 
     def standing(self, iterate):
         sizes, shares = np.full(SIZE, self.size(iterate.y)), np.full(SIZE, 1 / SIZE)
-        return Standing(MPI.COMM_SELF, iterate.y.copy(), self.bounds, sizes, shares, 0.0)
+        owners = np.zeros(SIZE, dtype=int)
+        return Standing(MPI.COMM_SELF, iterate.y.copy(), self.bounds, sizes, shares, owners, 0.0)
 
     def linearised(self, iterate, hessian):
         return FewRows(hessian, self.controls, self.data.S)

@@ -32,8 +32,9 @@ class Standing:
     values: Vector
     bounds: Bounds
     sizes: Vector
-    #: Each row's share of its constraint.
+    #: Each row's share of its constraint, and that constraint's index.
     shares: Vector
+    owners: np.ndarray
     #: The share of their sizes by which inexact solves may have moved the values.
     noise: float
 
@@ -92,6 +93,9 @@ class Constraints(Protocol):
     are_affine: bool
     #: Whether any model can take them, and not only an exact one.
     are_few: bool
+    #: Whether the state's errors would be magnified: by rows at nodes, or by equations that
+    #: repeat each other only for an exact state.
+    needs_exact_states: bool
 
     def standing(self, iterate: Iterate) -> Standing:
         """At an iterate that has been evaluated."""

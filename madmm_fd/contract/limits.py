@@ -6,6 +6,8 @@ Their multiplier μ is a dual vector, and the adjoint solves K p = M (y_d − y)
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.statement.nodes import Bounds
@@ -41,6 +43,8 @@ class StateLimits(Protocol):
     bounds: Bounds
     #: Each node's share of the domain.
     volumes: Vector
+    #: Where the bounds meet, and the direct solver keeps the multiplier of that equation itself.
+    is_pinned: np.ndarray | bool
 
     def size(self, state: Vector) -> Vector | float:
         """What a violation is measured against, at each node or at all. It is positive."""

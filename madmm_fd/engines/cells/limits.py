@@ -13,6 +13,8 @@ from madmm_fd.tuning import Conflicts
 
 
 class CellLimits:
+    is_pinned: np.ndarray | bool = False
+
     def __init__(self, solvers: Solvers, index: int) -> None:
         discretisation = solvers.discretisation
         self._solvers, self._index = solvers, index

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from madmm_fd.base.parallel import total
+from madmm_fd.base.parallel import anywhere, total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.constraints import ConstrainedProblem, Standing
 from madmm_fd.contract.distance import Distance
@@ -41,11 +41,12 @@ class ConstrainedSearch(StepSearch):
         target: Vector,
         gradient: Gradient,
         reduction: float,
-        standing: Standing,
+        limits: ModelLimits,
     ) -> None:
         super().__init__(problem, iterate, target, reduction)
+        self._limits, standing = limits, limits.standing
         assert iterate.prices is not None
-        self._constrained, self._standing, self._credit = problem, standing, 0.0
+        self._constrained, self._credit = problem, 0.0
         credit = total(standing.comm, np.abs(iterate.prices) @ (standing.excess * standing.sizes))
         if standing.violation > problem.settings.rtol:
             # A model that is convex only along the limits may have to climb to reach them.
@@ -53,12 +54,13 @@ class ConstrainedSearch(StepSearch):
         self._credit = credit
 
     def _merit(self, iterate: Iterate, length: float) -> float:
-        before = self._standing
+        before = self._limits.standing
         standing = self._constrained.constraints.standing(iterate) if length else before
-        allowed = max((1 - length / 2) * before.violation, Constraining.straying)
-        if replace(standing, sizes=before.sizes).violation > allowed:
+        old, new = self._limits.violation(before), self._limits.violation(standing)
+        if new > max(old, Constraining.straying):
             return np.inf
-        return lagrangian(self._constrained, iterate, standing) - length * self._credit
+        earned = np.clip(1 - new / old, 0, length) if old > Constraining.straying else length
+        return lagrangian(self._constrained, iterate, standing) - earned * self._credit
 
     def _slope(self, gradient: Gradient) -> float:
         return super()._slope(gradient) - self._credit
@@ -94,11 +96,12 @@ class ConstrainedSteps(ModelSteps):
         return False
 
     def _first_reduction(self) -> float:
-        return super()._first_reduction() if self._constraints.are_few else Accuracy.exact
+        return Accuracy.exact if self._constraints.needs_exact_states else Accuracy.tight
 
     def _reduction(self, z: Vector, gradient: Gradient) -> float:
-        """Rows at nodes magnify the state's errors, as a derivative does."""
-        return super()._reduction(z, gradient) if self._constraints.are_few else Accuracy.exact
+        if self._constraints.needs_exact_states:
+            return Accuracy.exact
+        return super()._reduction(z, gradient)
 
     def _minimise(
         self, model: Model, iterate: Iterate, reduction: float, tolerance: float
@@ -137,13 +140,15 @@ class ConstrainedSteps(ModelSteps):
         before, iterate.prices = iterate.prices, proposal.prices.copy()
         if (found := super()._step_toward(proposal, iterate, gradient)) is None:
             iterate.prices = before
+            is_outside = self._limits.standing.violation > self._problem.settings.rtol
+            if is_outside and self._reductions.is_utmost:
+                return self._restore(proposal, iterate)
         return found
 
     def _search(
         self, iterate: Iterate, target: Vector, gradient: Gradient, reduction: float
     ) -> StepSearch:
-        standing = self._limits.standing
-        return ConstrainedSearch(self._problem, iterate, target, gradient, reduction, standing)
+        return ConstrainedSearch(self._problem, iterate, target, gradient, reduction, self._limits)
 
     def _restore(self, proposal: Minimiser, iterate: Iterate) -> Gradient:
         """Linearised limits may conflict far from the answer. Then a step reduces the violation."""
@@ -158,12 +163,19 @@ class ConstrainedSteps(ModelSteps):
             is_less = violation < Conflicts.unmoved * before.violation
             return Trial(Length.GOOD if is_less else Length.TOO_LONG)
 
-        if constraints.are_affine or not line_search(judge, most_too_long=Searching.few_rises):
+        is_certain = constraints.are_affine and proposal.is_proven_infeasible
+        if is_certain or not line_search(judge, most_too_long=Searching.few_rises):
             iterate.assign(search.start)
-            raise constraints.conflict_error(np.abs(proposal.prices) * before.sizes)
+            raise self._conflict(proposal.prices)
         assert search.gradient is not None
         self._pace.restart()
         return search.gradient
+
+    def _conflict(self, prices: Vector) -> Exception:
+        before = self._limits.standing
+        blame = np.abs(prices) * before.sizes
+        is_priced = anywhere(before.comm, blame) and self._limits.violation(before) > 0
+        return self._constraints.conflict_error(blame if is_priced else before.excess)
 
     def _merit(self, start: Iterate) -> Callable[[Iterate], float]:
         assert start.prices is not None

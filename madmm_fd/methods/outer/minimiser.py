@@ -1,12 +1,13 @@
 """Runs the methods for quadratic problems on a model, until its minimiser is known well enough."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 
 import numpy as np
 
 from madmm_fd.base import interrupts
-from madmm_fd.base.parallel import total
+from madmm_fd.base.parallel import largest, total
 from madmm_fd.base.progress import Progress
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.constraints import ConflictError
@@ -35,6 +36,7 @@ class Minimiser:
     prices: Vector | None = None
     error: float = 0.0
     is_feasible: bool = True
+    is_proven_infeasible: bool = False
 
 
 class Minimisation:
@@ -45,6 +47,7 @@ class Minimisation:
         self._reduction, self._tolerance = reduction, tolerance
         self._unbalanced = judging.unbalanced(model.controls, model.z, model.slope)
         self._complementarity, self._error = Progress(0.9), 0.0
+        self._last_outside = np.inf
 
     def run(self, multiplier: Vector, *, is_patient: bool = False) -> Minimiser:
         """`multiplier` is ADMM's λ, which it updates in place for the next model."""
@@ -58,7 +61,9 @@ class Minimisation:
             try:
                 is_done = self._step(ladder, iterate)
             except ConflictError:
-                return Minimiser(iterate.z, name, iterations, False, iterate.prices, np.inf, False)
+                assert ladder.method.feasibility is not None
+                blame = self._culprits(ladder.method.feasibility, iterate)
+                return Minimiser(iterate.z, name, iterations, False, blame, np.inf, False, True)
             if not (is_done or ladder.record(self._error)):
                 continue
             if name == "admm":
@@ -73,7 +78,9 @@ class Minimisation:
                 iterate = model.start(multiplier)
             model.forget_path()
             ladder.climb()
-        return Minimiser(iterate.z, name, iterations, False, iterate.prices, self._error)
+        return Minimiser(
+            iterate.z, name, iterations, False, iterate.prices, self._error, self._is_feasible()
+        )
 
     def _step(self, ladder: Ladder, iterate: Iterate) -> bool:
         """Returns whether the iterate is good enough."""
@@ -138,13 +145,30 @@ class Minimisation:
         return is_near or is_spent or self._complementarity.stalled >= patience
 
     def _outside(self, feasibility: Feasibility, iterate: Iterate) -> float:
-        """How far the rows are. Those that contradict each other do not shorten the steps, but
-        leave their values behind, while their prices grow."""
+        """How far the rows are. If that is slow to fall, the prices may prove a conflict."""
         limits = self._model.limits
-        assert limits is not None
-        outside = feasibility.violation(limits.values(iterate))
-        if outside > max(2 * feasibility.violation(iterate.y), Conflicts.clear):
-            feasibility.raise_if_conflict(
-                iterate, feasibility.admissible(limits.prices_of(iterate))
-            )
+        assert limits is not None and iterate.prices is not None
+        prices, outside = limits.prices_of(iterate), feasibility.violation(limits.values(iterate))
+        iterate.prices = np.where(limits.is_pinned, prices, iterate.prices)
+        if outside > max(Interior.blocked * self._last_outside, Conflicts.clear):
+            feasibility.raise_if_conflict(iterate, feasibility.admissible(prices))
+        self._last_outside = outside
         return max(outside - 2 * Interior.widening, 0.0)
+
+    def _culprits(self, feasibility: Feasibility, iterate: Iterate) -> Vector:
+        """The weights of a conflict's proof, without the constraints that it can do without."""
+        limits, comm = self._model.limits, self._controls.comm
+        assert limits is not None and iterate.prices is not None
+        owners = limits.standing.owners
+        for owner in reversed(range(round(max(largest(comm, owners), 0)) + 1)):
+            with suppress(ConflictError):  # A proof becomes the iterate's prices.
+                feasibility.raise_if_conflict(iterate, iterate.prices * (owners != owner))
+        return iterate.prices
+
+    def _is_feasible(self) -> bool:
+        """If the interior point method has given up, it may have been for a conflict."""
+        limits, outside = self._model.limits, self._last_outside
+        if limits is None or outside == np.inf:
+            return True
+        least = max(self._model.settings.rtol, limits.standing.noise)
+        return outside <= max(Interior.blocked * limits.standing.violation, least)

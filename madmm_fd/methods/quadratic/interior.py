@@ -24,6 +24,9 @@ from madmm_fd.methods.quadratic.feasibility import Feasibility
 from madmm_fd.statement.state_bounds import bound_on
 from madmm_fd.tuning import Choosing, Interior
 
+# It stands for the infinite stiffness of an equation, which could not multiply a gap of 0.
+_RIGID = 1e150
+
 
 def has_negligible_cost(problem: QuadraticProblem) -> bool:
     return problem.alpha <= Choosing.negligible_cost * problem.operator_norm**2
@@ -74,6 +77,7 @@ class InteriorPoint(Method):
             self._start(iterate)
         barrier, count, has_limits = self._barrier, self._count, self._limits is not None
         of_control, of_state = np.split(barrier.diagonal(), [count])
+        of_state = np.minimum(of_state, _RIGID)
         self.linear.set_diagonal(of_control, of_state if has_limits else None)
 
         def solve(force: Vector) -> _Step:
@@ -125,10 +129,11 @@ class InteriorPoint(Method):
         """`size` is a typical value of the control."""
         problem, controls, count = self.problem, self.controls, self._count
         state_size = np.broadcast_to(limits.size(iterate.y), iterate.y.shape)
+        widening = Interior.widening * state_size * np.logical_not(limits.is_pinned)
         box = Box(
             self._comm,
-            lower=np.append(controls.lower, limits.bounds.lower - Interior.widening * state_size),
-            upper=np.append(controls.upper, limits.bounds.upper + Interior.widening * state_size),
+            lower=np.append(controls.lower, limits.bounds.lower - widening),
+            upper=np.append(controls.upper, limits.bounds.upper + widening),
             lumped=np.append(controls.lumped, limits.volumes),
             costs=np.append(controls.costs, 0 * limits.volumes),
         )

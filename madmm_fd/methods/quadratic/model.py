@@ -6,7 +6,7 @@ With constraints, an iterate's y has the values of the linearised rows, and its 
 prices and of any inner unknowns. Without them y is empty, and only ADMM keeps its p.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -42,6 +42,7 @@ class ModelLimits:
             np.where(rows.is_movable, given.lower, -np.inf),
             np.where(rows.is_movable, given.upper, np.inf),
         )
+        self.is_pinned: np.ndarray | bool = self.bounds.lower == self.bounds.upper
         self.volumes = standing.shares * total(self._comm, controls.lumped.sum())
 
     def move_of(self, iterate: Iterate) -> Vector:
@@ -54,6 +55,10 @@ class ModelLimits:
     def prices_of(self, iterate: Iterate) -> Vector:
         return self.prices + iterate.p[: self.prices.size]
 
+    def violation(self, standing: Standing) -> float:
+        """At another control, but of this model's rows and in its sizes."""
+        return replace(standing, bounds=self.bounds, sizes=self.standing.sizes).violation
+
     def size(self, state: Vector) -> Vector:
         return self.standing.sizes
 
@@ -61,6 +66,7 @@ class ModelLimits:
         slope, far = self.rows.transposed(weights), largest(self._comm, np.abs(iterate.u))
         # By the slope, which does not rest on the inner unknowns.
         unsolved = weights @ (self.standing.values - iterate.y) + slope @ (iterate.u - self._z)
+        unsolved -= self.standing.noise * np.abs(weights) @ self.standing.sizes
         return Sensitivity(slope, total(self._comm, unsolved), Conflicts.far_in_forms * far)
 
     def conflict_error(self, conflict: Vector) -> Exception:

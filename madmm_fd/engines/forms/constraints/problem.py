@@ -45,6 +45,9 @@ class FormConstraints:
         }
         self.are_affine = all(self._is_affine.values())
         self.are_few = all(own.constraint.is_number for own in self._rows.blocks)
+        is_equation = limits.lower == limits.upper
+        equations = sum(anywhere(self._comm, own.of(is_equation)) for own in self._rows.blocks)
+        self.needs_exact_states = not self.are_few or equations > 1
         self._integrals = IntegralSlopes(chain, sweeps) if self.are_few else None
         # For each integral: the control at which its slopes were taken, and those.
         self._slopes: dict[RowBlock, tuple[Vector, np.ndarray]] = {}
@@ -61,7 +64,8 @@ class FormConstraints:
         counts = total(self._comm, [is_limited[block.place].sum() for block in blocks])
         shares = is_limited / self._rows.spread(np.maximum(counts, 1))
         noise = state_error * any(block.given.is_on_state for block in blocks)
-        return Standing(self._comm, values, self.limits, sizes, shares, noise)
+        owners = self._rows.spread(np.arange(len(blocks)))
+        return Standing(self._comm, values, self.limits, sizes, shares, owners, noise)
 
     def _size(self, block: RowBlock, values: Vector) -> float:
         own, lower, upper = (a[block.place] for a in (values, self.limits.lower, self.limits.upper))

@@ -67,7 +67,7 @@ class OwnPart:
         if self.in_objective is None and controls.rate is not None:
             return controls.rate.lumped_inverse(controls.alphas * controls.lumped + finite, is_free)
         if self.in_objective is None:
-            factors = is_free / (controls.alphas * controls.lumped + finite)
+            factors = is_free / np.where(is_free, controls.alphas * controls.lumped + finite, 1.0)
             return lambda force: factors * force
         if self._last is None or anywhere(controls.comm, diagonal != self._last[0]):
             self._last = diagonal, self._inverse(is_free, finite)
