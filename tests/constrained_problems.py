@@ -316,7 +316,7 @@ def following_time(mesh):
 def rate(mesh, is_integral=False):
     arguments = heat(mesh)
     change = arguments["state"] - arguments["previous"]
-    constraint = at_most(change * dx, 0.01) if is_integral else between(change, -0.05, 0.15)
+    constraint = at_most(change * dx, 0.01) if is_integral else between(change, -0.3, 0.15)
     return {**arguments, "constraints": [constraint]}
 
 

@@ -146,6 +146,15 @@ HUGE = [
     "integrals and state bounds",
     "control and state at their bounds",
     "Neumann",
+    "mixed as an equation",
+    "von Mises",
+    "wall, mixed",
+    "numbers, mixed",
+    "H1 cost, mixed",
+    "three kinds",
+    "Stokes, speed",
+    "sum of two equations",
+    "equations twice beside a formula",
 ]
 ONE_MESH = UnitSquareMesh(9, 8)
 
@@ -153,6 +162,20 @@ ONE_MESH = UnitSquareMesh(9, 8)
 @pytest.mark.parametrize("name", only(HUGE, "budget with beta", "mixed"))
 @pytest.mark.parametrize("mesh", ["hierarchy", "one mesh"])
 def test_as_on_a_large_mesh(mesh, name):
-    arguments = {**STEADY, **BALANCED}[name](small() if mesh == "hierarchy" else ONE_MESH)
+    arguments = {**STEADY, **REPEATED, **BALANCED}[name](
+        small() if mesh == "hierarchy" else ONE_MESH
+    )
     with as_if_huge():
-        assert all(are_active(solve_and_check(arguments, is_balanced=name in BALANCED)))
+        result = solve_and_check(arguments, is_balanced=name in BALANCED)
+    assert name in REPEATED or all(are_active(result))
+
+
+@pytest.mark.parametrize("name", only(["budget", "mixed"], "budget"))
+def test_the_reference_notices_small_errors(name):
+    arguments = STEADY[name](small())
+    with pytest.raises(AssertionError, match="the control is wrong"):
+        problems.check(arguments, solved(problems.moved(arguments, 0, -1e-3)))
+    result = solved(arguments)
+    result.constraint_multipliers[0] *= 1.01
+    with pytest.raises(AssertionError, match="the prices move it"):
+        problems.check(arguments, result)
