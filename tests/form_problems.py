@@ -19,6 +19,7 @@ def as_if_huge(is_wanted=True):
     """Small meshes get algebraic multigrid and blocks, and a finer model is as dear as in 3D."""
     few = dict.fromkeys((1, 2, 3), 30)
     tables = ("direct_over_time", "small", "algebraic", "blocks", "algebraic_cost")
+    tables += ("cycle_from", "cycle_down_to")
     patches = [
         patch.multiple(Sizes, first_model=60, first_model_over_time=30),
         patch.multiple(Sizes, **dict.fromkeys(tables, few)),

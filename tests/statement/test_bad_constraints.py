@@ -112,7 +112,9 @@ CONFLICTS = {
         BOTH,
     ),
     "three equations": (
-        case(poisson, lambda y, u: [equal(y * dx, 0.1), equal(u * dx, 1), equal((y + u) * dx, 2)]),
+        case(
+            poisson, lambda y, u: [equal(y * dx, 0.1), equal(u * dx, 1), equal((y + u) * dx, 1.2)]
+        ),
         rf"no control can meet {FIRST}, {SECOND} and constraints\[2\]:",
     ),
     "one is innocent": (

@@ -92,14 +92,22 @@ class ConstrainedSteps(ModelSteps):
     def _is_model_the_problem(self) -> bool:
         return self._problem.is_quadratic and self._hessian.is_exact
 
+    @property
+    def _needs_exact_states(self) -> bool:
+        """With no cost, a model is dear enough to deserve them."""
+        problem = self._problem
+        return self._constraints.needs_exact_states or not (
+            problem.has_cost or problem.wants_secants
+        )
+
     def _is_answer(self, iterate: Iterate, gradient: Gradient) -> bool:
         return False
 
     def _first_reduction(self) -> float:
-        return Accuracy.exact if self._constraints.needs_exact_states else Accuracy.tight
+        return Accuracy.exact if self._needs_exact_states else Accuracy.tight
 
     def _reduction(self, z: Vector, gradient: Gradient) -> float:
-        if self._constraints.needs_exact_states:
+        if self._needs_exact_states:
             return Accuracy.exact
         return super()._reduction(z, gradient)
 

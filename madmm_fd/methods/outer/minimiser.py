@@ -97,7 +97,11 @@ class Minimisation:
         return error < np.inf and error <= self._allowed(self._reduction, iterate)
 
     def _allowed(self, share: float, iterate: Iterate) -> float:
-        return max(share * self._controls.norm(iterate.z - self._model.z), self._tolerance)
+        model, norm, tolerance = self._model, self._controls.norm, self._tolerance
+        if model.limits is not None and not tolerance:
+            # No step with rows is exact, so a control of zero cannot be what sets the scale.
+            tolerance = Accuracy.of_tolerance * model.settings.rtol * norm(iterate.z)
+        return max(share * norm(iterate.z - model.z), tolerance)
 
     def _admm_step(self, admm: MadmmOnModel, iterate: Iterate, number: int) -> bool:
         if number == 1:

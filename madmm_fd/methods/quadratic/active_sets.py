@@ -68,7 +68,10 @@ class ActiveSets(Method):
         is_settled = not rows.choose(iterate) | self._choose_by_signs(iterate)
         left = self._solver.reduction + (0.0 if rows.is_slack else 1 / rows.stiffness)
         rows.stiffen(moved, is_settled)
-        outside = rows.mismatch(iterate) * self.controls.norm(iterate.z)
+        if (outside := rows.mismatch(iterate)) > Constraining.rounding:
+            outside *= self.controls.norm(iterate.z) or np.inf
+        else:
+            outside = 0.0
         if is_first and not is_settled:
             return np.inf
         return outside + moved * (left + (0.0 if is_settled else 1 / Accuracy.of_tolerance))

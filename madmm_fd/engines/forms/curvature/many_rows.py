@@ -58,7 +58,7 @@ class ManyRows:
         of_state = np.abs(matrices.diagonal_of(blocks.H))
         of_control = Operator(matrices.with_entries(blocks.R, np.abs))(np.ones(self._ends[0]))
         through_state = squared(transpose(blocks.B), (rows * columns) ** 2 * of_state)
-        of_control = or_usual(of_control + self._floor + through_state)
+        of_control = or_usual(of_control + through_state) + self._floor
         of_adjoint = or_usual(squared(blocks.B, 1 / of_control))
         compliance = (rows * columns) ** 2 * of_adjoint
         reach = squared(blocks.Cy, 1 / (1 / compliance + of_state))
