@@ -67,8 +67,9 @@ def errors():
 
 def constrained_survey(everything):
     every = {**constrained.STEADY, **constrained.BALANCED, **constrained.OVER_TIME}
-    names = ["flux", "integrals and state bounds", "total budget"]
+    names = ["flux", "integrals and state bounds"]
     if everything:
+        names += ["total budget"]
         names += ["three kinds", "power as an equation", "wall, budget", "wall, formula"]
         names += ["numbers, sum", "semilinear, integrals", "Neumann", "limits that follow time"]
     mesh = constrained.small()
