@@ -239,27 +239,16 @@ class Interior:
 
 
 class Augmented:
-    # κ over the state's stiffness, at the start and at most. A stiffer penalty brings μ̄ to the
-    # multiplier in fewer updates, but makes the active nodes harder to find.
-    first, most = 1.0, 1e8
-    # So an update raises it slowly, unless the model's error is below this share of the update.
-    slow_growth, fast_growth, clean = 3, 10, 0.1
-    # From a cold start it is at most this over the squared number of nodes that are outside.
-    cold = 1e3
-    # The rounding errors that it multiplies may reach this share of the multiplier.
+    """Of the springs that hold a ControlProblem's state."""
+
+    # The rounding errors that they multiply may reach this share of the prices.
     drowning = 1e-4
-    # Full steps that are taken against the line search, for each μ̄. They mostly save steps.
-    bold_steps = 3
-    # The line search is exact, but for this share of its first slope.
-    flat = 1e-6
-    # A model counts as solved once its error is this share of the step from the anchor.
+    # Newton's method has solved for them once its error is this share of its way so far,
     solved = 0.3
-    # Or once it is this many times below the tolerance.
+    # or this many times below the tolerance.
     below_rtol = 10
-    # μ̄ is updated only after the anchor has gone more than this share of the way to the minimiser.
-    long_step = 0.5
-    # The penalty stops growing if a model takes more Newton steps than the first of these, and
-    # falls if it takes the second.
+    # They stop stiffening if that takes more steps than the first of these, and soften if it takes
+    # the second.
     easy, stuck = 3, 10
     # The root of the slackness bounds the control's error, but is far above it. It may be this many
     # times the tolerance.

@@ -250,7 +250,7 @@ class MatrixReduced:
     """A ConstrainedProblem, which is also its own constraints. It may hide that it is quadratic."""
 
     is_affine = has_cost = are_affine = are_few = True
-    needs_exact_states = False
+    needs_exact_states, shares, owners = False, np.full(SIZE, 1 / SIZE), np.zeros(SIZE)
     linear_iterations, has_other_start, wants_secants = 0, False, False
 
     def __init__(self, data, share=1.0, is_quadratic=True, **options):
@@ -277,9 +277,8 @@ class MatrixReduced:
         return self._hessian
 
     def standing(self, iterate):
-        sizes, shares = np.full(SIZE, self.size(iterate.y)), np.full(SIZE, 1 / SIZE)
-        owners = np.zeros(SIZE, dtype=int)
-        return Standing(MPI.COMM_SELF, iterate.y.copy(), self.bounds, sizes, shares, owners, 0.0)
+        sizes = np.full(SIZE, self.size(iterate.y))
+        return Standing(MPI.COMM_SELF, iterate.y.copy(), self.bounds, sizes)
 
     def linearised(self, iterate, hessian):
         return FewRows(hessian, self.controls, self.data.S)

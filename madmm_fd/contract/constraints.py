@@ -32,11 +32,8 @@ class Standing:
     values: Vector
     bounds: Bounds
     sizes: Vector
-    #: Each row's share of its constraint, and that constraint's index.
-    shares: Vector
-    owners: np.ndarray
     #: The share of their sizes by which inexact solves may have moved the values.
-    noise: float
+    noise: float = 0.0
 
     @property
     def excess(self) -> Vector:
@@ -93,6 +90,9 @@ class Constraints(Protocol):
     are_affine: bool
     #: Whether any model can take them, and not only an exact one.
     are_few: bool
+    #: Each row's share of its constraint, and that constraint's index.
+    shares: Vector
+    owners: np.ndarray
     #: Whether the state's errors would be magnified: by rows at nodes, or by equations that
     #: repeat each other only for an exact state.
     needs_exact_states: bool

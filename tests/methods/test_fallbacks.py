@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from matrix_problems import EYE, SIZE, Data, MatrixPde, MatrixReduced, iterated
 from mpi4py import MPI
-from scipy import optimize
 
 from madmm_fd.contract.iterate import LinearSolveError
 from madmm_fd.contract.reduced import Gradient, StateEquationError
@@ -22,7 +21,7 @@ from madmm_fd.methods.quadratic.augmented import AugmentedNewton
 from madmm_fd.methods.quadratic.feasibility import Feasibility
 from madmm_fd.methods.quadratic.interior import InteriorPoint
 from madmm_fd.methods.quadratic.newton import Newton
-from madmm_fd.tuning import Acceleration, Augmented, Choosing
+from madmm_fd.tuning import Acceleration, Augmented, Choosing, Constraining
 
 # Bounds on the control that no answer reaches.
 WIDE = np.full(SIZE, 50.0)
@@ -83,30 +82,10 @@ def test_a_penalty_under_which_newton_is_stuck_falls(monkeypatch):
         return method
 
     iterated(recorded, iterate)
-    assert any(now == before / Augmented.fast_growth for before, now in pairwise(penalties))
+    assert any(
+        now == before / Constraining.growth_if_settled for before, now in pairwise(penalties)
+    )
     assert iterate.z == pytest.approx(data.minimiser(), abs=1e-4)
-
-
-@pytest.mark.parametrize("bold_steps", [0, 1])
-def test_the_anchor_stops_at_the_least_merit_unless_it_has_bold_steps_left(bold_steps, monkeypatch):
-    monkeypatch.setattr(Augmented, "bold_steps", bold_steps)
-    data = replace(Data.random(2, has_ceiling=True), lower=-WIDE, upper=WIDE)
-    problem = MatrixPde(data)
-    method, iterate, norm = AugmentedNewton(problem), problem.start(), problem.controls.norm
-    # This start solves the state equation, and the first model ignores the ceiling.
-    method._has_anchor = True
-    method.step(iterate, 1)
-    free = iterate.u.copy()
-
-    def merit(length):
-        u, kappa = length * free, Augmented.first * problem.stiffness
-        excess = np.maximum(data.S @ u - data.ceiling, 0)
-        return norm(data.S @ u - data.target) ** 2 + data.alpha * norm(u) ** 2 + kappa @ excess**2
-
-    best = optimize.minimize_scalar(merit, bounds=(0, 1)).x
-    method.step(iterate, 2)
-    assert best < 0.9
-    assert method._anchor_u == pytest.approx(free if bold_steps else best * free, rel=1e-3)
 
 
 @pytest.mark.parametrize("cause", ["no weights", "no solve"])

@@ -126,12 +126,7 @@ class ConstrainedSteps(ModelSteps):
     def _minimise_with_rows(
         self, model: Model, iterate: Iterate, reduction: float, tolerance: float
     ) -> Minimiser:
-        assert iterate.prices is not None
-        rows = self._constraints.linearised(iterate, model.hessian)
-        standing = self._constraints.standing(iterate)
-        self._limits = ModelLimits(
-            standing, rows, model.controls, model.z, iterate.prices, self._constraints.are_few
-        )
+        self._limits = ModelLimits(self._constraints, iterate, model.hessian, model.controls)
         minimisation = Minimisation(replace(model, limits=self._limits), reduction, tolerance)
         return minimisation.run(iterate.multiplier)
 

@@ -163,7 +163,7 @@ class Minimisation:
         """The weights of a conflict's proof, without the constraints that it can do without."""
         limits, comm = self._model.limits, self._controls.comm
         assert limits is not None and iterate.prices is not None
-        owners = limits.standing.owners
+        owners = limits.owners
         for owner in reversed(range(round(max(largest(comm, owners), 0)) + 1)):
             with suppress(ConflictError):  # A proof becomes the iterate's prices.
                 feasibility.raise_if_conflict(iterate, iterate.prices * (owners != owner))

@@ -1,8 +1,10 @@
 """The primal-dual active set method, which is semismooth Newton on u without a line search.
 
 It needs only products and solves with the Hessian, so it serves any model. u may pass its bounds,
-and z is u put back within them. The rows of constraints are held and freed as u's nodes are.
+and z is u put back within them. The rows of constraints are held by `Springs`.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,8 +13,8 @@ from madmm_fd.base.types import Vector
 from madmm_fd.contract.distance import Distance
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.methods.method import Method, free_nodes
-from madmm_fd.methods.quadratic.active_rows import ActiveRows
 from madmm_fd.methods.quadratic.model import Model
+from madmm_fd.methods.quadratic.springs import Springs
 from madmm_fd.tuning import Accuracy, Constraining
 
 
@@ -27,16 +29,17 @@ class ActiveSets(Method):
         self._is_free: np.ndarray | None = None
         self._signs, self._last = np.empty(0), problem.z
         self.linear = self._solver = problem.direct_solver()
-        self._rows = (
-            None if problem.limits is None else ActiveRows(problem.controls, problem.limits)
-        )
+        self._springs: Springs | None = None
+        if (limits := problem.limits) is not None:
+            start = replace(limits.standing, bounds=limits.bounds)
+            self._springs = Springs(start, limits.prices, limits.rows.reach, limits.are_few)
 
     def step(self, iterate: Iterate, count: int) -> Distance:
         is_first, model = self._is_free is None, self.problem
         if self._is_free is None:
             iterate.u[:] = iterate.z
             self._is_free, self._signs = free_nodes(self.controls, iterate.z), np.sign(iterate.z)
-        if model.is_nearly_diagonal and not model.is_hard and self._rows is None:
+        if model.is_nearly_diagonal and not model.is_hard and self._springs is None:
             error = self._step_with_sweeps(iterate, is_first)
         else:
             error = self._exact_step(iterate, is_first)
@@ -45,36 +48,42 @@ class ActiveSets(Method):
     def _exact_step(self, iterate: Iterate, is_first: bool) -> float:
         if is_first:
             self._choose_by_signs(iterate)
-        rows, limits = self._rows, self.problem.limits
-        are_many = limits is not None and not limits.are_few
-        self._solver.reduction = Constraining.in_step if are_many else self.reduction / 10
-        weights, on_rows = (None, None) if rows is None else (rows.weights, rows.force(iterate))
-        self._solver.set_diagonal(self._held(), weights)
-        self._solver.solve(iterate, self._force(iterate), on_rows).add_to(iterate)
+        self._solve(iterate)
         iterate.z[:] = self.controls.shrink_and_clip(iterate.u.copy(), 0.0)
         # From before the strays were put back, since that may be all that a step does.
         moved, self._last = self.controls.norm(iterate.u - self._last), iterate.u.copy()
-        if rows is not None:
-            return self._choose_with_rows(iterate, rows, moved, is_first)
+        if self._springs is not None:
+            return self._choose_with_rows(iterate, moved, is_first)
         if not self._choose_by_signs(iterate):
             return 0.0
         # Nodes still change sides, so the error may well be more than the step.
         return np.inf if is_first else moved / Accuracy.of_tolerance
 
-    def _choose_with_rows(
-        self, iterate: Iterate, rows: ActiveRows, moved: float, is_first: bool
-    ) -> float:
+    def _solve(self, iterate: Iterate) -> None:
+        solver, springs, limits = self._solver, self._springs, self.problem.limits
+        solver.reduction, weights, on_rows = self.reduction / 10, None, None
+        if springs is not None and limits is not None:
+            weights, prices = springs.weights, limits.prices_of(iterate) * (springs.side != 0)
+            on_rows = -prices - weights * (iterate.y - springs.limits)
+            solver.reduction = solver.reduction if limits.are_few else Constraining.in_step
+        solver.set_diagonal(self._held(), weights)
+        solver.solve(iterate, self._force(iterate), on_rows).add_to(iterate)
+
+    def _choose_with_rows(self, iterate: Iterate, moved: float, is_first: bool) -> float:
         """Returns the error: what the solve, the springs and any change of sides have left."""
-        is_settled = not rows.choose(iterate) | self._choose_by_signs(iterate)
-        left = self._solver.reduction + (0.0 if rows.is_slack else 1 / rows.stiffness)
-        rows.stiffen(moved, is_settled)
-        if (outside := rows.mismatch(iterate)) > Constraining.rounding:
-            outside *= self.controls.norm(iterate.z) or np.inf
-        else:
-            outside = 0.0
+        springs, limits = self._springs, self.problem.limits
+        assert springs is not None and limits is not None
+        iterate.y[:], prices = limits.values(iterate), limits.prices_of(iterate)
+        iterate.prices = springs.admissible(prices)
+        is_settled = not springs.choose(iterate.y, prices) | self._choose_by_signs(iterate)
+        left = self._solver.reduction + (0.0 if springs.is_slack else 1 / springs.stiffness)
+        springs.stiffen(moved, is_settled)
         if is_first and not is_settled:
             return np.inf
-        return outside + moved * (left + (0.0 if is_settled else 1 / Accuracy.of_tolerance))
+        error = moved * (left + (0.0 if is_settled else 1 / Accuracy.of_tolerance))
+        if (outside := springs.mismatch(iterate.y)) > Constraining.rounding:
+            error += outside * (self.controls.norm(iterate.z) or np.inf)
+        return error
 
     def _choose_by_signs(self, iterate: Iterate) -> bool:
         """Free nodes that have crossed a bound, or 0, are held there. Held ones that the gradient

@@ -1,29 +1,25 @@
-"""Bounds on the state, by an augmented Lagrangian with semismooth Newton steps inside.
+"""Bounds on the state of a problem whose y and p are unknowns of their own.
 
-With an estimate μ̄ of the multiplier and a penalty κ at each node, the bounds push back with
-
-    μ(y) = max(μ̄ + κ (y − upper), 0) + min(μ̄ + κ (y − lower), 0)
-
-A *model* fixes the nodes at which that is not zero. It is a problem with control bounds only, in
-which those nodes are measured points, so `Newton` solves it. An *anchor* moves toward each model's
-minimiser by a line search, and chooses the next model. Once the two agree, μ̄ becomes μ(y).
+`Springs` hold the state's nodes. For fixed springs the problem has control bounds only, and those
+nodes are measured points, so `Newton` solves it.
 """
 
 import numpy as np
 
 from madmm_fd.base.parallel import largest, total
 from madmm_fd.base.types import Vector
+from madmm_fd.contract.constraints import Standing
 from madmm_fd.contract.distance import Check, Distance
 from madmm_fd.contract.engine import Checker
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.contract.limits import Penalty
 from madmm_fd.contract.quadratic import PdeProblem
 from madmm_fd.methods.inexact import InexactMethod
-from madmm_fd.methods.line_search import Length, Trial, line_search
 from madmm_fd.methods.quadratic.feasibility import Feasibility
 from madmm_fd.methods.quadratic.newton import Newton
-from madmm_fd.statement.state_bounds import bound_on, violation
-from madmm_fd.tuning import Augmented
+from madmm_fd.methods.quadratic.springs import Springs
+from madmm_fd.statement.state_bounds import violation
+from madmm_fd.tuning import Augmented, Constraining
 
 
 class AugmentedNewton(InexactMethod):
@@ -40,155 +36,83 @@ class AugmentedNewton(InexactMethod):
         self.linear = self._newton.linear
         #: The share of each Newton step that was taken.
         self.lengths: list[float] = []
-        self._factor, self._last_update = Augmented.first, np.inf
-        self._has_anchor = False
-        self._bold_steps = Augmented.bold_steps
+        self._last_update = np.inf
 
     def step(self, iterate: Iterate, count: int) -> Distance:
         if not self.lengths:
             self._start(iterate)
-        elif self._has_solved_model(iterate):
-            self._choose_next_model(iterate)
-        elif len(self._newton.lengths) >= Augmented.stuck and self._factor > Augmented.first:
-            self._factor /= Augmented.fast_growth
-            self._set_model(self._side)
-        if not self._newton.lengths:
-            self._relax(iterate)
+        elif self._has_solved_for_springs(iterate):
+            self._choose_springs(iterate)
+        elif len(self._newton.lengths) >= Augmented.stuck:
+            self._springs.stiffness /= Constraining.growth_if_settled
+            self._impose(self._penalty.offset, iterate)
         before = iterate.z.copy()
         found = self._newton.step(iterate, count)
         self.lengths.append(self._newton.lengths[-1])
-        self._model_error = found.primal
-        self._moved = self.controls.norm(iterate.z - before)
+        self._newton_error, self._moved = found.primal, self.controls.norm(iterate.z - before)
         return self._with_state_bounds(found, iterate)
 
     def _start(self, iterate: Iterate) -> None:
         assert iterate.prices is not None
+        limits = self.limits
         self.feasibility.try_coarser_proof(iterate)
-        self._estimate = self.feasibility.admissible(iterate.prices)
+        prices = self.feasibility.admissible(iterate.prices)
         if self.feasibility.suspects_conflict:
             # A multiplier that was growing without limit is of no use as a start.
-            self._estimate[:] = 0
+            prices[:] = 0
             self.problem.reset(iterate)
-        self._anchor_u, self._anchor_y = iterate.u.copy(), iterate.y.copy()
-        # An interpolated state misses a curved bound, so the multiplier alone says where it is.
-        self._set_model(np.sign(self._estimate))
+        sizes = np.full(prices.size, limits.size(iterate.y))
+        start = Standing(self.comm, iterate.y, limits.bounds, sizes)
+        self._springs = Springs(start, prices, 1 / limits.stiffness, are_few=False)
+        self._impose(prices, iterate)
 
-    def _set_model(self, side: Vector) -> None:
-        self._side, is_active = side, side != 0
-        weights = self._factor * self.limits.stiffness * is_active
-        self._penalty = Penalty(
-            weights, bound_on(self.limits.bounds, side), self._estimate * is_active
+    def _impose(self, prices: Vector, iterate: Iterate) -> None:
+        springs = self._springs
+        self._penalty = penalty = Penalty(
+            springs.weights, springs.limits, springs.admissible(prices)
         )
-        self.limits.impose(self._penalty)
+        self.limits.impose(penalty)
         self._newton.restart()
-
-    def _relax(self, iterate: Iterate) -> None:
-        """Moves each penalised node alone toward its balance.
-
-        Otherwise the penalty dominates the residual, and a solve that reduces it has done little.
-        """
-        penalty = self._penalty
+        self._imposed_at = iterate.u.copy()
+        # Each held node moves alone toward its balance. Otherwise the springs dominate the
+        # residual, and a solve that reduces it has done little.
         residual = self.problem.residuals(iterate).adjoint - penalty.force(iterate.y)
-        iterate.y += (self._side != 0) * residual / (penalty.weights + self.limits.stiffness)
+        iterate.y += (springs.side != 0) * residual / (penalty.weights + self.limits.stiffness)
 
-    def _force(self, state: Vector, nodes: np.ndarray | slice = slice(None)) -> Vector:
-        """μ(y), for a state that is given at these nodes."""
-        bounds, estimate = self.limits.bounds, self._estimate[nodes]
-        kappa = self._factor * self.limits.stiffness[nodes]
-        above = np.maximum(estimate + kappa * (state - bounds.upper[nodes]), 0)
-        return above + np.minimum(estimate + kappa * (state - bounds.lower[nodes]), 0)
-
-    def _curvature(self, iterate: Iterate) -> float:
-        """The objective's, from the anchor to the iterate, without the penalty."""
-        problem, change = self.problem, iterate.y - self._anchor_y
-        cost = problem.alpha * self.controls.norm(iterate.u - self._anchor_u) ** 2
-        return cost + problem.state_norm(change) ** 2
-
-    def _has_solved_model(self, iterate: Iterate) -> bool:
+    def _has_solved_for_springs(self, iterate: Iterate) -> bool:
         if self.lengths[-1] < 1:
             return False  # The state equation holds only after a full step.
-        progress = np.sqrt(self._curvature(iterate) / self.problem.alpha)
+        progress = self.controls.norm(iterate.u - self._imposed_at)
         tolerance = self.problem.settings.rtol * self.controls.norm(iterate.z)
         negligible = tolerance / Augmented.below_rtol
-        return bool(self._model_error <= max(Augmented.solved * progress, negligible))
+        return bool(self._newton_error <= max(Augmented.solved * progress, negligible))
 
-    def _choose_next_model(self, iterate: Iterate) -> None:
-        if not self._has_anchor and not total(self.comm, np.count_nonzero(self._estimate)):
-            self._soften_for_cold_start(iterate.y)
-        # The start does not solve the state equation, so there is no objective to lower from it.
-        length = self._best_length(iterate) if self._has_anchor else 1.0
-        if length < 1 and self._bold_steps > 0:
-            length = 1.0
-            self._bold_steps -= 1
-        self._has_anchor = True
-        self._anchor_u += length * (iterate.u - self._anchor_u)
-        self._anchor_y += length * (iterate.y - self._anchor_y)
-
-        force = self._force(self._anchor_y)
-        mismatch = self._dual_norm(force - self._penalty.force(self._anchor_y))
-        update = self._dual_norm(force - self._estimate)
-        if length > Augmented.long_step and mismatch <= update:
-            is_easy = mismatch <= Augmented.clean * update or self._factor < Augmented.first
-            growth = Augmented.fast_growth if is_easy else Augmented.slow_growth
-            if len(self._newton.lengths) > Augmented.easy:
-                growth = 1
-            self._update_estimate(iterate, force, update, growth)
-        self._set_model(np.sign(force))
-
-    def _soften_for_cold_start(self, state: Vector) -> None:
-        """A stiff penalty frees one layer of nodes in each step, and here many may have to go."""
-        outside = total(self.comm, np.count_nonzero(violation(self.limits.bounds, state)))
-        self._factor = min(Augmented.first, Augmented.cold / (outside or 1) ** 2)
+    def _choose_springs(self, iterate: Iterate) -> None:
+        springs, force = self._springs, self._penalty.force(iterate.y)
+        prices = springs.admissible(force)
+        change = prices - self._penalty.offset
+        update = self._dual_norm(change)
+        if springs.stiffness >= Constraining.firm and update > self._last_update:
+            # Without a feasible control the prices grow for ever, and this is their direction.
+            self.feasibility.raise_if_conflict(iterate, self.feasibility.admissible(change))
+        self._last_update, is_settled = update, not springs.choose(iterate.y, force)
+        if len(self._newton.lengths) <= Augmented.easy:
+            springs.stiffen(self.controls.norm(iterate.u - self._imposed_at), is_settled)
+        # The springs multiply the state's rounding errors, which must not drown the prices.
+        noise = np.finfo(float).eps * self.limits.size(iterate.y) * self.limits.stiffness
+        signal, noise = total(self.comm, [np.abs(prices).sum(), noise @ (prices != 0)])
+        clear = Augmented.drowning * signal / noise if noise else 0.0
+        springs.stiffness = min(springs.stiffness, max(clear, Constraining.firm))
+        self._impose(prices, iterate)
 
     def _dual_norm(self, force: Vector) -> float:
         return float(np.sqrt(total(self.comm, (force**2 / self.limits.stiffness).sum())))
 
-    def _update_estimate(
-        self, iterate: Iterate, force: Vector, update: float, growth: float
-    ) -> None:
-        if self._factor >= Augmented.first and update > self._last_update:
-            # Without a feasible control the multiplier grows for ever, and this is its direction.
-            direction = self.feasibility.admissible(force - self._estimate)
-            self.feasibility.raise_if_conflict(iterate, direction)
-        self._estimate, self._last_update = force, update
-        self._bold_steps = Augmented.bold_steps
-        # The penalty multiplies the state's rounding errors, which must not drown the multiplier.
-        noise = np.finfo(float).eps * self.limits.size(iterate.y) * self.limits.stiffness
-        signal, noise = total(self.comm, [np.abs(force).sum(), noise @ (force != 0)])
-        clear = Augmented.drowning * signal / noise if noise else 0.0
-        self._factor = min(growth * self._factor, np.clip(clear, Augmented.first, Augmented.most))
-
-    def _best_length(self, iterate: Iterate) -> float:
-        """The minimum from the anchor to the iterate: that of the model, but for the nodes that
-        change sides on the way."""
-        sides = [np.sign(self._force(state)) for state in (self._anchor_y, iterate.y)]
-        nodes = np.flatnonzero((sides[0] != self._side) | (sides[1] != self._side))
-        start, change = self._anchor_y[nodes], (iterate.y - self._anchor_y)[nodes]
-        model_start = self._penalty.force(self._anchor_y)[nodes]
-        model_change = self._penalty.weights[nodes] * change
-        curvature = self._curvature(iterate)
-        curvature += total(self.comm, self._penalty.weights @ (iterate.y - self._anchor_y) ** 2)
-
-        def slope(length: float) -> float:
-            force = self._force(start + length * change, nodes)
-            unmodelled = change @ (force - model_start - length * model_change)
-            return (length - 1) * curvature + total(self.comm, unmodelled)
-
-        def judge(length: float) -> Trial:
-            here = slope(length)
-            if abs(here) <= Augmented.flat * abs(first) or (length == 1 and here <= 0):
-                return Trial(Length.GOOD)
-            tried.append(length)
-            return Trial(Length.TOO_SHORT if here < 0 else Length.TOO_LONG, here)
-
-        first, tried = slope(0.0), list[float]()
-        return line_search(judge, first) or tried[-1]
-
     def _with_state_bounds(self, found: Distance, iterate: Iterate) -> Distance:
-        """Adds what separates the model's minimiser from the answer. See docs/method.md."""
+        """Adds the distance from their minimiser to the answer. See docs/method.md."""
         limits, y, alpha = self.limits, iterate.y, self.problem.alpha
         force = self._penalty.force(y)
-        iterate.prices = multiplier = np.where(force * self._side > 0, force, 0.0)
+        iterate.prices = multiplier = self._springs.admissible(force)
         noise = Augmented.noise * limits.size(y)
         apart = np.maximum(np.abs(y - self._penalty.bound) - noise, 0)
         outside = max(largest(self.comm, violation(limits.bounds, y)) - noise, 0)
@@ -200,7 +124,7 @@ class AugmentedNewton(InexactMethod):
         return found
 
     def parameters(self) -> dict[str, object]:
-        return {"state penalty": self._factor}
+        return {"state penalty": self._springs.stiffness}
 
     def check(self, iterate: Iterate) -> Check:
         check = self._newton.check(iterate)

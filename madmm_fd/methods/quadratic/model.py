@@ -13,7 +13,7 @@ from firedrake.petsc import PETSc
 
 from madmm_fd.base.parallel import anywhere, largest, total
 from madmm_fd.base.types import Vector
-from madmm_fd.contract.constraints import ConflictError, LinearisedRows, Standing
+from madmm_fd.contract.constraints import ConflictError, Constraints, Standing
 from madmm_fd.contract.iterate import Correction, Iterate
 from madmm_fd.contract.limits import Sensitivity
 from madmm_fd.contract.quadratic import Response
@@ -24,26 +24,22 @@ from madmm_fd.tuning import Choosing, Conflicts, Constraining, Interior
 
 
 class ModelLimits:
-    """The constraints of a model about the control z, whose slope includes these prices."""
+    """The constraints of a model about an iterate, whose slope includes that iterate's prices."""
 
     def __init__(
-        self,
-        standing: Standing,
-        rows: LinearisedRows,
-        controls: ReducedControls,
-        z: Vector,
-        prices: Vector,
-        are_few: bool,
+        self, constraints: Constraints, at: Iterate, hessian: Hessian, controls: ReducedControls
     ) -> None:
-        self.are_few = are_few
-        self.standing, self.rows, self.prices = standing, rows, prices.copy()
-        self._z, self._comm, given = z, controls.comm, standing.bounds
+        assert at.prices is not None
+        self.are_few, self.owners = constraints.are_few, constraints.owners
+        self.rows = rows = constraints.linearised(at, hessian)
+        self.standing, self.prices = constraints.standing(at), at.prices.copy()
+        self._z, self._comm, given = at.z, controls.comm, self.standing.bounds
         self.bounds = Bounds(
             np.where(rows.is_movable, given.lower, -np.inf),
             np.where(rows.is_movable, given.upper, np.inf),
         )
         self.is_pinned: np.ndarray | bool = self.bounds.lower == self.bounds.upper
-        self.volumes = standing.shares * total(self._comm, controls.lumped.sum())
+        self.volumes = constraints.shares * total(self._comm, controls.lumped.sum())
 
     def move_of(self, iterate: Iterate) -> Vector:
         return np.append(iterate.u - self._z, iterate.p)

@@ -48,6 +48,10 @@ class FormConstraints:
         is_equation = limits.lower == limits.upper
         equations = sum(anywhere(self._comm, own.of(is_equation)) for own in self._rows.blocks)
         self.needs_exact_states = not self.are_few or equations > 1
+        is_limited = np.isfinite(limits.lower) | np.isfinite(limits.upper)
+        counts = total(self._comm, [own.of(is_limited).sum() for own in self._rows.blocks])
+        self.shares = is_limited / self._rows.spread(np.maximum(counts, 1))
+        self.owners = self._rows.spread(np.arange(len(counts)))
         self._integrals = IntegralSlopes(chain, sweeps) if self.are_few else None
         # For each integral: the control at which its slopes were taken, and those.
         self._slopes: dict[RowBlock, tuple[Vector, np.ndarray]] = {}
@@ -60,12 +64,8 @@ class FormConstraints:
         for block in blocks:
             finite(self._comm, values[block.place], block.given.name)
         sizes = self._rows.spread([self._size(block, values) for block in blocks])
-        is_limited = np.isfinite(self.limits.lower) | np.isfinite(self.limits.upper)
-        counts = total(self._comm, [is_limited[block.place].sum() for block in blocks])
-        shares = is_limited / self._rows.spread(np.maximum(counts, 1))
         noise = state_error * any(block.given.is_on_state for block in blocks)
-        owners = self._rows.spread(np.arange(len(blocks)))
-        return Standing(self._comm, values, self.limits, sizes, shares, owners, noise)
+        return Standing(self._comm, values, self.limits, sizes, noise)
 
     def _size(self, block: RowBlock, values: Vector) -> float:
         own, lower, upper = (a[block.place] for a in (values, self.limits.lower, self.limits.upper))
