@@ -315,6 +315,8 @@ def following_time(mesh):
 
 def rate(mesh, is_integral=False):
     arguments = heat(mesh)
+    if not is_integral:
+        arguments["previous"].zero()
     change = arguments["state"] - arguments["previous"]
     constraint = at_most(change * dx, 0.01) if is_integral else between(change, -0.3, 0.15)
     return {**arguments, "constraints": [constraint]}
