@@ -1,9 +1,11 @@
-"""Version 2 of the .h5 file, and version 3, which adds experiments. docs/results.md has the format.
+"""Version 2 of the .h5 file, with 3 for experiments and 4 for constraints.
 
 The record has an entry for each function or formula, which says where its values are.
+docs/results.md has the format.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import asdict
 from functools import partial
 
 import firedrake as fd
@@ -12,9 +14,10 @@ from ufl.algorithms import estimate_total_polynomial_degree
 
 from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.restricted import in_whole_space
-from madmm_fd.base.types import Expression, Record
+from madmm_fd.base.types import Expression, Record, Unchecked
 from madmm_fd.results import parts, series
 from madmm_fd.results.checkpoint import Contents
+from madmm_fd.results.constraints import Reported, Scope
 from madmm_fd.results.details import ControlDetails, MeasureTerm
 from madmm_fd.results.on_disk import FunctionsOnDisk, SolutionsOnDisk
 from madmm_fd.results.solution import Solution
@@ -28,7 +31,10 @@ _FORMULAS = ("lower", "upper", "pull")
 
 
 def stored(
-    experiments: list[Sequence[Solution]], times: np.ndarray | None, record: Record
+    experiments: list[Sequence[Solution]],
+    constraints: list[Reported],
+    times: np.ndarray | None,
+    record: Record,
 ) -> Contents:
     """Without times, each experiment has one step."""
     first, in_series = experiments[0][0], times is not None or bool(record["experiments"])
@@ -37,6 +43,9 @@ def stored(
     record = {**record, **({"steps": entries} if in_series else entries[0])}
     record["times"] = None if times is None else times.tolist()
     version = 3 if record["experiments"] else 2
+    if constraints:
+        record["constraints"] = [writer.constraint(*own) for own in enumerate(constraints)]
+        version = 4
     return Contents(first.mesh, writer.functions, record, version, writer.series)
 
 
@@ -47,6 +56,17 @@ def loaded(contents: Contents) -> Sequence[Solution]:
     for entry in record.get("steps", [record]):
         solutions.append(reader.solution(entry))
     return solutions
+
+
+def loaded_constraints(contents: Contents) -> list[Reported]:
+    return list(map(_Reader(contents).constraint, contents.record.get("constraints", [])))
+
+
+def _each(convert: Callable[[Unchecked], Unchecked], nested: Unchecked) -> Unchecked:
+    """Through the lists of a constraint. The numbers of an integral stay as they are."""
+    if isinstance(nested, list):
+        return [_each(convert, own) for own in nested]
+    return nested if isinstance(nested, float) else convert(nested)
 
 
 class _Writer:
@@ -70,6 +90,16 @@ class _Writer:
             "state": self.function("state", solution.state),
             "adjoint": self.function("adjoint", solution.adjoint),
             "state_multiplier": self.function("state_multiplier", coefficients),
+        }
+
+    def constraint(self, index: int, constraint: Reported) -> Record:
+        def multiplier(own: fd.Cofunction) -> Record | None:
+            return self.function(f"constraint_multiplier_{index}", parts.coefficients_of(own))
+
+        return {
+            "scope": asdict(constraint.scope),
+            "values": _each(partial(self.function, f"constraint_{index}"), constraint.values),
+            "multipliers": _each(multiplier, constraint.multipliers),
         }
 
     def _control(self, solution: Solution, index: int) -> Record:
@@ -169,9 +199,7 @@ class _Reader:
         self._controls: dict[str, tuple[fd.Function, fd.Function, ControlDetails]] = {}
 
     def solution(self, record: Record) -> Solution:
-        multiplier = None
-        if entry := record["state_multiplier"]:
-            multiplier = parts.cofunction_of(self.function(entry), entry["name"])
+        entry = record["state_multiplier"]
         controls, multipliers, details = zip(*map(self._control, record["controls"]))
         return Solution(
             controls=list(controls),
@@ -180,8 +208,16 @@ class _Reader:
             has_list=record["has_list"],
             state=self.function(record["state"]),
             adjoint=self.function(record["adjoint"]),
-            state_multiplier=multiplier,
+            state_multiplier=self._cofunction(entry) if entry else None,
         )
+
+    def constraint(self, record: Record) -> Reported:
+        values = _each(self.function, record["values"])
+        multipliers = _each(self._cofunction, record["multipliers"])
+        return Reported(Scope(**record["scope"]), values, multipliers)
+
+    def _cofunction(self, entry: Record) -> fd.Cofunction:
+        return parts.cofunction_of(self.function(entry), entry["name"])
 
     def _control(self, entry: Record) -> tuple[fd.Function, fd.Function, ControlDetails]:
         # Numbers are written out, so equal entries may be two steps that happen to agree.

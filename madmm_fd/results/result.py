@@ -16,6 +16,7 @@ from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Expression, Measure, Parameters, Record, Unchecked
 from madmm_fd.results import checkpoint, format_1, format_2, paraview
 from madmm_fd.results.checkpoint import Contents
+from madmm_fd.results.constraints import Reported, Scope, as_attributes, fields_by_name
 from madmm_fd.results.details import ControlDetails
 from madmm_fd.results.on_disk import column
 from madmm_fd.results.paths import replacing, writable
@@ -110,6 +111,7 @@ class ControlResult(Outcome):
     times: np.ndarray | None = None
     constraint_values: list[Unchecked] = field(default_factory=list, kw_only=True)
     constraint_multipliers: list[Unchecked] = field(default_factory=list, kw_only=True)
+    _scopes: list[Scope] = field(default_factory=list, kw_only=True)
     # The user's own controls, unless the result was loaded, and their names.
     _keys: list[fd.Function] = field(default_factory=list)
     _names: list[str] | None = None
@@ -205,7 +207,11 @@ class ControlResult(Outcome):
             if draft.suffix == ".h5":
                 checkpoint.write(self._contents(), draft)
             else:
-                steps = map(self._by_name, zip(*self._experiments()))
+                constraints = constraints_of(self)
+                steps = (
+                    self._by_name(experiments) | fields_by_name(constraints, step)
+                    for step, experiments in enumerate(zip(*self._experiments()))
+                )
                 paraview.write(draft, steps, self.times, comm)
 
     def _by_name(self, experiments: Sequence[Solution]) -> dict[str, fd.Function]:
@@ -219,9 +225,12 @@ class ControlResult(Outcome):
         if self._names is not None:
             record["control_names"] = self._names
         # The oldest format that holds the result whole, so that older releases open it.
-        if self.times is None and not count and format_1.can_hold(self._steps()[0], record):
+        constraints = constraints_of(self)
+        is_plain = self.times is None and not count and not constraints
+        if is_plain and format_1.can_hold(self._steps()[0], record):
             return format_1.stored(self._steps()[0], record)
-        return format_2.stored(self._experiments(), self.times, {**record, "experiments": count})
+        record["experiments"] = count
+        return format_2.stored(self._experiments(), constraints, self.times, record)
 
     def __repr__(self) -> str:
         return (
@@ -288,6 +297,7 @@ def result_of(
 def one_experiment(result: ControlResult, index: int) -> ControlResult:
     """As if there were no others."""
     values = {name: getattr(result, name) for name in _VALUES}
+    values |= as_attributes([own.of_experiment(index) for own in constraints_of(result)])
     own = result_of(values, result._experiments()[index], result.times)
     own._coordinates = result._coordinates
     return own
@@ -320,7 +330,14 @@ def load(path: str | PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> Contro
         record = contents.record
         steps = [format_1.loaded(contents)] if contents.version == 1 else format_2.loaded(contents)
         values["_names"] = record.get("control_names")
+        values |= as_attributes(format_2.loaded_constraints(contents))
         return result_of(values, steps, record.get("times"), record.get("experiments"))
+
+
+def constraints_of(result: ControlResult) -> list[Reported]:
+    return list(
+        map(Reported, result._scopes, result.constraint_values, result.constraint_multipliers)
+    )
 
 
 def details_of(result: ControlResult) -> list[ControlDetails]:

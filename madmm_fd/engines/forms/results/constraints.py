@@ -12,20 +12,23 @@ from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.system.chain import Chain
 from madmm_fd.engines.forms.system.rows import RowBlock
 from madmm_fd.engines.forms.system.trajectory import Trajectory
+from madmm_fd.results.constraints import Reported, Scope, as_attributes
 
 
 def reported_constraints(chain: Chain, along: Trajectory) -> Record:
     """Those of the argument `constraints`."""
-    values, multipliers = [], []
+    found = []
     for block in chain.constraints.blocks:
         if block.given.part is None and block.given.null_vector is None:
             assert along.prices is not None
             space = block.constraint.space
             function = partial(fd.Function, space, name="constraint")
             cofunction = partial(fd.Cofunction, space.dual(), name="constraint_multiplier")
-            values.append(_nested(chain, block, block.values(along.__getitem__), function))
-            multipliers.append(_nested(chain, block, block.of(along.prices), cofunction))
-    return {"constraint_values": values, "constraint_multipliers": multipliers}
+            values = _nested(chain, block, block.values(along.__getitem__), function)
+            multipliers = _nested(chain, block, block.of(along.prices), cofunction)
+            scope = Scope(block.given.when, block.in_steps, block.in_experiments)
+            found.append(Reported(scope, values, multipliers))
+    return as_attributes(found)
 
 
 def _nested(
