@@ -8,7 +8,8 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
-from common import five_on_the_left, nodal, solve
+from common import TESTS, five_on_the_left, nodal, solve
+from constrained_results import constrained, summary
 
 from madmm_fd import ControlProblem, ControlSolver, load, plot, table
 
@@ -77,6 +78,15 @@ def drawn_on_a_periodic_line():
     return [np.asarray(axes.lines[0].get_xdata()).tolist() for axes in plot(result).axes[:1]]
 
 
+def constraints_from_one_rank():
+    constrained().save("constrained.h5")
+    loaded = load(TESTS / "results" / "format-4.h5")
+    marks = {axes.get_title(): axes.lines for axes in plot(loaded, experiment=1).axes}
+    return summary(loaded), [
+        own.get_xydata().tolist() for own in marks.get("t = 1.75: constraint 1", [])
+    ]
+
+
 if __name__ == "__main__":
     result = solve(fd.UnitSquareMesh(8, 8), desired_state=1, alpha=1e-3)
     result.save("R&D é.pvd")
@@ -85,6 +95,7 @@ if __name__ == "__main__":
             "kept": list(failed_writes(result)),
             "objective": moved_data(WORLD),
             "line": drawn_on_a_periodic_line(),
+            "constraints": constraints_from_one_rank(),
             "alone": on_the_last_rank_alone() if WORLD.rank else None,
         }
     )

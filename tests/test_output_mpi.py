@@ -6,6 +6,9 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from common import TESTS, python
+from constrained_results import constrained, summary
+
+from madmm_fd import load
 
 STUCK = """
 import firedrake as fd
@@ -50,6 +53,12 @@ def test_moved_data_give_the_serial_answer(seen):
 
 def test_a_periodic_line_is_drawn_whole(seen):
     np.testing.assert_allclose(seen[0]["line"], [np.arange(9) / 8], atol=1e-12)
+
+
+def test_constraints_pass_between_one_rank_and_two(seen, folder):
+    loaded_there, marks = seen[0]["constraints"]
+    assert loaded_there == summary(load(folder / "constrained.h5")) == summary(constrained())
+    assert marks == [[[0.25, 0.5]]]
 
 
 def test_one_rank_alone_writes_its_own_files(seen, folder):

@@ -1,4 +1,4 @@
-"""Curves over time: a few numbers for each step, about each control and each part of the state."""
+"""Curves over time: a few numbers for each step, about the controls, state and constraints."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ from madmm_fd.plotting.graphs import OUT_OF_SIGHT
 from madmm_fd.plotting.panels import ACTIVE, mark_contacts
 from madmm_fd.plotting.subjects import NumbersSubject
 from madmm_fd.results import parts
+from madmm_fd.results.constraints import Reported
+from madmm_fd.results.on_disk import column
 from madmm_fd.results.solution import Solution
 from madmm_fd.statement.form_checks import integrated
 
@@ -31,7 +33,7 @@ class Course:
     values: np.ndarray
     #: For the lower (−1) and the upper (1) side. They are infinite where absent.
     bounds: dict[int, np.ndarray] | None = None
-    #: For a range: whether the state is anywhere at its lower, and at its upper bound.
+    #: For a range or one number: whether it is anywhere at its lower, and at its upper bound.
     contacts: np.ndarray | None = None
 
 
@@ -50,8 +52,24 @@ def courses_of(solutions: Sequence[Solution], highest_prices: list[float]) -> li
             courses.append(Course(title, [str(i) for i in range(values.shape[1])], values))
         else:
             courses.append(_ranges(title, steps))
-            courses[-1].contacts = _contacts(solutions, index, highest_prices[index])
+            courses[-1].contacts = np.zeros((len(solutions), 2), dtype=bool)
+            if first.state_multiplier is not None:
+                prices = [own.subfunctions[index] for own in column(solutions, "state_multiplier")]
+                courses[-1].contacts = _contacts(prices, highest_prices[index])
     return courses
+
+
+def constraint_courses(index: int, constraint: Reported) -> list[Course]:
+    """For one that holds in each step. Collective."""
+    title, prices = subjects.constraint_title(index, constraint), constraint.multipliers
+    if not constraint.is_number:
+        course = _ranges(title, constraint.values)
+        course.contacts = _contacts(prices, subjects.highest_price(prices))
+        return [course]
+    return [
+        Course(title, [""], np.c_[constraint.values], contacts=np.outer(prices, [-1, 1]) > 0),
+        Course(f"multiplier of {title}", [""], np.c_[prices]),
+    ]
 
 
 def _numbers(solutions: Sequence[Solution], index: int) -> list[Course]:
@@ -89,13 +107,11 @@ def _ranges(title: str, steps: Iterable[fd.Function]) -> Course:
     return Course(title, ["lowest", "highest"], total(mesh.comm, ends, MPI.MAX) * [-1, 1])
 
 
-def _contacts(solutions: Sequence[Solution], index: int, highest: float) -> np.ndarray:
-    prices = np.zeros((len(solutions), 2))
-    for row, solution in zip(prices, solutions):
-        if solution.state_multiplier is not None:
-            own = solution.state_multiplier.subfunctions[index].dat.data_ro
-            row[:] = -own.min(initial=0), own.max(initial=0)
-    return total(solutions[0].mesh.comm, prices, MPI.MAX) > subjects.NEGLIGIBLE_PRICE * highest
+def _contacts(multipliers: list[fd.Cofunction], highest: float) -> np.ndarray:
+    steps = (own.dat.data_ro for own in multipliers)
+    prices = [[-own.min(initial=0), own.max(initial=0)] for own in steps]
+    comm = multipliers[0].function_space().comm
+    return total(comm, prices, MPI.MAX) > subjects.NEGLIGIBLE_PRICE * highest
 
 
 def draw_course(axes: Axes, times: np.ndarray, course: Course) -> None:
@@ -114,8 +130,9 @@ def draw_course(axes: Axes, times: np.ndarray, course: Course) -> None:
                 axes.plot(times, within_sight, "k", ls=dashes, lw=0.8, label=label[len("at ") :])
                 label = ""
     if course.contacts is not None:
-        axes.fill_between(times, *course.values.T, color="grey", alpha=0.15)
+        ends = course.values[:, [0, -1]]
+        axes.fill_between(times, *ends.T, color="grey", alpha=0.15)
         steps, sides = np.nonzero(course.contacts)
-        mark_contacts(axes, [times[steps], course.values[steps, sides]], 2.0 * sides - 1)
+        mark_contacts(axes, [times[steps], ends[steps, sides]], 2.0 * sides - 1)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize="small")

@@ -3,14 +3,17 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Bbox
 from scipy.spatial import KDTree
 
 from madmm_fd.base.types import Record
 from madmm_fd.plotting.panels import ACTIVE, mark_contacts
-from madmm_fd.plotting.subjects import FieldSubject, NumbersSubject
+from madmm_fd.plotting.subjects import FieldSubject, IntegralsSubject, NumbersSubject
 
 # A bound that is this many times the largest number would flatten the graph.
 OUT_OF_SIGHT = 20
+# A smaller violation would only stretch the scale.
+_ROUNDING = 1e-13
 
 
 def draw_curve(axes: Axes, subject: FieldSubject) -> None:
@@ -48,11 +51,11 @@ def draw_curve(axes: Axes, subject: FieldSubject) -> None:
                 axes.plot(x, np.where(_is_alone(x, at_bound), at_bound, np.nan), "k.")
                 label = ""
     if (contacts := subject.contacts) is not None:
-        vertices = np.concatenate(paths)
-        nearest = KDTree(section.points[vertices]).query(contacts.points)[1]
-        components = subject.components[vertices[nearest]]
-        heights = np.where(contacts.prices > 0, components.max(axis=1), components.min(axis=1))
-        mark_contacts(axes, [np.concatenate(positions)[nearest], heights], contacts.prices)
+        places = contacts.points[:, 0]
+        if section.points.shape[1] > 1:
+            nearest = KDTree(section.points[np.concatenate(paths)]).query(contacts.points)[1]
+            places = np.concatenate(positions)[nearest]
+        mark_contacts(axes, [places, contacts.values], contacts.prices)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize="small")
 
@@ -108,6 +111,29 @@ def draw_numbers(axes: Axes, subject: NumbersSubject) -> None:
             axes.legend(fontsize="small")
 
 
+def draw_integrals(axes: Axes, subject: IntegralsSubject) -> None:
+    """A table, since their units differ."""
+    rows = [
+        [label, f"{value:.4g}", f"{price + 0:.3g}", _standing(price)]
+        for label, value, price in zip(subject.labels, subject.values, subject.multipliers)
+    ]
+    height = min(0.1 * (len(rows) + 1), 1)
+    axes.axis("off")
+    table = axes.table(
+        [["", "value", "multiplier", ""], *rows],
+        colWidths=[0.17, 0.24, 0.24, 0.35],
+        cellLoc="center",
+        edges="horizontal",
+        bbox=Bbox.from_bounds(0, 1 - height, 1, height),
+    )
+    table.auto_set_font_size(False)
+    table.set_fontsize(min(9, 160 / len(rows)))
+
+
+def _standing(price: float) -> str:
+    return ACTIVE[1 if price > 0 else -1][0] if abs(price) > 0 else "not active"
+
+
 def draw_history(axes: Axes, history: list[Record]) -> None:
     axes.set(title="convergence", xlabel="iteration", ylabel="relative residual")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -130,6 +156,14 @@ def draw_history(axes: Axes, history: list[Record]) -> None:
             mfc="none",
             mew=0.5,
             label="Newton step",
+        )
+    if outside := [record for record in history if record.get("violation", 0) > _ROUNDING]:
+        axes.plot(
+            [record["iteration"] for record in outside],
+            [record["violation"] for record in outside],
+            "kx",
+            ms=5,
+            label="violation",
         )
     if axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize="small")

@@ -11,10 +11,10 @@ from matplotlib.gridspec import SubplotSpec
 from mpi4py import MPI
 
 from madmm_fd.plotting.figures import new_figure
-from madmm_fd.plotting.graphs import draw_curve, draw_numbers
+from madmm_fd.plotting.graphs import draw_curve, draw_integrals, draw_numbers
 from madmm_fd.plotting.panels import draw_plane, draw_surface
 from madmm_fd.plotting.sections import Section
-from madmm_fd.plotting.subjects import FieldSubject, NumbersSubject, Subject
+from madmm_fd.plotting.subjects import FieldSubject, IntegralsSubject, NumbersSubject, Subject
 
 # Two opposite views of a surface: elevation and azimuth, in degrees.
 _VIEWS = {"from above": (25, -60), "from below": (-25, 120)}
@@ -69,7 +69,7 @@ def _lay_out_solid(
     grid = figure.add_gridspec(len(subjects), 4)
     solids = [own for own in subjects if isinstance(own, FieldSubject) and own.dimension == 3]
     for row, subject in enumerate(subjects):
-        if isinstance(subject, NumbersSubject):
+        if not isinstance(subject, FieldSubject):
             _draw_flat(figure, grid[row, :2], subject)
         elif subject.dimension == 2 and (flat := _as_plane(subject)):
             _draw_flat(figure, grid[row, :2], flat)
@@ -104,6 +104,8 @@ def draw_on(axes: Axes, subject: Subject) -> None:
     axes.set_title(subject.title)
     if isinstance(subject, NumbersSubject):
         draw_numbers(axes, subject)
+    elif isinstance(subject, IntegralsSubject):
+        draw_integrals(axes, subject)
     elif subject.dimension == 1:
         draw_curve(axes, subject)
     elif len(subject.section.cells):
@@ -141,7 +143,7 @@ def _in_plane(subject: FieldSubject, section: Section, axis: int, position: floa
 
 
 def centre_of(subject: FieldSubject) -> np.ndarray:
-    """The node at which a bound on the state costs most, or else the centre of the values."""
+    """The node at which a bound or a constraint costs most, or else the centre of the values."""
     if subject.contacts is not None:
         return subject.contacts.points[np.abs(subject.contacts.prices).argmax()]
     weights = np.nan_to_num(np.abs(subject.values), posinf=0)

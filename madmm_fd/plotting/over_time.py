@@ -12,17 +12,21 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 
 from madmm_fd.base.parallel import shared_errors
-from madmm_fd.plotting.courses import courses_of, draw_course
+from madmm_fd.plotting.courses import constraint_courses, courses_of, draw_course
 from madmm_fd.plotting.figures import OtherRanksFigure, new_figure
 from madmm_fd.plotting.graphs import draw_history
-from madmm_fd.plotting.layouts import centre_of, draw_in_one_panel
+from madmm_fd.plotting.layouts import centre_of, draw_in_one_panel, draw_on
 from madmm_fd.plotting.subjects import (
     FieldSubject,
+    IntegralsSubject,
     control_subjects,
+    formula_subjects,
+    highest_price,
     highest_prices_of,
+    single_constraint_subjects,
     subjects_of,
 )
-from madmm_fd.results.result import ControlResult, solutions_of
+from madmm_fd.results.result import ControlResult, constraints_of, solutions_of
 
 _SNAPSHOTS, _MOST_FRAMES = 4, 40
 _MOTION_SECONDS, _MOTION_DPI = 5, 72
@@ -64,8 +68,18 @@ class _Story:
         first = self._solutions[0]
         constant = [index for index, own in enumerate(first.details) if own.is_constant]
         subjects = [own for index in constant for own in control_subjects(first, index)]
-        #: The controls that are one field for all steps.
+        constraints = constraints_of(result)
+        subjects += single_constraint_subjects(constraints)
+        #: The controls and constraints that are one field for all steps.
         self.constant_fields = [own for own in subjects if isinstance(own, FieldSubject)]
+        self.integrals = [own for own in subjects if isinstance(own, IntegralsSubject)]
+        in_steps = [(index, own) for index, own in enumerate(constraints) if own.scope.in_steps]
+        self.courses += [course for each in in_steps for course in constraint_courses(*each)]
+        self._formulas = [
+            (index, own, highest_price(own.multipliers))
+            for index, own in in_steps
+            if not own.is_number
+        ]
 
     def steps(self, most: int) -> list[int]:
         """Evenly spread, with the first and the last."""
@@ -74,6 +88,8 @@ class _Story:
 
     def fields(self, step: int) -> list[FieldSubject]:
         subjects = subjects_of(self._solutions[step], self._highest_prices, with_constant=False)
+        for index, constraint, highest in self._formulas:
+            subjects += formula_subjects(index, constraint.in_step(step), highest)
         return [own for own in subjects if isinstance(own, FieldSubject)]
 
     def time(self, step: int) -> str:
@@ -93,7 +109,7 @@ def _views(steps: Iterable[list[FieldSubject]]) -> list[_View]:
 
 
 def snapshots_and_curves(result: ControlResult) -> Figure:
-    """A row of snapshots for each field, and below them the controls with one value and the curves.
+    """A row of snapshots for each field, and below them what has one value, and the curves.
 
     Collective."""
     story, comm = _Story(result), result.mesh.comm
@@ -102,7 +118,7 @@ def snapshots_and_curves(result: ControlResult) -> Figure:
         if comm.rank:
             return OtherRanksFigure()
         views = _views(snapshots.values())
-        panels = len(story.constant_fields) + len(story.courses) + 1
+        panels = len(story.constant_fields) + len(story.integrals) + len(story.courses) + 1
         rows = len(views) + ceil(panels / _SNAPSHOTS)
         figure = new_figure(comm, _PANEL_WIDTH * _SNAPSHOTS, _PANEL_HEIGHT * rows)
         grid = figure.add_gridspec(rows, _SNAPSHOTS)
@@ -113,6 +129,9 @@ def snapshots_and_curves(result: ControlResult) -> Figure:
         start = len(views) * _SNAPSHOTS
         for view, subject in zip(_views([story.constant_fields]), story.constant_fields):
             view.draw(figure, grid[start], subject)
+            start += 1
+        for integrals in story.integrals:
+            draw_on(figure.add_subplot(grid[start]), integrals)
             start += 1
         for index, course in enumerate(story.courses):
             draw_course(figure.add_subplot(grid[start + index]), story.times, course)

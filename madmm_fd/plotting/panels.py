@@ -52,10 +52,8 @@ def draw_plane(axes: Axes, subject: FieldSubject) -> None:
     handles = []
     for side, (label, style) in ACTIVE.items():
         if (joined := _joined_flags(subject, side)) is not None:
-            flags = joined.values[:, 0]
-            axes.tricontour(
-                _triangles(joined), flags, [_HALF], colors="k", linestyles=style, linewidths=1
-            )
+            flags, triangles = joined.values[:, 0], _without_specks(_triangles(joined))
+            axes.tricontour(triangles, flags, [_HALF], colors="k", linestyles=style, linewidths=1)
             handles.append(Line2D([], [], color="k", ls=style, lw=1, label=label))
     if (contacts := subject.contacts) is not None:
         contacts = _thinned(contacts, [across, up], subject.section)
@@ -66,6 +64,15 @@ def draw_plane(axes: Axes, subject: FieldSubject) -> None:
 def _without_slivers(triangles: Triangulation) -> Triangulation:
     """A slice that grazes a cell leaves one, which matplotlib would draw as a streak."""
     triangles.set_mask(TriAnalyzer(triangles).circle_ratios() < 1e-6)
+    return triangles
+
+
+def _without_specks(triangles: Triangulation) -> Triangulation:
+    """Welding may fold the thinnest over their neighbours, and a contour there would never end."""
+    points = np.column_stack([triangles.x, triangles.y])
+    sides = points[triangles.triangles[:, 1:]] - points[triangles.triangles[:, :1]]
+    least = 1e-8 * np.ptp(points, axis=0).max() * np.abs(sides).max(axis=(1, 2))
+    triangles.set_mask(np.abs(np.linalg.det(sides)) <= least)
     return triangles
 
 
@@ -114,7 +121,7 @@ def _thinned(contacts: Contacts, directions: list[int], section: Section) -> Con
 
 
 def mark_contacts(axes: Axes, coordinates: list[np.ndarray], prices: np.ndarray) -> list[Line2D]:
-    """Marks the nodes where the state is at a bound, the larger the fewer they are."""
+    """Marks the nodes where something is at a bound, the larger the fewer they are."""
     lines = []
     for side, (marker, colour) in _CONTACTS.items():
         if (own := side * prices > 0).any():

@@ -15,10 +15,11 @@ from madmm_fd.plotting.graphs import draw_history
 from madmm_fd.plotting.layouts import draw_on, lay_out
 from madmm_fd.plotting.outlines import draw_outline, outline_of
 from madmm_fd.plotting.sections import Section
-from madmm_fd.plotting.subjects import FieldSubject, subjects_of
+from madmm_fd.plotting.subjects import FieldSubject, single_constraint_subjects, subjects_of
 from madmm_fd.results.paths import MOTION, PICTURES, replacing, writable
 from madmm_fd.results.result import (
     ControlResult,
+    constraints_of,
     experiments_of,
     mesh_as_solved,
     one_experiment,
@@ -36,7 +37,8 @@ def plot(
     mesh: bool | None = None,
     experiment: int = 0,
 ) -> Figure:
-    """A figure of the controls with their active sets, the state, and the convergence. Collective.
+    """A figure of the controls and their active sets, the state, any constraints, and the
+    convergence. Collective.
 
     In 3D it shows slices through the control. A result over time gets snapshots, and curves over
     time. Under MPI rank 0 gets the picture, and the others an empty figure whose savefig does
@@ -88,6 +90,7 @@ def _picture(result: ControlResult, has_mesh: bool) -> Figure:
         if result.times is not None:
             return over_time.snapshots_and_curves(result)
         subjects = subjects_of(solutions_of(result)[0])
+        subjects += single_constraint_subjects(constraints_of(result))
         outline = outline_of(mesh) if has_mesh else None
     with shared_errors(mesh.comm):
         if mesh.comm.rank:

@@ -1,4 +1,4 @@
-"""What the picture of a result shows: each control and each part of the state, on rank 0."""
+"""What the picture of a result shows: the controls, the state and the constraints, on rank 0."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,15 +6,17 @@ from dataclasses import dataclass, replace
 import firedrake as fd
 import numpy as np
 import ufl
-from mpi4py import MPI
 
-from madmm_fd.base.parallel import total
+from madmm_fd.base.parallel import largest
 from madmm_fd.base.types import Expression
 from madmm_fd.plotting.sampling import sample
 from madmm_fd.plotting.sections import Section, gather
 from madmm_fd.results import parts
+from madmm_fd.results.constraints import Reported
 from madmm_fd.results.details import ControlDetails
+from madmm_fd.results.on_disk import column
 from madmm_fd.results.solution import Solution
+from madmm_fd.statement.constraints import EACH
 from madmm_fd.statement.infinities import HUGE
 
 # A price this far below the highest is what an iteration left, and no active bound.
@@ -25,13 +27,15 @@ _MOST_PIECES = 200_000
 
 @dataclass
 class Contacts:
-    """The nodes at which a bound on the state is active. A price is positive at the upper bound."""
+    """The nodes at which a bound is active. A price is positive at the upper bound."""
 
     points: np.ndarray
     prices: np.ndarray
+    #: Of what is bounded.
+    values: np.ndarray
 
     def among(self, chosen: np.ndarray) -> "Contacts":
-        return Contacts(self.points[chosen], self.prices[chosen])
+        return Contacts(self.points[chosen], self.prices[chosen], self.values[chosen])
 
 
 @dataclass
@@ -86,7 +90,17 @@ class NumbersSubject:
     upper: np.ndarray
 
 
-Subject = FieldSubject | NumbersSubject
+@dataclass
+class IntegralsSubject:
+    """The constraints that are one number each."""
+
+    title: str
+    labels: list[str]
+    values: list[float]
+    multipliers: list[float]
+
+
+Subject = FieldSubject | NumbersSubject | IntegralsSubject
 
 
 def subjects_of(
@@ -105,9 +119,36 @@ def subjects_of(
     prices = None if multiplier is None else parts.coefficients_of(multiplier).subfunctions
     highest = highest_prices or highest_prices_of([solution])
     for index, (title, part) in enumerate(state_parts(solution).items()):
-        contacts = _contacts(None if prices is None else prices[index], highest[index])
+        contacts = _contacts(part, None if prices is None else prices[index], highest[index])
         subjects += _subjects(title, part, None, contacts)
     return subjects
+
+
+def constraint_title(index: int, constraint: Reported) -> str:
+    when = constraint.scope.when
+    return f"constraint {index}" + f", {when}" * (when != EACH)
+
+
+def formula_subjects(index: int, constraint: Reported, highest: float) -> list[Subject]:
+    """For a constraint on a formula, in one step. Collective."""
+    contacts = _contacts(constraint.values, parts.coefficients_of(constraint.multipliers), highest)
+    return _subjects(constraint_title(index, constraint), constraint.values, None, contacts)
+
+
+def single_constraint_subjects(constraints: list[Reported]) -> list[Subject]:
+    """For those that hold once: each formula, and then all integrals together. Collective."""
+    subjects: list[Subject] = []
+    integrals = IntegralsSubject("constraints", [], [], [])
+    for index, own in enumerate(constraints):
+        if own.scope.in_steps:
+            continue
+        if own.is_number:
+            integrals.labels.append(constraint_title(index, own).removeprefix("constraint "))
+            integrals.values.append(own.values)
+            integrals.multipliers.append(own.multipliers)
+        else:
+            subjects += formula_subjects(index, own, highest_price([own.multipliers]))
+    return [*subjects, integrals] if integrals.labels else subjects
 
 
 def control_title(solution: Solution, index: int) -> str:
@@ -128,12 +169,16 @@ def state_parts(solution: Solution) -> dict[str, fd.Function]:
 
 def highest_prices_of(solutions: Sequence[Solution]) -> list[float]:
     """For each part of the state, the most that a bound costs at any node. Collective."""
-    highest = np.zeros(len(solutions[0].state.subfunctions))
-    for solution in solutions:
-        if solution.state_multiplier is not None:
-            pieces = solution.state_multiplier.subfunctions
-            highest = np.fmax(highest, [np.abs(own.dat.data_ro).max(initial=0) for own in pieces])
-    return total(solutions[0].mesh.comm, highest, MPI.MAX).tolist()
+    if solutions[0].state_multiplier is None:
+        return [0.0] * len(solutions[0].state.subfunctions)
+    in_steps = [own.subfunctions for own in column(solutions, "state_multiplier")]
+    return list(map(highest_price, zip(*in_steps)))
+
+
+def highest_price(multipliers: Sequence[fd.Cofunction]) -> float:
+    """Collective."""
+    sizes = [np.abs(own.dat.data_ro).max(initial=0) for own in multipliers]
+    return largest(multipliers[0].function_space().comm, np.nan_to_num(sizes))
 
 
 def is_numbers(function: fd.Function, details: ControlDetails) -> bool:
@@ -164,6 +209,7 @@ def _subjects(
         whole.contacts = Contacts(
             np.concatenate([own.points for own in found]),
             np.concatenate([own.prices for own in found]),
+            np.concatenate([own.values for own in found]),
         )
     return [whole]
 
@@ -181,7 +227,9 @@ def _section(function: fd.Function, details: ControlDetails | None) -> Section |
     return sample(mesh, shown, max(min(wanted, affordable), 1), facets)
 
 
-def _contacts(prices: fd.Function | None, highest: float) -> list[Contacts | None] | None:
+def _contacts(
+    bounded: fd.Function, prices: fd.Function | None, highest: float
+) -> list[Contacts | None] | None:
     """For each component."""
     if prices is None or not highest > 0 or parts.is_real(prices):
         return None
@@ -191,9 +239,9 @@ def _contacts(prices: fd.Function | None, highest: float) -> list[Contacts | Non
     nodes = fd.VectorFunctionSpace(mesh, element.sub_elements[0] if prices.ufl_shape else element)
     points = fd.Function(nodes).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
     points, contacts = points.reshape(-1, mesh.geometric_dimension), []
-    for own in values.T:
+    for own, heights in zip(values.T, bounded.dat.data_ro.reshape(values.shape).T):
         is_active = np.abs(own) > NEGLIGIBLE_PRICE * highest
-        pieces = mesh.comm.allgather((points[is_active], own[is_active]))
+        pieces = mesh.comm.allgather((points[is_active], own[is_active], heights[is_active]))
         found = Contacts(*map(np.concatenate, zip(*pieces)))
         contacts.append(found if len(found.prices) else None)
     return contacts
