@@ -4,6 +4,7 @@ import firedrake as fd
 import ufl
 from ufl.algorithms.analysis import extract_base_form_operators
 
+from madmm_fd.adapt.equations import own_constraints
 from madmm_fd.adapt.spaces import has_richer_space
 from madmm_fd.base import internals
 from madmm_fd.problems.problem import Statement
@@ -48,12 +49,14 @@ def _require_forms_to_move(statement: VariationalStatement) -> None:
     for part in statement.state.function_space():
         if not has_richer_space(part):
             raise refusal(f"to a state with a {part.ufl_element().family()} element")
-    forms = [form for form in (statement.F, statement.J) if form is not None]
+    things = [form for form in (statement.F, statement.J) if form is not None]
+    things += [own.what for own in own_constraints(statement)]
+    forms = [own for own in things if isinstance(own, ufl.Form)]
     places = [integral for form in forms for integral in form.integrals()]
     places += [measure for control in statement.controls for measure in control.measures]
     if any(place.subdomain_data() is not None for place in places):
         raise refusal("to a measure with subdomain_data; use a marker or a conditional")
-    things = [*forms, *(own.formula for own in statement.boundary_values())]
+    things += [own.formula for own in statement.boundary_values()]
     for thing in things:
         require_no_operators(thing)
     for terminal in terminals_of(*things):

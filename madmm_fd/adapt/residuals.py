@@ -18,7 +18,7 @@ from madmm_fd.adapt.spaces import is_flux, richer_space
 from madmm_fd.base import internals
 from madmm_fd.base.parallel import largest, total
 from madmm_fd.base.types import Expression
-from madmm_fd.results.parts import components_of
+from madmm_fd.results.parts import coefficients_of, components_of
 from madmm_fd.statement.form_checks import derivative
 from madmm_fd.statement.nodes import is_nodal
 from madmm_fd.tuning import Indicators
@@ -66,7 +66,7 @@ class PartResiduals:
         adjoint = self._equations.solution.adjoint.subfunctions[self._index]
         points = np.concatenate([self._equations.sensors, self._point_contacts()])
         damping = self._damping(points, self._cells.mesh.topological_dimension)
-        return self._errors(self._energies(residual), adjoint, damping)
+        return self._errors(self._energies(residual), adjoint, damping * self._has_free_slope())
 
     def _energies(self, form: ufl.Form) -> np.ndarray:
         """Indexed [cell, node, component]."""
@@ -139,16 +139,27 @@ class PartResiduals:
         return mismatch
 
     def _point_contacts(self) -> np.ndarray:
-        """The places where a bound on the state holds at little more than one node."""
-        multiplier, comm = self._equations.solution.state_multiplier, self._cells.comm
+        """The places where a limit on the state holds at little more than one node."""
+        comm = self._cells.comm
         found = [np.empty((0, self._cells.mesh.geometric_dimension))]
-        for part in () if multiplier is None else multiplier.subfunctions:
+        for part in self._equations.prices:
             space = part.function_space().dual()
             if is_nodal(space) and space.ufl_element().family() != "Real":
                 limit = Indicators.point_force * total(comm, np.abs(part.dat.data_ro).sum())
                 prices = np.abs(by_cell(fd.Function(space, val=part.dat)))
                 found += comm.allgather(self._cells.centres[prices.max(axis=(1, 2)) > limit])
         return np.concatenate(found)
+
+    def _has_free_slope(self) -> np.ndarray | float:
+        """For each cell, whether it lies clear of all active limits on the state's derivatives.
+
+        Their prices jump from cell to cell on any mesh, so the energy does not fall there.
+        """
+        if not (prices := list(map(coefficients_of, self._equations.slope_prices))):
+            return 1.0
+        hats = fd.TestFunction(fd.FunctionSpace(self._cells.mesh, "CG", 1))
+        near = fd.assemble(sum(fd.inner(own, own) for own in prices) * hats * fd.dx)
+        return ~by_cell(near).any(axis=(1, 2))
 
     def _errors(
         self, energies: np.ndarray, function: fd.Function, damping: np.ndarray | float

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 import firedrake as fd
 import numpy as np
 
+from madmm_fd.adapt.equations import own_constraints
 from madmm_fd.adapt.refusals import require_no_operators
 from madmm_fd.base.parallel import largest
 from madmm_fd.base.restricted import whole_space_on
@@ -17,6 +18,7 @@ from madmm_fd.problems.elliptic import ControlProblem
 from madmm_fd.problems.problem import Problem, Statement
 from madmm_fd.problems.variational import VariationalControlProblem
 from madmm_fd.results.parts import is_real
+from madmm_fd.statement.constraints import Constraint
 from madmm_fd.statement.dirichlet import BoundaryValue
 from madmm_fd.statement.elliptic import EllipticStatement
 from madmm_fd.statement.fields import Field, is_continuous
@@ -92,6 +94,12 @@ def _variational(statement: VariationalStatement, mover: "_Counterparts") -> Pro
         return items if len(items) > 1 else items[0]
 
     measures = [[own.reconstruct(domain=mesh) for own in control.measures] for control in controls]
+    constraints = [
+        Constraint(
+            mover.anything(own.what), lower=_field(own.lower, mesh), upper=_field(own.upper, mesh)
+        )
+        for own in own_constraints(statement)
+    ]
     measurements, shape = statement.measurements, statement.state.subfunctions[0].ufl_shape
     return VariationalControlProblem(
         mover.anything(statement.F),
@@ -106,6 +114,7 @@ def _variational(statement: VariationalStatement, mover: "_Counterparts") -> Pro
         control_measure=each([sum(others, first) for first, *others in measures]),
         state_lower=None if state_bounds is None else by_part(state_bounds.lower),
         state_upper=None if state_bounds is None else by_part(state_bounds.upper),
+        constraints=constraints,
         measurements=None if measurements is None else measurements.as_given(shape),
         nullspace=mover.nullspace(statement.nullspace),
         transpose_nullspace=mover.nullspace(statement.transpose_nullspace),

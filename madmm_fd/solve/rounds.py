@@ -24,7 +24,7 @@ from madmm_fd.meshes.local import LocalHierarchy
 from madmm_fd.methods.registry import method_named
 from madmm_fd.options.chosen import Options
 from madmm_fd.problems.problem import Problem, backend_of, statement_of
-from madmm_fd.results.result import ControlResult, listed, solutions_of
+from madmm_fd.results.result import ControlResult, constraints_of, listed, solutions_of
 from madmm_fd.solve.callbacks import Callback, Present
 from madmm_fd.solve.monitor import Monitor
 from madmm_fd.solve.resuming.progress import Progress
@@ -174,7 +174,7 @@ class Rounds:
     def _estimate(self, made: Round) -> None:
         result, distance = made.result, backend_of(made.problem).distance
         (solution,), recovered = solutions_of(result), listed(result.recovered_control)
-        equations = equations_of(statement_of(made.problem), solution)
+        equations = equations_of(statement_of(made.problem), solution, constraints_of(result))
         noise = np.clip(self._settings.rtol / Indicators.below_rtol, *Indicators.noise_range)
         made.cells = CellSizes(result.mesh)
         made.sources = sources_of(equations, recovered, made.hierarchy.shape, made.cells, noise)

@@ -12,6 +12,7 @@ from form_problems import cases_of
 from time_problems import heat
 
 from madmm_fd import (
+    Constraint,
     ControlProblem,
     ControlSolver,
     TimeDependentControlProblem,
@@ -237,6 +238,12 @@ def plain(mesh):
     return ControlProblem(mesh, desired_state=1, alpha=1e-2)
 
 
+def weighted_at_points(given):
+    y = given["state"]
+    weight = fd.Function(fd.FunctionSpace(y.function_space().mesh(), "Quadrature", 2))
+    return [Constraint(weight * y * fd.dx(degree=2), upper=1)]
+
+
 REFUSED = {
     "a time-dependent problem": lambda: TimeDependentControlProblem(
         **heat(form_problems.mesh_of())
@@ -246,6 +253,7 @@ REFUSED = {
     "a Cofunction": lambda: forms_with(
         F=lambda given: given["F"] - fd.Cofunction(given["state"].function_space().dual())
     ),
+    "data in a Quadrature element": lambda: forms_with(constraints=weighted_at_points),
 }
 
 
