@@ -18,6 +18,7 @@ import time_problems
 from mpi4py import MPI
 
 from madmm_fd import (
+    Constraint,
     ControlProblem,
     ControlSolver,
     TimeDependentControlProblem,
@@ -55,6 +56,18 @@ def periodic():
     return in_forms({**arguments, "J": (arguments["state"] - target) ** 2 / 2 * fd.dx})
 
 
+def constrained(mesh):
+    """Rows of every kind: a number, nodes, cells, and those of a bound on the state."""
+    arguments = form_problems.poisson(mesh, state_lower=-0.12)
+    y, u = arguments["state"], arguments["control"]
+    limits = [
+        Constraint(u * fd.dx, upper=0.4),
+        Constraint(y + 0.002 * u, upper=0.2),
+        Constraint(fd.grad(y), lower=-1, upper=1),
+    ]
+    return {**arguments, "constraints": limits}
+
+
 def case_of(make, **options):
     return lambda: in_forms(make(square(**options)[-1]))
 
@@ -64,6 +77,7 @@ CASES = {
     "adaptive": lambda: elliptic(square(), desired_state=lambda x: x[0] * x[1], alpha=1e-2),
     "semilinear": case_of(form_problems.semilinear),
     "coupled": case_of(form_problems.coupled),
+    "constrained": case_of(constrained),
     "discontinuous": case_of(form_problems.discontinuous),
     "stokes": case_of(lambda mesh: form_problems.stokes(mesh, enclosed=True)),
     "fluxes": case_of(form_problems.mixed_poisson),

@@ -26,7 +26,7 @@ from resuming_on_ranks import (
     stop,
 )
 
-from madmm_fd import ControlSolver, table
+from madmm_fd import Constraint, ControlSolver, table
 from madmm_fd.problems.problem import statement_of
 from madmm_fd.solve.resuming import file
 from madmm_fd.solve.resuming.fingerprint import differences, fingerprint
@@ -249,6 +249,40 @@ def test_what_counts_in_forms():
     assert differing(lambda a: a["bcs"].set_value(2)) == ["bcs"]
     assert differing(lambda a: a.update(J=None, beta=1)) == ["J", "beta"]
     assert "steps" in differences(of(time_problems.heat(mesh)), of(time_problems.heat(mesh, 3)))
+
+
+def test_what_counts_in_constraints():
+    mesh = square()[-1]
+
+    def of(make):
+        arguments = time_problems.heat(mesh)
+        limits = make(arguments["state"], arguments["control"])
+        return fingerprint(statement_of(in_forms({**arguments, "constraints": limits})))
+
+    first = of(lambda y, u: [Constraint(y * fd.dx, upper=1)])
+    assert differences(first, of(lambda y, u: (Constraint(y * fd.dx, upper=fd.Constant(1)),))) == []
+    assert differences(of(lambda y, u: None), of(lambda y, u: [])) == []
+    for other in (
+        lambda y, u: None,
+        lambda y, u: [Constraint(y * fd.dx, upper=1.001)],
+        lambda y, u: [Constraint(y * fd.dx, lower=1)],
+        lambda y, u: [Constraint(y * fd.dx, upper=1, when="final")],
+        lambda y, u: [Constraint(y * fd.ds, upper=1)],
+        lambda y, u: [Constraint(u * fd.dx, upper=1)],
+        lambda y, u: [Constraint(y, upper=1)],
+    ):
+        assert differences(first, of(other)) == ["constraints"]
+
+
+def test_the_prices_come_back(path):
+    def prices(result):
+        number, *fields = *result.constraint_multipliers, result.state_multiplier
+        return [[number], *(own.dat.data_ro for own in fields)]
+
+    first = solver_of(CASES["constrained"](), path).solve()
+    saved = ended(solver_of(CASES["constrained"](), path, control_max_it=0))
+    for found, expected in zip(prices(saved), prices(first), strict=True):
+        assert np.any(expected) and np.array_equal(found, expected)
 
 
 def test_forms_in_other_spellings():

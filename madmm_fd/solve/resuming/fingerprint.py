@@ -43,6 +43,7 @@ def fingerprint(statement: Statement) -> Record:
         kind = "steady" if statement.stepping is None else "over time"
         arguments = {"mesh": statement.mesh, **statement.given}
         arguments["measurements"] = statement.measurements  # As arrays, however they were given.
+        arguments["constraints"] = arguments["constraints"] or None
     describer, found = _Describer(statement), {}
     for name, value in {_KIND: kind, **arguments}.items():
         if value is not None and name not in _INCIDENTAL:
