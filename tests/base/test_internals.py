@@ -149,3 +149,23 @@ def test_views_share_their_storage():
 def test_moments_are_not_point_values(variant):
     space = fd.FunctionSpace(unit()[-1], "CG", 2, variant=variant)
     assert internals.has_point_values(space) == (variant == "spectral")
+
+
+@pytest.mark.parametrize("shape, degree", [("triangle", 1), ("quadrilateral", 2)])
+def test_a_nodal_rule_takes_values_at_the_nodes(shape, degree):
+    mesh = unit(shape, 0)[-1]
+    space, (x, y) = fd.VectorFunctionSpace(mesh, "CG", degree), fd.SpatialCoordinate(mesh)
+    measure, formula = fd.dx(scheme=internals.nodal_rule(space)), fd.as_vector([x * y**3, x])
+    sums, weights = (
+        fd.assemble(fd.inner(own, fd.TestFunction(space)) * measure).dat.data_ro
+        for own in (formula, fd.Constant([1, 1]))
+    )
+    assert weights.sum(axis=0) == pytest.approx([1, 1])
+    assert sums / weights == pytest.approx(fd.Function(space).interpolate(formula).dat.data_ro)
+
+
+def test_an_operator_on_other_operands():
+    a, b, c = map(fd.Constant, (2, 3, 4))
+    quotient = a / b
+    assert internals.with_operands(quotient, [a, b]) is quotient
+    assert internals.with_operands(quotient, [c, b]) == c / b
