@@ -142,7 +142,7 @@ class Choosing:
     most_newton_steps, most_active_set_steps = 40, 12
     # The rows of constraints change sides in waves, a layer of nodes at a time. They get so
     # many steps, and so many without a new smallest error.
-    most_active_row_steps, stalled_with_rows = 40, 8
+    most_active_row_steps, stalled_with_rows = 40, 6
     most_interior_steps = 100
     # Newton's method on the dual is slow beyond these, since G then sees rough controls too.
     most_dual_steps = 50
@@ -232,6 +232,8 @@ class Interior:
     least_fall, least_fall_with_state = 1e-8, 1e-10
     # Nothing is left to gain once it has fallen this far, or not at all in so many steps.
     utmost_fall, stalled, stalled_with_state = 1e-22, 8, 15
+    # With constraints, rounding errors take over here.
+    utmost_fall_with_state = 1e-15
     # In a dense solve, a row of the state is kept apart if it outweighs the Hessian this far.
     stiff = 1e4
     # Of the iterative solves with a model, which the barrier's diagonal makes sensitive.
@@ -301,6 +303,8 @@ class Conflicts:
     clear = 1e-9
     # A violation of this share of the state's size makes the next mesh look for one.
     far_outside = 0.3
+    # A model whose rows stay this far outside, with no proof either way, may have one.
+    suspect = 1e-4
     # A message names the constraints with at least this share of the largest blame.
     named = 1e-3
     # A nonlinear problem has one if a step leaves this share of the violation.

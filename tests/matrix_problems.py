@@ -216,7 +216,7 @@ class MatrixPde:
         unsolved = weights @ (self.data.S @ iterate.u - iterate.y)
         return Sensitivity(self.data.S.T @ weights, unsolved, np.inf)
 
-    def conflict_error(self, conflict):
+    def conflict_error(self, conflict, is_proven=True):
         return LinearSolveError("the state bounds conflict")
 
 

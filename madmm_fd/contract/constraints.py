@@ -102,7 +102,7 @@ class Constraints(Protocol):
 
     def linearised(self, iterate: Iterate, hessian: Hessian) -> LinearisedRows: ...
 
-    def conflict_error(self, blame: Vector) -> Exception:
+    def conflict_error(self, blame: Vector, is_proven: bool) -> Exception:
         """From each row's share in a conflict. On a coarser mesh it ends the work there only."""
 
 

@@ -133,6 +133,8 @@ def is_crawling(turn: Turn) -> bool:
         # Bounds that a coarser mesh could not meet are at best barely within reach.
         if method.feasibility.suspects_conflict:
             return True
+        if turn.residuals.stalled >= Choosing.stalled_with_rows * Choosing.patience_if_short:
+            return True
         most_steps, cost = max(most_steps, cost / 2), Choosing.patience_with_state_bounds * cost
     if len(method.lengths) < Choosing.recent:
         return False

@@ -169,16 +169,16 @@ class ConstrainedSteps(ModelSteps):
         is_certain = constraints.are_affine and proposal.is_proven_infeasible
         if is_certain or not line_search(judge, most_too_long=Searching.few_rises):
             iterate.assign(search.start)
-            raise self._conflict(proposal.prices)
+            raise self._conflict(proposal.prices, is_certain)
         assert search.gradient is not None
         self._pace.restart()
         return search.gradient
 
-    def _conflict(self, prices: Vector) -> Exception:
+    def _conflict(self, prices: Vector, is_proven: bool) -> Exception:
         before = self._limits.standing
         blame = np.abs(prices) * before.sizes
         is_priced = anywhere(before.comm, blame) and self._limits.violation(before) > 0
-        return self._constraints.conflict_error(blame if is_priced else before.excess)
+        return self._constraints.conflict_error(blame if is_priced else before.excess, is_proven)
 
     def _merit(self, start: Iterate) -> Callable[[Iterate], float]:
         assert start.prices is not None
@@ -228,4 +228,4 @@ class ConstrainedSteps(ModelSteps):
         outside = standing.excess * ~self._limits.rows.is_movable
         is_at_rest = min(self._pace.lengths, default=np.inf) <= self._tolerance(z)
         if is_at_rest and total(standing.comm, outside.sum()) > self._problem.settings.rtol:
-            raise self._constraints.conflict_error(outside)
+            raise self._constraints.conflict_error(outside, False)

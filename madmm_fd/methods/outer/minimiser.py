@@ -143,6 +143,11 @@ class Minimisation:
             error += outside * found.size + (found.dual if self._model.alpha else 0.0)
             self._error, allowed = error, self._allowed(self._reduction**2, iterate)
             least_fall, patience = Interior.least_fall_with_state, Interior.stalled_with_state
+            if (
+                method.fall <= Interior.utmost_fall_with_state
+                and outside <= self._model.settings.rtol
+            ):
+                return True  # What is left is the error of the solves.
         self._complementarity.record(method.fall + outside)
         is_spent = method.fall <= Interior.utmost_fall and not outside
         is_near = error <= allowed and method.fall <= least_fall
@@ -174,5 +179,4 @@ class Minimisation:
         limits, outside = self._model.limits, self._last_outside
         if limits is None or outside == np.inf:
             return True
-        least = max(self._model.settings.rtol, limits.standing.noise)
-        return outside <= max(Interior.blocked * limits.standing.violation, least)
+        return outside <= max(Interior.blocked * limits.standing.violation, Conflicts.suspect)

@@ -10,7 +10,7 @@ from madmm_fd.statement.state_bounds import place_of_largest
 from madmm_fd.tuning import Conflicts
 
 
-def conflict_error(chain: Chain, blame: Vector, is_proven: bool) -> ValueError:
+def conflict_error(chain: Chain, blame: Vector, caveat: str) -> ValueError:
     """`blame` is each row's share in the conflict."""
     blocks = chain.constraints.blocks
     shares = total(chain.comm, [own.of(blame).sum() for own in blocks])
@@ -25,7 +25,6 @@ def conflict_error(chain: Chain, blame: Vector, is_proven: bool) -> ValueError:
     worst = max(guilty, key=lambda own: (not own.constraint.is_number, shares[blocks.index(own)]))
     if place := _place(chain, worst, blame):
         cause += f", most of all {place}"
-    caveat = "" if is_proven else ". The problem is nonlinear, so another start may do better"
     return ValueError(f"no control can meet {together}: {cause}{caveat}")
 
 

@@ -134,7 +134,10 @@ class FormConstraints:
         """Without the entries whose sign belongs to no limit."""
         return np.where(np.isfinite(bound_on(self.limits, prices)), prices, 0.0)
 
-    def conflict_error(self, blame: Vector) -> Exception:
+    def conflict_error(self, blame: Vector, is_proven: bool) -> Exception:
         if not self._chain.step.is_finest:
             return LinearSolveError("the constraints conflict")
-        return errors.conflict_error(self._chain, blame, self.are_affine)
+        caveat = "" if is_proven else ". None was found, though that is not proved"
+        if not self.are_affine:
+            caveat = ". The problem is nonlinear, so another start may do better"
+        return errors.conflict_error(self._chain, blame, caveat)
