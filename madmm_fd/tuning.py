@@ -232,8 +232,9 @@ class Interior:
     least_fall, least_fall_with_state = 1e-8, 1e-10
     # Nothing is left to gain once it has fallen this far, or not at all in so many steps.
     utmost_fall, stalled, stalled_with_state = 1e-22, 8, 15
-    # With constraints, rounding errors take over here.
-    utmost_fall_with_state = 1e-15
+    # With constraints, rounding errors take over here, and rows that are still outside get so
+    # many steps.
+    utmost_fall_with_state, stalled_outside = 1e-15, 3
     # In a dense solve, a row of the state is kept apart if it outweighs the Hessian this far.
     stiff = 1e4
     # Of the iterative solves with a model, which the barrier's diagonal makes sensitive.
@@ -271,6 +272,8 @@ class Constraining:
     firm, nearly_met = 1.0, 1e-6
     # It grows by this in each step that is shorter than the last, and by that if no row changes.
     growth, growth_if_settled = 3, 10
+    # After so many steps that gain nothing, a rougher answer will do.
+    stuck = 1
     # The reduction in the solve of such a step, and of an interior point step, with rows at nodes.
     in_step, in_interior = 0.1, 1e-4
     # Any row gives way by this share of its reach, so that no system is singular.

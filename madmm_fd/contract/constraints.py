@@ -84,6 +84,9 @@ class LinearisedRows(Protocol):
         """The inverse of `apply`, with `diagonal` added for the controls and `give` taken off for
         the prices. Where either is infinite it gives 0. It also takes a reduction."""
 
+    def factorise(self) -> bool:
+        """From now on solves by factors, and not by multigrid. Returns whether that is a change."""
+
 
 class Constraints(Protocol):
     #: Whether the rows are affine in the control.

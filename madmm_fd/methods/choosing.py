@@ -57,6 +57,11 @@ class Ladder:
         return self._turn.steps
 
     @property
+    def stalled(self) -> int:
+        """Its steps since the smallest residual."""
+        return self._turn.residuals.stalled
+
+    @property
     def is_on_top(self) -> bool:
         return self._index == len(self._rungs) - 1
 

@@ -20,7 +20,7 @@ from madmm_fd.methods.quadratic.dual import DualNewton
 from madmm_fd.methods.quadratic.feasibility import Feasibility
 from madmm_fd.methods.quadratic.interior import InteriorPoint
 from madmm_fd.methods.quadratic.model import Model
-from madmm_fd.tuning import Accuracy, Conflicts, Interior
+from madmm_fd.tuning import Accuracy, Conflicts, Constraining, Interior
 
 
 @dataclass
@@ -68,7 +68,7 @@ class Minimisation:
                 continue
             if name == "admm":
                 multiplier[:], start = iterate.multiplier, iterate.z.copy()
-            if is_done or ladder.is_on_top:
+            if (is_done or ladder.is_on_top) and not self._has_better_solver():
                 break
             if name == "admm" and model.is_very_hard and not model.hessian.suits_newton:
                 return Minimiser(start, name, iterations, needs_finer_model=True)
@@ -94,7 +94,10 @@ class Minimisation:
         assert isinstance(method, ActiveSets)
         method.reduction = self._reduction
         error = self._error = method.step(iterate, ladder.steps + 1).bound
-        return error < np.inf and error <= self._allowed(self._reduction, iterate)
+        allowed = self._allowed(self._reduction, iterate)
+        # Rows that nearly repeat each other are slow to settle, and the outer steps check anyway.
+        is_stuck = ladder.stalled >= Constraining.stuck and self._model.limits is not None
+        return error < np.inf and error <= allowed / (Accuracy.of_tolerance if is_stuck else 1.0)
 
     def _allowed(self, share: float, iterate: Iterate) -> float:
         model, norm, tolerance = self._model, self._controls.norm, self._tolerance
@@ -143,11 +146,9 @@ class Minimisation:
             error += outside * found.size + (found.dual if self._model.alpha else 0.0)
             self._error, allowed = error, self._allowed(self._reduction**2, iterate)
             least_fall, patience = Interior.least_fall_with_state, Interior.stalled_with_state
-            if (
-                method.fall <= Interior.utmost_fall_with_state
-                and outside <= self._model.settings.rtol
-            ):
-                return True  # What is left is the error of the solves.
+            if method.fall <= Interior.utmost_fall_with_state:
+                # What is left is the error of the solves.
+                patience = 0 if outside <= self._model.settings.rtol else Interior.stalled_outside
         self._complementarity.record(method.fall + outside)
         is_spent = method.fall <= Interior.utmost_fall and not outside
         is_near = error <= allowed and method.fall <= least_fall
@@ -173,6 +174,15 @@ class Minimisation:
             with suppress(ConflictError):  # A proof becomes the iterate's prices.
                 feasibility.raise_if_conflict(iterate, iterate.prices * (owners != owner))
         return iterate.prices
+
+    def _has_better_solver(self) -> bool:
+        """For an interior point method that has ended outside the limits."""
+        limits, outside = self._model.limits, self._last_outside
+        if limits is None or not self._model.settings.rtol < outside < np.inf:
+            return False
+        if is_better := limits.rows.factorise():
+            self._complementarity, self._last_outside = Progress(0.9), np.inf
+        return is_better
 
     def _is_feasible(self) -> bool:
         """If the interior point method has given up, it may have been for a conflict."""

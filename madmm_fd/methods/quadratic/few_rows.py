@@ -39,6 +39,9 @@ class FewRows:
     def transposed(self, prices: Vector) -> Vector:
         return self._comm.bcast(prices) @ self._slopes
 
+    def factorise(self) -> bool:
+        return False
+
     def shifted(self, diagonal: Vector, give: Vector) -> Callable[[Vector, float], Vector]:
         """By conjugate gradients among the steps that keep the rows, unless there are factors."""
         comm, hessian, count = self._comm, self._hessian, self._count

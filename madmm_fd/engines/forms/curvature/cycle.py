@@ -4,14 +4,16 @@ They are smoothed together at each node, and coarsened as the state alone would 
 for the rough elimination of the control and the prices.
 """
 
+
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy import sparse
 
 from madmm_fd.base import ticker
 from madmm_fd.base.parallel import anywhere, total
 from madmm_fd.base.types import Vector
 from madmm_fd.defaults import OPTIMALITY_MULTIGRID
-from madmm_fd.engines.forms.curvature.elimination import Elimination, interleaved
+from madmm_fd.engines.forms.curvature.elimination import Elimination
 from madmm_fd.engines.forms.curvature.optimality import Blocks
 from madmm_fd.engines.forms.linear.multigrid import set_up_cycle
 from madmm_fd.engines.forms.system.chain import Chain
@@ -19,7 +21,7 @@ from madmm_fd.linear import matrices
 from madmm_fd.linear.bordering import Bordered
 from madmm_fd.linear.krylov_arrays import Map, minimal_residuals
 from madmm_fd.linear.ksp import ArraySolver
-from madmm_fd.linear.matrices import added
+from madmm_fd.linear.matrices import added, transpose
 from madmm_fd.options.chosen import Options
 from madmm_fd.tuning import Constraining
 
@@ -42,8 +44,8 @@ class OptimalityCycle:
         self._count, self._outer = chain.controls.size, chain.controls.size + chain.constraints.size
         self._stiffness, self._scale = stiffness, np.sqrt(stiffness)
         self._elimination = Elimination(blocks, stiffness[: self._count])
-        self._prolongations = [interleaved([[own, None], [None, own]]) for own in prolongations]
-        self._block_size = 2 * chain.step.space.block_size
+        self._levels = [_Level(own) for own in (None, *reversed(prolongations))]
+        self._for_both = [_for_both(own) for own in prolongations]
         # The stiffness of the controls and the rows' give, for which the cycle was set up.
         self._set_up_for: Vector | None = None
         # A Real number, or an integral, would join all nodes.
@@ -53,8 +55,8 @@ class OptimalityCycle:
         self._diagonal: Vector | None = None
         self._solver: ArraySolver | None = None
 
-    def solve(self, diagonal: Vector, force: Vector, reduction: float) -> Vector | None:
-        """With a diagonal for the controls and the prices. None if it does not converge."""
+    def solve(self, diagonal: Vector, force: Vector, reduction: float) -> tuple[Vector, bool]:
+        """With a diagonal for the controls and the prices. It also returns whether it converged."""
         is_unknown = np.append(np.isfinite(diagonal), np.ones(force.size - self._outer, dtype=bool))
         extra = np.zeros(force.size)
         extra[: self._outer] = np.where(np.isfinite(diagonal), diagonal, 0.0)
@@ -77,10 +79,10 @@ class OptimalityCycle:
             )
             move, left = move + change / scale, left * achieved
             if left <= reduction or not steps:
-                return None if anywhere(self._comm, ~np.isfinite(move)) else move
+                return move, not anywhere(self._comm, ~np.isfinite(move))
             if not achieved < Constraining.stalled:
                 break
-        return None
+        return move, False
 
     def _set_up(self, diagonal: Vector) -> None:
         own, give = np.split(np.abs(diagonal), [self._count])
@@ -91,26 +93,13 @@ class OptimalityCycle:
             if not anywhere(self._comm, ~is_like):
                 return
         self._set_up_for, self._solver = wanted, None
-        matrix, operators = self._elimination.eliminate(own, give), []
-        for prolongation in reversed(self._prolongations):
-            operators.insert(0, self._in_blocks(matrix))
-            matrix = matrix.ptap(prolongation)
-            # A coarse function that lies on fixed entries alone is empty.
-            is_empty = 1.0 * (matrices.diagonal_of(matrix) == 0)
-            matrix = added(matrix, matrices.diagonal_matrix(self._comm, is_empty))
+        blocks = self._elimination.eliminate(own, give)
+        operators: list[PETSc.Mat] = []
+        for level in self._levels:
+            blocks = level.coarsened(blocks)
+            operators.insert(0, level.in_blocks(blocks))
         self._solver = ArraySolver(operators[-1], self._options, PREFIX, OPTIMALITY_MULTIGRID)
-        set_up_cycle(self._solver, [matrix, *operators], self._prolongations, self._options)
-
-    def _in_blocks(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """In a format whose Gauss-Seidel sweeps solve for all unknowns of a node at once."""
-        fits = not anywhere(self._comm, matrix.getLocalSize()[0] % self._block_size)
-        copy = PETSc.Mat().createAIJ(
-            matrix.getSizes(),
-            self._block_size if fits else 2,
-            csr=matrix.getValuesCSR(),
-            comm=matrix.comm,
-        )
-        return copy.convert(PETSc.Mat.Type.BAIJ)
+        set_up_cycle(self._solver, operators, self._for_both, self._options)
 
     def _once(self, force: Vector) -> Vector:
         assert self._solver is not None
@@ -134,3 +123,56 @@ class OptimalityCycle:
             return move
 
         return precondition
+
+
+class _Level:
+    """It keeps what one set-up shares with the next: the pattern, and often K."""
+
+    def __init__(self, prolongation: PETSc.Mat | None) -> None:
+        self._prolongation = prolongation
+        self._finer_K: PETSc.Mat | None = None
+        self._pattern: PETSc.Mat | None = None
+        self._entries_of_K: list[Vector] = []
+
+    def coarsened(self, finer: list[PETSc.Mat]) -> list[PETSc.Mat]:
+        """K, N and H, from those of the level above."""
+
+        def projected(matrix: PETSc.Mat) -> PETSc.Mat:
+            return matrix if self._prolongation is None else matrix.ptap(self._prolongation)
+
+        if finer[0] is not self._finer_K:
+            self._finer_K, K, self._entries_of_K = finer[0], projected(finer[0]), []
+            # A coarse function that lies on fixed entries alone has an empty row.
+            is_empty = 1.0 * (matrices.diagonal_of(K) == 0)
+            self._K = added(K, matrices.diagonal_matrix(K.comm.tompi4py(), is_empty))
+        return [self._K, *map(projected, finer[1:])]
+
+    def in_blocks(self, blocks: list[PETSc.Mat]) -> PETSc.Mat:
+        """One matrix of 2 × 2 blocks, whose Gauss-Seidel sweeps solve for y and p at once."""
+        K, N, H = blocks
+        if self._pattern is None:
+            self._pattern = added(K, N, H, transpose(K))
+        if not self._entries_of_K:
+            self._entries_of_K = [self._on_pattern(own) for own in (K, transpose(K))]
+        first, last = self._entries_of_K
+        entries = np.column_stack([first, self._on_pattern(N), self._on_pattern(H), last])
+        starts, places, _ = self._pattern.getValuesCSR()
+        sizes = [(2 * own, None) for own in K.getLocalSize()]
+        return PETSc.Mat().createBAIJ(sizes, 2, csr=(starts, places, entries), comm=K.comm)
+
+    def _on_pattern(self, matrix: PETSc.Mat) -> Vector:
+        assert self._pattern is not None
+        self._pattern.zeroEntries()
+        self._pattern.axpy(1.0, matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        return self._pattern.getValuesCSR()[2]
+
+
+def _for_both(prolongation: PETSc.Mat) -> PETSc.Mat:
+    (rows, own), (starts, places, entries) = (
+        prolongation.getLocalSize(),
+        prolongation.getValuesCSR(),
+    )
+    single = sparse.csr_array((entries, places, starts), shape=(rows, prolongation.getSize()[1]))
+    both = sparse.kron(single, sparse.eye_array(2), format="coo")
+    comm = prolongation.comm.tompi4py()
+    return matrices.from_entries(comm, (2 * rows, 2 * own), both.row, both.col, both.data)

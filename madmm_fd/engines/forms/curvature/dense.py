@@ -113,6 +113,9 @@ class DenseRows(DenseSystem):
     def terms(self, z: Vector, y: Vector) -> Vector:
         return np.abs(self._slopes) @ np.abs(self._whole(z))
 
+    def factorise(self) -> bool:
+        return False
+
     def shifted(self, diagonal: Vector, give: Vector) -> Callable[[Vector, float], Vector]:
         """Squared, the stiffest rows would drown the Hessian in rounding errors. So their prices
         stay unknowns."""

@@ -1,12 +1,13 @@
 """Eliminates the control and the prices from an optimality system, roughly.
 
-Their own blocks are taken for diagonal. That leaves two unknowns for each entry of the state, y and
-p in turn, whose equations are the state's and the adjoint's. So K and Kᵀ lie on the diagonal.
+Their own blocks are taken for diagonal. That leaves the state and the adjoint equation:
+
+    [ K  N  ] [y]
+    [ H  Kᵀ ] [p]
 """
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy import sparse
 
 from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Vector
@@ -32,16 +33,15 @@ class Elimination:
         #: Whether the control is a plain source. Then B R⁻¹ Bᵀ is like a mass, and is lumped.
         self._is_source = blocks.Y is None and blocks.Cu is None and not has_both_signs
 
-    def eliminate(self, diagonal: Vector, give: Vector) -> PETSc.Mat:
-        """With these for the controls and the prices. Returns the matrix that is left."""
+    def eliminate(self, diagonal: Vector, give: Vector) -> list[PETSc.Mat]:
+        """With these for the controls and the prices. Returns K, N and H."""
         blocks, self._diagonal = self._blocks, np.where(np.isfinite(diagonal), diagonal, 0.0)
         inverse = self._inverse = 1 / (self._lumped + diagonal)
         weights = self._weights = 1 / (give + squared(blocks.Cu, inverse))
         if self._is_source:
             sums = self._B(inverse * self._B.transposed(np.ones(self._B.shape[0])))
-            by_adjoint = matrices.diagonal_matrix(self._comm, -sums)
-            K, H = blocks.K, added(blocks.H, _weighted(blocks.Cy, weights, blocks.Cy))
-            return interleaved([[K, by_adjoint], [H, transpose(K)]])
+            H = added(blocks.H, _weighted(blocks.Cy, weights, blocks.Cy))
+            return [blocks.K, matrices.diagonal_matrix(self._comm, -sums), H]
         # How y and p push the control, and with it the rows.
         pushes = [transpose(blocks.Y), transpose(blocks.B)]
         of_y, of_p = (product(scaled(blocks.Cu, 1.0, -inverse), push) for push in pushes)
@@ -51,11 +51,10 @@ class Elimination:
             through_control = _weighted(pushes[row], -inverse, pushes[column])
             return added(own, through_control, _weighted(moves[row], weights, moves[column]))
 
-        K = block(blocks.K, 1, 0)
-        return interleaved([[K, block(None, 1, 1)], [block(blocks.H, 0, 0), transpose(K)]])
+        return [block(blocks.K, 1, 0), block(None, 1, 1), block(blocks.H, 0, 0)]
 
     def solve(self, force: list[Vector], inverse: Map) -> Vector:
-        """From the forces on the control, the prices, y and p, and an inverse of that matrix."""
+        """From the four forces. `inverse` is for what is left, with y and p in turn."""
         on_control, on_rows, on_state, of_state = force
         u, prices = self._outer(on_control, on_rows)
         on_state = on_state - (0.0 if self._Y is None else self._Y(u))
@@ -85,24 +84,3 @@ class Elimination:
 def _weighted(left: PETSc.Mat | None, weights: Vector, right: PETSc.Mat | None) -> PETSc.Mat | None:
     """leftᵀ diag(weights) right."""
     return product(transpose(left), scaled(right, weights))
-
-
-def interleaved(blocks: list[list[PETSc.Mat | None]]) -> PETSc.Mat:
-    """One matrix from 2 × 2 blocks of one shape, with their rows and their columns in turn."""
-    first = blocks[0][0]
-    assert first is not None
-    (rows, columns), pieces = first.getLocalSize(), []
-    for row, line in enumerate(blocks):
-        for column, block in enumerate(line):
-            if block is not None:
-                starts, places, entries = block.getValuesCSR()
-                own = np.repeat(np.arange(row, 2 * rows, 2, dtype=places.dtype), np.diff(starts))
-                pieces.append((own, 2 * places + column, entries))
-    numbers, places, entries = map(np.concatenate, zip(*pieces))
-    shape = (2 * rows, 2 * first.getSize()[1])
-    csr = sparse.csr_array((entries, (numbers, places)), shape=shape)
-    return PETSc.Mat().createAIJ(
-        [(2 * rows, None), (2 * columns, None)],
-        csr=(csr.indptr, csr.indices, csr.data),
-        comm=first.comm,
-    )

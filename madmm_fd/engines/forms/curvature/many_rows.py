@@ -15,9 +15,12 @@ from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms.curvature.cycle import OptimalityCycle
 from madmm_fd.engines.forms.curvature.hessian import StatePart
 from madmm_fd.engines.forms.curvature.optimality import Blocks, OptimalitySystem, squared
+from madmm_fd.engines.forms.linear.operators import can_factorise
+from madmm_fd.engines.forms.step.newton import finite
 from madmm_fd.linear import matrices
 from madmm_fd.linear.matrices import Operator, transpose
 from madmm_fd.options.chosen import Options
+from madmm_fd.tuning import Sizes
 
 
 class ManyRows:
@@ -107,9 +110,9 @@ class ManyRows:
 
         def solve(force: Vector, reduction: float) -> Vector:
             if self._cycle is not None:
-                if (move := self._cycle.solve(whole, force, reduction)) is not None:
-                    return move
-                self._give_up_cycle()
+                move, is_solved = self._cycle.solve(whole, force, reduction)
+                if is_solved or not self.factorise():
+                    return finite(self._comm, move, "the solve for the constraints")
             u, prices, on_state, of_state = self._split(force)
             self._factors.set_diagonal(whole)
             found = self._factors.solve(of_state, on_state, np.append(u, prices))
@@ -117,10 +120,14 @@ class ManyRows:
 
         return solve
 
-    def _give_up_cycle(self) -> None:
+    def factorise(self) -> bool:
+        step, links = self._chain.step, self._chain.links
+        if self._cycle is None or not can_factorise(step, 1 / Sizes.optimality_weight / links):
+            return False
         self._cycle = None
         if self._comm.rank == 0:
             logging.getLogger("madmm_fd").info("multigrid stalls on the constraints; factorising")
+        return True
 
     @cached_property
     def _factors(self) -> OptimalitySystem:
