@@ -361,6 +361,9 @@ class Models:
     moved, moved_if_coarse, moved_if_estimated = 0.01, 0.1, 0.3
     # The same for the derivatives of constraints, which the steps cannot learn.
     moved_if_constrained = 1e-4
+    # A cost's multigrid is kept while its added diagonal stays within this factor, and at most so
+    # many nodes have been held or freed.
+    like_diagonal, like_nodes = 2, 50
     # A cost is like a mass matrix if each row sums to this share of its diagonal.
     like_mass = 0.5
     # So many iterations on a model cost about as much as a gradient.

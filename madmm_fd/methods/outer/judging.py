@@ -40,10 +40,15 @@ def by_gradient(
 
 
 def effect_of_noise(
-    controls: ReducedControls, hessian: Hessian, z: Vector, gradient: Gradient
+    controls: ReducedControls, hessian: Hessian, z: Vector, gradient: Gradient, negligible: float
 ) -> float:
     """How far the gradient's error may move the model's minimiser."""
     held = np.where(free_nodes(controls, z), 0.0, np.inf)
+    if not hessian.is_exact:
+        # The control's own cost alone resists less, and needs no iteration.
+        rough = controls.largest_change(hessian.preconditioner(held)(gradient.error), z)
+        if rough <= negligible:
+            return rough
     return controls.largest_change(hessian.shifted(held, Accuracy.loose)(gradient.error), z)
 
 

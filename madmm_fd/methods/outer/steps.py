@@ -294,7 +294,8 @@ class ModelSteps:
         contraction = min(contraction, Models.unknown_without_modulus)
         found.dual = max(found.dual, controls.largest_change(target - z, z) / (1 - contraction))
         if not hessian.modulus:
-            found.linear = judging.effect_of_noise(controls, self._hessian, z, gradient)
+            small = Accuracy.of_contraction * found.dual
+            found.linear = judging.effect_of_noise(controls, self._hessian, z, gradient, small)
         if not hessian.modulus and problem.wants_secants:
             found.gap = judging.tangent_gap(problem, iterate, gradient)
         if not hessian.modulus and is_exact:

@@ -65,7 +65,7 @@ class ActiveSets(Method):
         if springs is not None and limits is not None:
             weights, prices = springs.weights, limits.prices_of(iterate) * (springs.side != 0)
             on_rows = -prices - weights * (iterate.y - springs.limits)
-            solver.reduction = solver.reduction if limits.are_few else Constraining.in_step
+            solver.reduction = self.reduction / 2 if limits.are_few else Constraining.in_step
         solver.set_diagonal(self._held(), weights)
         solver.solve(iterate, self._force(iterate), on_rows).add_to(iterate)
 

@@ -4,7 +4,6 @@ They are smoothed together at each node, and coarsened as the state alone would 
 for the rough elimination of the control and the prices.
 """
 
-
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse

@@ -33,7 +33,7 @@ class OwnPart:
         #: Whether R is α M alone.
         self.is_plain = self.in_objective is None and controls.rate is None
         self._in_objective = None if self.in_objective is None else Operator(self.in_objective)
-        self._last: tuple[Vector, Map] | None = None
+        self._last: tuple[np.ndarray, Vector, Map] | None = None
 
     @cached_property
     def mass(self) -> PETSc.Mat:
@@ -49,8 +49,8 @@ class OwnPart:
         """Whether R is like a mass matrix, with no cost of derivatives."""
         if self._in_objective is None or self._controls.rate is not None:
             return self.is_plain
-        ones, diagonal = np.ones(self._controls.lumped.size), matrices.diagonal_of(self.matrix)
-        return not anywhere(self._controls.comm, self.apply(ones) < Models.like_mass * diagonal)
+        sums = self.apply(np.ones(self._controls.lumped.size))
+        return not anywhere(self._controls.comm, sums < Models.like_mass * self._diagonal)
 
     @property
     def may_be_concave(self) -> bool:
@@ -69,13 +69,36 @@ class OwnPart:
         if self.in_objective is None:
             factors = is_free / np.where(is_free, controls.alphas * controls.lumped + finite, 1.0)
             return lambda force: factors * force
-        if self._last is None or anywhere(controls.comm, diagonal != self._last[0]):
-            self._last = diagonal, self._inverse(is_free, finite)
-        return self._last[1]
+        if self._last is None or not self._is_like_last(is_free, finite):
+            self._last = is_free, finite, self._inverse(is_free, finite)
+        was_free, _, inverse = self._last
+        # Entries that have been freed since get Jacobi's method.
+        is_new = is_free & ~was_free
+        jacobi = is_new / np.where(is_new, np.abs(self._diagonal + finite), 1.0)
+        return lambda force: is_free * inverse(is_free * force) + jacobi * force
+
+    def _is_like_last(self, is_free: np.ndarray, diagonal: Vector) -> bool:
+        """Whether the last preconditioner serves. Multigrid is too dear to renew for little."""
+        assert self._last is not None
+        was_free, before, _ = self._last
+        slack, most = (Models.like_diagonal, Models.like_nodes) if self._is_large else (1, 0)
+        differs = (diagonal > slack * before) | (before > slack * diagonal)
+        counts = [(differs & is_free & was_free).sum(), (is_free != was_free).sum()]
+        others, switched = total(self._controls.comm, counts)
+        return not others and switched <= most
+
+    @cached_property
+    def _diagonal(self) -> Vector:
+        return matrices.diagonal_of(self.matrix)
+
+    @cached_property
+    def _is_large(self) -> bool:
+        size = total(self._controls.comm, self._controls.lumped.size)
+        return size > Sizes.algebraic_cost[self._chain.step.dimension]
 
     def _inverse(self, is_free: np.ndarray, diagonal: Vector) -> Map:
         comm = self._controls.comm
-        whole = np.abs(matrices.diagonal_of(self.matrix) + diagonal)
+        whole = np.abs(self._diagonal + diagonal)
         roots = np.sqrt(np.where(whole > 0, whole, 1.0))
         scale = is_free / roots
         addition = matrices.diagonal_matrix(comm, diagonal * scale**2 + ~is_free)
