@@ -4,6 +4,8 @@ They are smoothed together at each node, and coarsened as the state alone would 
 for the rough elimination of the control and the prices.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
@@ -20,7 +22,7 @@ from madmm_fd.linear import matrices
 from madmm_fd.linear.bordering import Bordered
 from madmm_fd.linear.krylov_arrays import Map, minimal_residuals
 from madmm_fd.linear.ksp import ArraySolver
-from madmm_fd.linear.matrices import added, transpose
+from madmm_fd.linear.matrices import added, scaled, transpose
 from madmm_fd.options.chosen import Options
 from madmm_fd.tuning import Constraining
 
@@ -42,7 +44,6 @@ class OptimalityCycle:
         self._comm, self._apply, self._options = chain.comm, apply, options
         self._count, self._outer = chain.controls.size, chain.controls.size + chain.constraints.size
         self._stiffness, self._scale = stiffness, np.sqrt(stiffness)
-        self._elimination = Elimination(blocks, stiffness[: self._count])
         self._levels = [_Level(own) for own in (None, *reversed(prolongations))]
         self._for_both = [_for_both(own) for own in prolongations]
         # The stiffness of the controls and the rows' give, for which the cycle was set up.
@@ -51,6 +52,8 @@ class OptimalityCycle:
         is_number = sum(chain.controls.unit_vectors(), np.zeros(self._count)) > 0
         numbers = [own.constraint.is_number for own in chain.constraints.blocks]
         self._is_dense = np.append(is_number, chain.constraints.spread(numbers))
+        sparse_part = _without(blocks, *np.split(self._is_dense, [self._count]))
+        self._elimination = Elimination(sparse_part, stiffness[: self._count])
         self._diagonal: Vector | None = None
         self._solver: ArraySolver | None = None
 
@@ -164,6 +167,24 @@ class _Level:
         self._pattern.zeroEntries()
         self._pattern.axpy(1.0, matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         return self._pattern.getValuesCSR()[2]
+
+
+def _without(blocks: Blocks, controls: np.ndarray, rows: np.ndarray) -> Blocks:
+    """Without the entries of these, which would fill the products even with a weight of 0."""
+    if not anywhere(blocks.K.comm.tompi4py(), np.append(controls, rows)):
+        return blocks
+
+    def kept(matrix: PETSc.Mat | None, left: Vector | float, right: Vector | float) -> PETSc.Mat:
+        rest = matrix and matrices.with_entries(scaled(matrix, left, right), lambda x: x, 0.0)
+        return rest if rest and rest.norm() else None
+
+    return replace(
+        blocks,
+        B=kept(blocks.B, 1.0, ~controls) or scaled(blocks.B, 0.0),
+        Y=kept(blocks.Y, 1.0, ~controls),
+        Cy=kept(blocks.Cy, ~rows, 1.0),
+        Cu=kept(blocks.Cu, ~rows, ~controls),
+    )
 
 
 def _for_both(prolongation: PETSc.Mat) -> PETSc.Mat:
