@@ -280,6 +280,8 @@ class Constraining:
     least_give = 1e-12
     # The same in multigrid's own approximation, whose errors a stiffer row would magnify.
     give_in_cycle = 0.1
+    # For an interior point method or a Dirichlet control, factors of so many gradients beat it.
+    cheap_factors = 200
     # That multigrid is kept while no diagonal entry has changed by more than this share.
     like_enough = 0.3
     # It takes the mass matrix's spectrum to start here, and solves with that to this reduction.

@@ -84,8 +84,8 @@ class LinearisedRows(Protocol):
         """The inverse of `apply`, with `diagonal` added for the controls and `give` taken off for
         the prices. Where either is infinite it gives 0. It also takes a reduction."""
 
-    def factorise(self) -> bool:
-        """From now on solves by factors, and not by multigrid. Returns whether that is a change."""
+    def factorise(self, *, at_any_cost: bool) -> bool:
+        """Gives up multigrid if factors are cheap, or to be had at all. Says whether it did."""
 
 
 class Constraints(Protocol):

@@ -88,6 +88,8 @@ class Minimisation:
         if isinstance(method, MadmmOnModel):
             return self._admm_step(method, iterate, ladder.steps + 1)
         if isinstance(method, InteriorPoint):
+            if self._model.limits is not None and not ladder.steps:
+                self._model.limits.rows.factorise(at_any_cost=False)
             return self._interior_step(method, iterate)
         if isinstance(method, DualNewton):
             return self._is_near(method.step(iterate, ladder.steps + 1).bound, iterate)
@@ -180,7 +182,7 @@ class Minimisation:
         limits, outside = self._model.limits, self._last_outside
         if limits is None or not self._model.settings.rtol < outside < np.inf:
             return False
-        if is_better := limits.rows.factorise():
+        if is_better := limits.rows.factorise(at_any_cost=True):
             self._complementarity, self._last_outside = Progress(0.9), np.inf
         return is_better
 

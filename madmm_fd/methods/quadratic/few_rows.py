@@ -39,7 +39,7 @@ class FewRows:
     def transposed(self, prices: Vector) -> Vector:
         return self._comm.bcast(prices) @ self._slopes
 
-    def factorise(self) -> bool:
+    def factorise(self, *, at_any_cost: bool) -> bool:
         return False
 
     def shifted(self, diagonal: Vector, give: Vector) -> Callable[[Vector, float], Vector]:

@@ -97,9 +97,8 @@ def test_a_solver_that_claims_too_much(monkeypatch):
 def test_sources_that_a_null_space_cannot_balance():
     arguments = problems.insulated(small())
     (v,) = arguments["F"].arguments()
-    for spoilt in (arguments["control"], Constant(1e-2)):
-        with pytest.raises(ValueError, match="F = 0 has no solution.*nullspace"):
-            solve_forms({**arguments, "F": arguments["F"] + spoilt * v * dx})
+    with pytest.raises(ValueError, match="F = 0 has no solution.*nullspace"):
+        solve_forms({**arguments, "F": arguments["F"] + Constant(1e-2) * v * dx})
 
 
 def test_the_null_space_of_a_nonlinear_equation_is_checked():

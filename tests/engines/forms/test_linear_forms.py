@@ -10,7 +10,7 @@ from firedrake import *
 from form_problems import mesh_of, scalar, solve_and_check, solve_forms
 from form_reference import FormReference, flat
 
-from madmm_fd.engines.forms.curvature import supply
+from madmm_fd.engines.forms.curvature import costs
 
 pytestmark = pytest.mark.usefixtures("as_if_large")
 
@@ -52,7 +52,7 @@ def test_one_mesh_without_a_hierarchy(name):
 
 @pytest.mark.parametrize("name", ["wall", "smooth"])
 def test_a_mesh_too_large_for_a_factorised_model(name, monkeypatch):
-    monkeypatch.setattr(supply, "can_factorise", lambda *arguments: False)
+    monkeypatch.setattr(costs, "can_factorise", lambda *arguments: False)
     solve_and_check(EQUATIONS[name](mesh_of()))
 
 

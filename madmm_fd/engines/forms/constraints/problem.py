@@ -38,7 +38,8 @@ class FormConstraints:
         is_equation_affine: bool,
     ) -> None:
         self._chain, self._comm, self._rows = chain, chain.comm, chain.constraints
-        self._controls, self.limits, self._solved = controls, limits, solved
+        self._controls, self._solved = controls, solved
+        self.limits = Bounds(limits.lower.copy(), limits.upper.copy())
         self._is_affine = {
             own: own.constraint.is_affine and (is_equation_affine or not own.given.is_on_state)
             for own in self._rows.blocks
@@ -90,6 +91,7 @@ class FormConstraints:
             assert isinstance(hessian, ExactModel)
             system = hessian.with_rows
             self._terms = system.terms(iterate.z, iterate.y)
+        self._drop_idle_balances(system.is_movable)
         if self._chain.step.is_finest:
             self._require_movable(system.is_movable, iterate)
         return system
@@ -116,6 +118,14 @@ class FormConstraints:
         allowed = Models.moved_if_constrained * block.given.is_on_state
         change = self._controls.largest_change(z - self._slopes[block][0], z)
         return change > allowed * self._controls.least_size(z)
+
+    def _drop_idle_balances(self, is_movable: np.ndarray) -> None:
+        """Those that a null space implies, but no control moves. The last check has them."""
+        for block in self._rows.blocks:
+            if block.given.null_vector is not None and self._is_affine[block]:
+                is_idle = ~block.of(is_movable)
+                block.of(self.limits.lower)[is_idle] = -np.inf
+                block.of(self.limits.upper)[is_idle] = np.inf
 
     def _require_movable(self, is_movable: np.ndarray, iterate: Iterate) -> None:
         """A nonlinear constraint may be flat at one point only."""

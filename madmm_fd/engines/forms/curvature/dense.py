@@ -113,7 +113,7 @@ class DenseRows(DenseSystem):
     def terms(self, z: Vector, y: Vector) -> Vector:
         return np.abs(self._slopes) @ np.abs(self._whole(z))
 
-    def factorise(self) -> bool:
+    def factorise(self, *, at_any_cost: bool) -> bool:
         return False
 
     def shifted(self, diagonal: Vector, give: Vector) -> Callable[[Vector, float], Vector]:

@@ -12,6 +12,7 @@ from firedrake.petsc import PETSc
 
 from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Vector
+from madmm_fd.engines.forms.curvature.costs import has_cheap_factors
 from madmm_fd.engines.forms.curvature.cycle import OptimalityCycle
 from madmm_fd.engines.forms.curvature.hessian import StatePart
 from madmm_fd.engines.forms.curvature.optimality import Blocks, OptimalitySystem, squared
@@ -111,7 +112,7 @@ class ManyRows:
         def solve(force: Vector, reduction: float) -> Vector:
             if self._cycle is not None:
                 move, is_solved = self._cycle.solve(whole, force, reduction)
-                if is_solved or not self.factorise():
+                if is_solved or not self.factorise(at_any_cost=True):
                     return finite(self._comm, move, "the solve for the constraints")
             u, prices, on_state, of_state = self._split(force)
             self._factors.set_diagonal(whole)
@@ -120,13 +121,14 @@ class ManyRows:
 
         return solve
 
-    def factorise(self) -> bool:
-        step, links = self._chain.step, self._chain.links
-        if self._cycle is None or not can_factorise(step, 1 / Sizes.optimality_weight / links):
+    def factorise(self, *, at_any_cost: bool) -> bool:
+        chain = self._chain
+        is_possible = can_factorise(chain.step, 1 / Sizes.optimality_weight / chain.links)
+        if self._cycle is None or not (is_possible and (at_any_cost or has_cheap_factors(chain))):
             return False
         self._cycle = None
         if self._comm.rank == 0:
-            logging.getLogger("madmm_fd").info("multigrid stalls on the constraints; factorising")
+            logging.getLogger("madmm_fd").info("factorising for the constraints")
         return True
 
     @cached_property

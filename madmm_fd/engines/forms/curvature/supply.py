@@ -3,13 +3,18 @@
 from collections.abc import Callable
 
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 
 from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.contract.reduced import not_convex
+from madmm_fd.engines.forms.curvature.costs import (
+    can_factorise_model,
+    is_small_over_time,
+    price_of_model,
+    suits_cycle,
+)
 from madmm_fd.engines.forms.curvature.dense import has_few_controls, is_quicker_dense
 from madmm_fd.engines.forms.curvature.hessian import OwnPart, StatePart
 from madmm_fd.engines.forms.curvature.models import ExactModel
@@ -17,7 +22,6 @@ from madmm_fd.engines.forms.discretisation import Discretisation
 from madmm_fd.engines.forms.linear.choosing import COARSE_PREFIX, StateSolvers
 from madmm_fd.engines.forms.linear.direct import Factors
 from madmm_fd.engines.forms.linear.operators import StateOperators, can_factorise
-from madmm_fd.engines.forms.system.chain import Chain
 from madmm_fd.engines.forms.system.derivatives import Derivatives
 from madmm_fd.engines.forms.system.memory import Budget
 from madmm_fd.engines.forms.system.sweeps import sweep
@@ -25,36 +29,6 @@ from madmm_fd.engines.forms.system.trajectory import Trajectory
 from madmm_fd.linear.matrices import Operator, block_diagonal
 from madmm_fd.options.chosen import Options
 from madmm_fd.tuning import Accuracy, Models, Sizes
-
-
-def can_factorise_model(chain: Chain) -> bool:
-    step = chain.step
-    if not chain.is_over_time:
-        return can_factorise(step, 1 / Sizes.optimality_weight / chain.links)
-    return is_small_over_time(chain) or has_few_controls(chain)
-
-
-def is_small_over_time(chain: Chain) -> bool:
-    return chain.links * chain.step.dofs <= Sizes.direct_over_time[chain.step.dimension]
-
-
-def _suits_cycle(chain: Chain) -> bool:
-    """Whether multigrid may solve its optimality system, and would beat a factorisation."""
-    step = chain.step
-    is_one_field = len(step.space) == 1 and step.space.ufl_element().sobolev_space == ufl.H1
-    # A control that all steps share would join each of them to all others.
-    is_sparse = not (chain.steps > 1 and chain.controls.has_constant) and not step.null_vectors
-    if chain.is_over_time:
-        return is_one_field and is_sparse and not is_small_over_time(chain)
-    return is_one_field and is_sparse and step.dofs > Sizes.cycle_from[step.dimension]
-
-
-def price_of_model(chain: Chain, iterated: Chain) -> float:
-    """For a steady problem, in gradients on the mesh of `iterated`."""
-    dimension = chain.step.dimension
-    factor, power = Models.seconds[dimension]
-    gradient = Models.fixed_seconds + Models.seconds_an_unknown[dimension] * iterated.step.dofs
-    return factor * (chain.links * chain.step.dofs) ** power / (chain.links * gradient)
 
 
 class ModelSupply:
@@ -194,7 +168,7 @@ class ModelSupply:
         # Beyond the model mesh, it serves only for a few products.
         is_factorised = (has_limits or can_factorise_model(chain)) and not is_dense
         is_factorised &= index <= self.model_index
-        has_cycle = has_limits and _suits_cycle(chain)
+        has_cycle = has_limits and suits_cycle(chain)
         is_factorised &= not has_cycle
         if structure.is_quadratic and is_factorised and not has_limits:
             is_dense = index == self.model_index and not chain.step.is_finest
