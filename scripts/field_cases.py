@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 from firedrake import cos, div, ds, dx, exp, grad, inner, pi, sin, sym
 from form_cases import MULTIGRID, Builder, FormCase, scalar_unknowns
+from form_contestants import Answer, adjoint_scipy, quasi_newton
 
 from madmm_fd import Constraint
 from madmm_fd.base.types import Expression, Parameters
@@ -45,8 +46,8 @@ class FieldCase:
     mesh: Callable[[float], fd.MeshGeometry]
     #: Whether we are given the forward solve's options.
     has_own_solver: bool = False
-    #: Whether the equation is linear and symmetric, with the control in F, as L-BFGS-B needs here.
-    has_rival: bool = False
+    #: It takes the case and a time limit.
+    rival: Callable[..., Answer] | None = None
 
 
 def shaken(dimension: int, cells: int, size: float) -> fd.MeshGeometry:
@@ -192,17 +193,17 @@ _cube = partial(refined, partial(fd.UnitCubeMesh, 4, 4, 4))
 _beam = partial(refined, partial(fd.BoxMesh, 12, 3, 3, 4.0, 1.0, 1.0), 3)
 
 CASES = {
-    "sheet": FieldCase(heated, partial(shaken, 2, 400), has_rival=True),
-    "block": FieldCase(heated, partial(shaken, 3, 40), has_rival=True),
+    "sheet": FieldCase(heated, partial(shaken, 2, 400), rival=quasi_newton),
+    "block": FieldCase(heated, partial(shaken, 3, 40), rival=quasi_newton),
     "quadratic": FieldCase(partial(inclusion, degree=2, contrast=1), partial(shaken, 3, 20)),
     "materials": FieldCase(partial(inclusion, degree=1, contrast=1e3), partial(shaken, 3, 40)),
-    "bracket": FieldCase(bracket, _beam, has_rival=True),
-    "tank": FieldCase(tank, partial(_cube, 2), has_own_solver=True, has_rival=True),
+    "bracket": FieldCase(bracket, _beam, rival=quasi_newton),
+    "tank": FieldCase(tank, partial(_cube, 2), has_own_solver=True, rival=quasi_newton),
     "tank_default": FieldCase(tank, partial(_cube, 2)),
     "lid": FieldCase(lid, partial(square, 5)),
     "cheap": FieldCase(cheap, partial(square, 5)),
     "aquifer": FieldCase(aquifer, partial(square, 4)),
     "ceiling": FieldCase(ceiling, partial(square, 4)),
     "tissue": FieldCase(tissue, partial(_cube, 3)),
-    "sink": FieldCase(sink, partial(square, 4)),
+    "sink": FieldCase(sink, partial(square, 4), rival=adjoint_scipy),
 }

@@ -9,13 +9,19 @@ from functools import partial
 import firedrake as fd
 from field_cases import CASES, FieldCase
 from firedrake.petsc import PETSc
-from form_contestants import forward, madmm, quasi_newton
+from form_contestants import forward, madmm
 from form_suites import Choices, Contestant, apart, outcome, print_header, print_row, shortest
 
 # A mesh of this size needs the kernels that the full one does.
 WARM_UP_SIZE = 0.5
 # Factors for the cells along a side. They span 16 times the unknowns or more.
-GROWTH: dict[str, tuple[float, ...]] = {"sheet": (0.5, 1, 2), "block": (0.5, 0.8, 1.3)}
+GROWTH: dict[str, tuple[float, ...]] = {
+    "sheet": (0.5, 1, 2),
+    "block": (0.5, 0.8, 1.3),
+    "ceiling": (0.5, 2),
+    "tissue": (0.5, 2),
+    "sink": (0.5, 2),
+}
 
 
 def ours_for(case: FieldCase) -> Contestant:
@@ -36,9 +42,9 @@ def table(sizes: dict[str, tuple[float, ...]], choices: Choices, has_rival: bool
         titles + ["L-BFGS-B, forward solves", "its gradients", "its objective"] * has_rival
     )
     for name in choices.among(list(sizes)):
-        case, rival = CASES[name], partial(quasi_newton, time_limit=choices.time_limit)
-        is_raced = has_rival and case.has_rival
-        warm_up(case, [forward, ours_for(case), *[partial(quasi_newton, time_limit=0)] * is_raced])
+        case = CASES[name]
+        rivals = [case.rival] if has_rival and case.rival else []
+        warm_up(case, [forward, ours_for(case), *(partial(own, time_limit=0) for own in rivals)])
         for size in sizes[name]:
             mesh = case.mesh(size)
             # They take turns, since the machine's speed drifts.
@@ -49,17 +55,22 @@ def table(sizes: dict[str, tuple[float, ...]], choices: Choices, has_rival: bool
             unit, ours = (min(runs, key=lambda run: run.seconds) for runs in zip(*pairs))
             cells = [f"{unit.seconds:.2f}", f"{ours.seconds:.2f}", *outcome(ours, unit)]
             cells += [f"{run.peak_bytes / 1e6:.0f}" for run in (unit, ours)]
-            cells += (
-                outcome(apart(rival, case.build, mesh, 1), unit)
-                if is_raced
-                else [""] * 3 * has_rival
-            )
+            for rival in (partial(own, time_limit=choices.time_limit) for own in rivals):
+                cells += outcome(apart(rival, case.build, mesh, 1), unit)
+            cells += [""] * 3 * (has_rival and not rivals)
             print_row([name, f"{case.build(mesh).state.function_space().dim():,}", *cells])
 
 
 def ranks(choices: Choices) -> None:
     print_header(
-        ["ranks", "seconds", "iterations", "reductions an iteration", "messages an iteration"]
+        [
+            "ranks",
+            "forward, s",
+            "seconds",
+            "iterations",
+            "reductions an iteration",
+            "messages an iteration",
+        ]
     )
     for _ in range(choices.repeats or 3):
         for count in ("1", "2"):
@@ -72,8 +83,8 @@ def ranks(choices: Choices) -> None:
 def on_ranks() -> None:
     """Prints a row of `field_ranks`. The counts are rank 0's, and include multigrid's set-up."""
     case = CASES["block"]
-    warm_up(case, [madmm])
-    mesh = case.mesh(1)
+    warm_up(case, [forward, madmm])
+    unit, mesh = shortest(forward, case.build, case.mesh(1), 1), case.mesh(1)
     PETSc.Log.begin()
     run = shortest(madmm, case.build, mesh, 1)
     whole, own = (
@@ -81,7 +92,12 @@ def on_ranks() -> None:
     )
     assert run.answer is not None
     counts = (whole["numReductions"] + own["count"], whole["numMessages"])
-    cells = [str(mesh.comm.size), f"{run.seconds:.2f}", str(run.answer.iterations)]
+    cells = [
+        str(mesh.comm.size),
+        f"{unit.seconds:.2f}",
+        f"{run.seconds:.2f}",
+        str(run.answer.iterations),
+    ]
     if fd.COMM_WORLD.rank == 0:
         print_row(["block", *cells, *(f"{count / run.answer.iterations:.0f}" for count in counts)])
 

@@ -164,6 +164,49 @@ def quasi_newton(case: FormCase, time_limit: float = inf) -> Answer:
     return Answer(found.fun * values[0], len(values), None if is_near(found.x) else "time limit")
 
 
+def adjoint_scipy(case: FormCase, time_limit: float = inf) -> Answer:
+    """firedrake.adjoint with SciPy, for one budget on the control, on one rank.
+
+    SciPy's methods for constraints are dense. So this is L-BFGS-B on an augmented Lagrangian, with
+    one factorisation for each gradient. It stops as `adjoint_tao` does, once the budget is met.
+    """
+    from firedrake.adjoint import stop_annotating
+
+    deadline, u, (budget,) = perf_counter() + time_limit, case.control, case.others["constraints"]
+    start = u.copy(deepcopy=True)
+    functional = _reduced_functional(case, 1.0, 1, start)
+    weights = fd.assemble(fd.derivative(budget.what, u)).dat.data_ro.copy()
+    scale, values, norms = np.sqrt(weights), list[float](), list[float]()
+    bounds = optimize.Bounds(*(scale * bound for bound in case.bounds))
+    z, price = scale * start.dat.data_ro, 0.0
+
+    def pull(z: np.ndarray) -> float:
+        return max(price + 10 * values[0] / budget.upper**2 * (scale @ z - budget.upper), 0.0)
+
+    def evaluate(z: np.ndarray) -> tuple[float, np.ndarray]:
+        start.dat.data[:] = z / scale
+        values.append(float(functional(start)))
+        gradient = functional.derivative()[0].dat.data_ro / scale + pull(z) * scale
+        norms.append(float(np.linalg.norm(np.clip(z - gradient, bounds.lb, bounds.ub) - z)))
+        return values[-1] + pull(z) ** 2 * budget.upper**2 / (20 * values[0]), gradient
+
+    def stop_if_done(z: np.ndarray) -> None:
+        excess = abs(pull(z) - price) / (pull(z) or 1.0)
+        if norms[-1] < max(1e-4, 1e-2 * excess) * norms[0] or perf_counter() > deadline:
+            raise StopIteration
+
+    with stop_annotating():
+        while True:
+            options = {"gtol": 0, "ftol": 0, "maxcor": 20}
+            z = optimize.minimize(
+                evaluate, z, jac=True, bounds=bounds, callback=stop_if_done, options=options
+            ).x
+            is_done = norms[-1] < 1e-4 * norms[0] and scale @ z < (1 + 1e-6) * budget.upper
+            if is_done or perf_counter() > deadline:
+                return Answer(values[-1], len(values), None if is_done else "time limit")
+            price = pull(z)
+
+
 def _state_solver(
     case: FormCase, parameters: Parameters, is_constant: bool = True
 ) -> fd.NonlinearVariationalSolver:
@@ -181,7 +224,9 @@ def _state_solver(
     return fd.LinearVariationalSolver(problem, **options)
 
 
-def _reduced_functional(case: FormCase, scale: float, count: int) -> Expression:
+def _reduced_functional(
+    case: FormCase, scale: float, count: int, start: fd.Function | None = None
+) -> Expression:
     from firedrake.adjoint import (
         Control,
         ReducedFunctional,
@@ -191,6 +236,8 @@ def _reduced_functional(case: FormCase, scale: float, count: int) -> Expression:
     )
 
     controls = [fd.Function(case.control.function_space()) for _ in range(count)]
+    if start is not None:
+        controls[0].assign(start)
     continue_annotation()
     try:
         with set_working_tape() as tape:

@@ -140,8 +140,30 @@ def bracket(n):
     return sag < 0.02 / 20 and warming[is_top].mean() < 0 < warming[is_underside].mean()
 
 
+def constraints(n):
+    result, slope = n["result"], n["slope"].dat.data_ro
+    assert (n["used"], n["mean"], slope.max()) == pytest.approx((3, 0.15, 1.5), rel=1e-6)
+    fall = result.objective - n["richer"].objective
+    return fall == pytest.approx(0.01 * result.constraint_multipliers[0], rel=0.05)
+
+
+def double_pipe(n):
+    across = fd.PointEvaluator(n["mesh"], [[0.75, 0.2], [0.75, 0.5], [0.75, 0.8]])
+    assert across.evaluate(n["result"].control) == pytest.approx([0, 1, 0], abs=1e-6)
+    return n["result"].objective == pytest.approx(23.87, rel=0.03)
+
+
+def heat_sink(n):
+    result = n["result"]
+    assert result.constraint_values == pytest.approx([0.3], rel=1e-4)
+    density = result.control.dat.data_ro
+    return ((density > 0) & (density < 1)).mean() < 0.1 and result.constraint_multipliers[0] > 0
+
+
 # These compile many kernels.
 SLOW_PAGES = {
+    "double-pipe",
+    "heat-sink",
     "bracket",
     "spill",
     "tomography",
@@ -168,6 +190,9 @@ CLAIMS = {
     "problems": lambda n: fd.norm(n["second"].state) > 1.5 * fd.norm(n["first"].state),
     "README": lambda n: n["result"].converged and n["heated"].converged,
     "forms": forms,
+    "constraints": constraints,
+    "double-pipe": double_pipe,
+    "heat-sink": heat_sink,
     "from-adjoint": lambda n: fd.norm(n["before"] - n["after"]) < 0.01 * fd.norm(n["after"]),
     "time": over_time,
     "experiments": lambda n: (
