@@ -256,7 +256,8 @@ def _objective(case: FormCase, controls: list[fd.Function]) -> float:
     )
     solver = _state_solver(case, LU if case.is_linear else case.parameters, is_constant)
     # A cost of the control itself, since the initial state's Function moves on.
-    costs = [case.alpha / 2 * fd.inner(own, own) * case.measure for own in controls]
+    alpha = fd.Constant(case.alpha)
+    costs = [alpha / 2 * fd.inner(own, own) * case.measure for own in controls]
     case.control.assign(controls[0])
     if case.stepping is None:
         total = fd.assemble(costs[0])
