@@ -30,7 +30,7 @@ PREFIX = "control_cycle_"
 
 
 class OptimalityCycle:
-    """`apply` is the system, and `stiffness` has a positive weight for each of its unknowns."""
+    """`stiffness` has a positive weight for each unknown of the system."""
 
     def __init__(
         self,
@@ -38,10 +38,9 @@ class OptimalityCycle:
         blocks: Blocks,
         stiffness: Vector,
         prolongations: list[PETSc.Mat],
-        apply: Map,
         options: Options,
     ) -> None:
-        self._comm, self._apply, self._options = chain.comm, apply, options
+        self._comm, self._options = chain.comm, options
         self._count, self._outer = chain.controls.size, chain.controls.size + chain.constraints.size
         self._stiffness, self._scale = stiffness, np.sqrt(stiffness)
         self._levels = [_Level(own) for own in (None, *reversed(prolongations))]
@@ -57,24 +56,28 @@ class OptimalityCycle:
         self._diagonal: Vector | None = None
         self._solver: ArraySolver | None = None
 
-    def solve(self, diagonal: Vector, force: Vector, reduction: float) -> tuple[Vector, bool]:
+    def solve(
+        self, system: Map, diagonal: Vector, force: Vector, reduction: float
+    ) -> tuple[Vector, bool]:
         """With a diagonal for the controls and the prices. It also returns whether it converged."""
         is_unknown = np.append(np.isfinite(diagonal), np.ones(force.size - self._outer, dtype=bool))
         extra = np.zeros(force.size)
         extra[: self._outer] = np.where(np.isfinite(diagonal), diagonal, 0.0)
 
         def apply(move: Vector) -> Vector:
-            return is_unknown * (self._apply(move) + extra * move)
+            return is_unknown * (system(move) + extra * move)
 
         if self._diagonal is None or anywhere(self._comm, diagonal != self._diagonal):
             self._set_up(np.where(self._is_dense, np.inf, diagonal))
-            self._diagonal, self._precondition = diagonal, self._bordered(diagonal, apply)
+            self._diagonal = diagonal
+        # It is not kept, since a cycle of references would keep this mesh's matrices too.
+        precondition = self._bordered(diagonal, apply)
         move, left, scale = np.zeros(force.size), 1.0, self._scale
         for _ in range(Constraining.most_restarts):
             change, achieved, steps = minimal_residuals(
                 self._comm,
                 lambda values: apply(values / scale),
-                lambda residual: scale * self._precondition(residual),
+                lambda residual: scale * precondition(residual),
                 is_unknown * force - apply(move),
                 reduction / left,
                 Constraining.restart,

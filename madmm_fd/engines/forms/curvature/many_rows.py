@@ -47,7 +47,7 @@ class ManyRows:
         self._cycle: OptimalityCycle | None = None
         if prolongations is not None:
             self._cycle = OptimalityCycle(
-                self._chain, blocks, self._stiffness, prolongations, self.apply, options
+                self._chain, blocks, self._stiffness, prolongations, options
             )
 
     def _measure(self) -> None:
@@ -111,7 +111,7 @@ class ManyRows:
 
         def solve(force: Vector, reduction: float) -> Vector:
             if self._cycle is not None:
-                move, is_solved = self._cycle.solve(whole, force, reduction)
+                move, is_solved = self._cycle.solve(self.apply, whole, force, reduction)
                 if is_solved or not self.factorise(at_any_cost=True):
                     return finite(self._comm, move, "the solve for the constraints")
             u, prices, on_state, of_state = self._split(force)
