@@ -15,6 +15,7 @@ __all__ = [
     "ControlProblem",
     "ControlResult",
     "ControlSolver",
+    "Posterior",
     "Table",
     "TimeDependentControlProblem",
     "VariationalControlProblem",
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from madmm_fd.problems.elliptic import ControlProblem
     from madmm_fd.problems.time_dependent import TimeDependentControlProblem
     from madmm_fd.problems.variational import VariationalControlProblem
+    from madmm_fd.results.posterior import Posterior
     from madmm_fd.results.result import ControlResult, load
     from madmm_fd.solve.solver import ControlSolver
     from madmm_fd.statement.constraints import Constraint
@@ -43,6 +45,7 @@ _HOMES = {
     "ControlProblem": "problems.elliptic",
     "ControlResult": "results.result",
     "ControlSolver": "solve.solver",
+    "Posterior": "results.posterior",
     "Table": "tables.error_table",
     "TimeDependentControlProblem": "problems.time_dependent",
     "VariationalControlProblem": "problems.variational",

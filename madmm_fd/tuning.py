@@ -22,6 +22,10 @@ class Sizes:
     direct_coupled = {1: 10_000_000, 2: 1_100_000, 3: 100_000}
     direct_optimality = {1: 10_000_000, 2: 600_000, 3: 70_000}
     direct_over_time = {1: 200_000, 2: 20_000, 3: 8_000}
+    # Up to this, the hundreds of solves for a prior's model or a posterior repay a factorisation.
+    direct_prior = {1: 20_000_000, 2: 1_100_000, 3: 80_000}
+    # With a prior, a model with rows at nodes is written out, for at most so many controls.
+    prior_with_rows = 2500
     # With constraints at nodes, multigrid solves the optimality system from the first size on, and
     # factorises it at the second.
     cycle_from, cycle_down_to = {1: 20_000_000, 2: 3_000, 3: 1_000}, {1: 5_000, 2: 1_200, 3: 800}
@@ -415,6 +419,45 @@ class Learning:
     first_share = 0.2
     # ADMM's penalty follows the largest eigenvalue, so that is renewed only for this much growth.
     growth = 4
+
+
+class Priors:
+    # C⁻¹ magnifies what its solves leave, so they go down to rounding errors.
+    exact = 1e-13
+    # The reduction in a solve with a covariance of the user's own and a diagonal.
+    iterated = 1e-10
+    # Such a covariance's action must undo its inverse to this share.
+    consistent = 1e-3
+    # A cost that may be singular gets this share of its diagonal, just above its rounding errors.
+    # A control with no cost gets that share of the data's curvature.
+    floor, floor_of_data = 1e-13, 1e-9
+    # A mass matrix's spectrum is found in so many steps, and widened by this factor. A polynomial
+    # of this degree for each root of its condition is within 1e-3 of its square root.
+    lanczos_steps, margin, root_degree = 20, 1.1, 2.5
+
+
+class Posteriors:
+    # An eigenvalue below the first moves a standard deviation by 0.5 % at most. Lanczos goes on
+    # down to the second, so that those above the first are accurate.
+    kept, negligible = 0.01, 0.003
+    # A run of Lanczos has at most so many steps, and each entry of a direction takes these bytes.
+    most_steps, bytes_an_entry = 1000, 64
+    # The state is accurate already, unless the solve failed. Its error is reduced by this.
+    state_reduction = 1e-4
+    # A result's objective may differ from the problem's by a share within these, as its residual
+    # allows, and by this share of the data's size.
+    same_objective, objective_noise = (1e-5, 0.1), 1e-10
+    # A direction is flat if the data cancel the prior but for this share, or if the floor is that
+    # share of its precision. So many steps of Lanczos look for one.
+    flat, of_floor, for_flat = 1e-6, 0.01, 8
+    # The variance of up to so many entries is exact, from a solve for each, so many at a time.
+    few_entries, batch = 1200, 64
+    # Otherwise sampling may leave this error in a standard deviation, at so many times its own.
+    sampling_error, deviations = 0.04, 4.5
+    # More directions are taken exactly while each batch cuts the draws needed to this share.
+    gain = 0.7
+    # Among those, what is below this share of the largest variance is rounding errors.
+    independent = 1e-10
 
 
 class StateSolves:

@@ -159,6 +159,17 @@ def aquifer(mesh: fd.MeshGeometry) -> FormCase:
     )
 
 
+def basin(mesh: fd.MeshGeometry) -> FormCase:
+    """`aquifer` under a Matérn prior, with the wells weighed by their noise."""
+    from firedrake.adjoint import AutoregressiveCovariance
+
+    case = aquifer(mesh)
+    assert case.measurements is not None
+    space, measurements = case.control.function_space(), (*case.measurements, np.array(0.005**-2))
+    prior = (fd.Function(space), AutoregressiveCovariance(space, 0.2, 0.5, 4))
+    return replace(case, J=None, measurements=measurements, others={"prior": prior})
+
+
 def ceiling(mesh: fd.MeshGeometry) -> FormCase:
     """A bound on the state, with convection."""
     space, y, u, v = scalar_unknowns(mesh)
@@ -203,6 +214,7 @@ CASES = {
     "lid": FieldCase(lid, partial(square, 5)),
     "cheap": FieldCase(cheap, partial(square, 5)),
     "aquifer": FieldCase(aquifer, partial(square, 4)),
+    "basin": FieldCase(basin, partial(square, 4)),
     "ceiling": FieldCase(ceiling, partial(square, 4)),
     "tissue": FieldCase(tissue, partial(_cube, 3)),
     "sink": FieldCase(sink, partial(square, 4), rival=adjoint_scipy),

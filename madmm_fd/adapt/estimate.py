@@ -18,8 +18,15 @@ import ufl
 from madmm_fd.adapt.sources import CellSizes, Source, uniform_fall
 from madmm_fd.base.types import Expression
 from madmm_fd.meshes.local import LocalHierarchy
-from madmm_fd.results.parts import as_constant, broken_function, components_of, degree_of, is_real
-from madmm_fd.results.result import ControlResult, listed, solutions_of
+from madmm_fd.results.parts import (
+    as_constant,
+    broken_function,
+    components_of,
+    degree_of,
+    is_real,
+    listed,
+)
+from madmm_fd.results.result import ControlResult, solutions_of
 from madmm_fd.statement import moving
 from madmm_fd.statement.form_checks import terminals_of
 from madmm_fd.statement.markers import cell_function

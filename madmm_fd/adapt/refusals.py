@@ -42,6 +42,8 @@ def require_no_operators(thing: ufl.Form | ufl.classes.Expr) -> None:
 
 
 def _require_forms_to_move(statement: VariationalStatement) -> None:
+    if statement.priors:
+        raise refusal("with a prior, whose covariance is given on one mesh")
     if statement.loads:
         raise refusal(
             "with a Cofunction in F, which has a meaning on its own mesh only; write it as a form"

@@ -412,3 +412,28 @@ def places_in_cells(cloud: fd.MeshGeometry, mesh: fd.MeshGeometry) -> tuple[np.n
 def used_options(solver: fd.NonlinearVariationalSolver) -> set[str]:
     """Those of its parameters that PETSc has read so far."""
     return solver._used_options
+
+
+@dataclass
+class Diffusion:
+    """C⁻¹ = K (M⁻¹ K)^(order − 1) / weight², where K is the form's matrix. Of order 0, it has no
+    form, and is M / weight²."""
+
+    form: ufl.Form | None
+    order: int
+    weight: fd.Constant | float
+    has_bcs: bool
+
+
+def diffusion_of(covariance: Any) -> Diffusion | None:
+    """Of an AutoregressiveCovariance, unless a subclass or a varying weight may have changed it."""
+    from firedrake.adjoint import AutoregressiveCovariance
+
+    if type(covariance) is not AutoregressiveCovariance:
+        return None
+    if not covariance.iterations:
+        found = Diffusion(None, 0, covariance.stddev, False)
+    else:
+        problem = covariance.solver._problem
+        found = Diffusion(problem.J, covariance.iterations, covariance._weight, bool(problem.bcs))
+    return found if isinstance(found.weight, fd.Constant | float | int) else None

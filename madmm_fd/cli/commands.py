@@ -24,8 +24,7 @@ from madmm_fd.methods.registry import method_named
 from madmm_fd.options.chosen import Options
 from madmm_fd.problems.problem import Problem
 from madmm_fd.problems.time_dependent import TimeDependentControlProblem
-from madmm_fd.results.paths import MOTION, PICTURES, replacing, writable
-from madmm_fd.results.result import SUFFIXES
+from madmm_fd.results.paths import MOTION, PICTURES, SUFFIXES, replacing, writable
 from madmm_fd.solve.monitor import PAPER_CAVEAT
 from madmm_fd.solve.solver import failure
 from madmm_fd.tables import adaptive, formats, timed_solve

@@ -14,6 +14,7 @@ from madmm_fd.base.types import Expression, Parameters, Vector
 from madmm_fd.contract.distance import Check, Distance
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.options.chosen import Options
+from madmm_fd.results.posterior import Posterior
 from madmm_fd.results.result import ControlResult, Outcome
 
 #: The quadrature degree for the error of a control.
@@ -162,6 +163,9 @@ class Engine(Protocol):
 
     def snapshot(self, iterate: Iterate, outcome: Outcome) -> ControlResult:
         """A result from an iterate on the finest mesh, while the solve goes on."""
+
+    def posterior(self, result: ControlResult) -> Posterior:
+        """After `refresh`."""
 
     def discard(self) -> None:
         """Drops the set-up, which an error may have left half made."""

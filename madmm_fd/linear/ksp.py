@@ -101,6 +101,22 @@ class ArraySolver(Ksp):
         self._is_plain = defaults.get("ksp_type") == "preonly" and not options.under(prefix)
         self._factors: PETSc.PC | None = None
 
+    @property
+    def has_factors(self) -> bool:
+        return self._factors is not None
+
+    def solve_rows(self, rows: np.ndarray) -> np.ndarray:
+        """With those factors, which are far quicker for many at once."""
+        found, sizes = np.empty(rows.shape), ((rows.shape[1], None), (None, len(rows)))
+        rhs, solutions = (
+            PETSc.Mat().createDense(sizes, array=own.reshape(-1), comm=self._comm)
+            for own in (np.ascontiguousarray(rows), found)
+        )
+        self.ksp.getPC().matApply(rhs, solutions)
+        rhs.destroy()
+        solutions.destroy()
+        return found
+
     def matrix_changed(self) -> None:
         self._is_set_up, self._factors = False, None
 

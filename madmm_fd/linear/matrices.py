@@ -46,6 +46,15 @@ class Operator:
     def transposed(self, values: Vector) -> Vector:
         return self._multiply(True, values, self._left, self._right)
 
+    def on_rows(self, rows: np.ndarray) -> np.ndarray:
+        """For one vector, or for an array with one in each row."""
+        if rows.ndim == 1:
+            return self(rows)
+        found = np.empty((len(rows), self.shape[0]))
+        for row, image in zip(rows, found):
+            image[:] = self(row)
+        return found
+
     def _multiply(self, transposed: bool, values: Vector, x: PETSc.Vec, y: PETSc.Vec) -> Vector:
         if self._whole is not None:
             return self._whole.transposed(values) if transposed else self._whole(values)

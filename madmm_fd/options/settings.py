@@ -18,6 +18,7 @@ AUXILIARY = (
     "control_direct_",
     "control_coarse_",
     "control_cycle_",
+    "control_prior_",
 )
 # Under adaptive refinement, each mesh is solved at least to this share of the tolerance.
 _SOLVER_SHARE = 0.01

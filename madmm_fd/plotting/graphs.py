@@ -56,6 +56,8 @@ def draw_curve(axes: Axes, subject: FieldSubject) -> None:
             nearest = KDTree(section.points[np.concatenate(paths)]).query(contacts.points)[1]
             places = np.concatenate(positions)[nearest]
         mark_contacts(axes, [places, contacts.values], contacts.prices)
+    if subject.sensors is not None and section.points.shape[1] == 1:
+        axes.plot(subject.sensors[:, 0], 0 * subject.sensors[:, 0], "k+", label="sensors")
     if axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize="small")
 

@@ -58,7 +58,16 @@ def draw_plane(axes: Axes, subject: FieldSubject) -> None:
     if (contacts := subject.contacts) is not None:
         contacts = _thinned(contacts, [across, up], subject.section)
         handles += mark_contacts(axes, list(contacts.points.T[[across, up]]), contacts.prices)
+    handles += mark_sensors(axes, subject, [across, up])
     _legend_above(axes, handles)
+
+
+def mark_sensors(axes: Axes, subject: FieldSubject, directions: list[int]) -> list[Line2D]:
+    """A slice shows them all, seen from straight ahead."""
+    if subject.sensors is None:
+        return []
+    size = np.clip(40 / np.sqrt(len(subject.sensors)), 1.5, 6)
+    return axes.plot(*subject.sensors.T[directions], "k+", ms=size, clip_on=False, label="sensors")
 
 
 def _without_slivers(triangles: Triangulation) -> Triangulation:
@@ -178,6 +187,7 @@ def draw_surface(axes: Axes, subject: FieldSubject) -> None:
     if (contacts := subject.contacts) is not None:
         contacts = _thinned(contacts, [0, 1, 2], section)
         handles += mark_contacts(axes, list(contacts.points.T), contacts.prices)
+    handles += mark_sensors(axes, subject, [0, 1, 2])
     low, high = section.points.min(axis=0), section.points.max(axis=0)
     # A flat surface still needs a box with some depth.
     sides = np.maximum(high - low, 0.2 * (high - low).max())

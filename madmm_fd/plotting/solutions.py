@@ -1,15 +1,18 @@
 """`plot`: the picture of a result."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
 from os import PathLike
+from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from mpi4py import MPI
 
 from madmm_fd.base.annotation import unannotated
 from madmm_fd.base.parallel import on_root, shared_errors
-from madmm_fd.plotting import over_time
+from madmm_fd.plotting import over_time, uncertainty
 from madmm_fd.plotting.figures import OtherRanksFigure, new_figure
 from madmm_fd.plotting.graphs import draw_history
 from madmm_fd.plotting.layouts import draw_on, lay_out
@@ -17,6 +20,7 @@ from madmm_fd.plotting.outlines import draw_outline, outline_of
 from madmm_fd.plotting.sections import Section
 from madmm_fd.plotting.subjects import FieldSubject, single_constraint_subjects, subjects_of
 from madmm_fd.results.paths import MOTION, PICTURES, replacing, writable
+from madmm_fd.results.posterior import Posterior
 from madmm_fd.results.result import (
     ControlResult,
     constraints_of,
@@ -31,7 +35,7 @@ __all__ = ["draw", "new_figure", "plot"]
 
 @unannotated
 def plot(
-    result: ControlResult,
+    result: ControlResult | Posterior,
     path: str | PathLike[str] | None = None,
     *,
     mesh: bool | None = None,
@@ -47,7 +51,8 @@ def plot(
     Parameters
     ----------
     result
-        A result of `ControlSolver.solve` or of `load`.
+        A result of `ControlSolver.solve` or of `load`. For a posterior, it shows the mean, the
+        standard deviation before and after the data, the eigenvalues and a few samples.
     path
         A file to write the picture to, such as a .png or a .pdf. A .gif shows a result over time
         in motion, and the figure is then its last frame.
@@ -56,6 +61,8 @@ def plot(
     experiment
         Whose state to show, as an index into `result.state`, if the problem had experiments.
     """
+    if isinstance(result, Posterior):
+        return _written(lambda: uncertainty.picture(result), path, result.mesh.comm)
     if not isinstance(result, ControlResult):
         raise TypeError(f"result must come from solve or load, not be a {type(result).__name__}")
     if not isinstance(mesh, bool | None):
@@ -68,18 +75,22 @@ def plot(
     if mesh and result.times is not None:
         raise ValueError("mesh cannot apply to a result over time; use firedrake.pyplot.triplot")
     has_mesh = result.options.get("control_adapt_rtol") is not None if mesh is None else mesh
-    if path is None:
-        return _picture(result, has_mesh)
     comm = result.mesh.comm
-    target = writable(path, (*PICTURES, MOTION), "path", comm)
-    is_motion = target.suffix.lower() == MOTION
-    if is_motion and result.times is None:
+    if path is None or writable(path, (*PICTURES, MOTION), "path", comm).suffix.lower() != MOTION:
+        return _written(lambda: _picture(result, has_mesh), path, comm)
+    if result.times is None:
         raise ValueError(f"path: a .gif shows motion, and this result is steady; use .png: {path}")
-    with replacing(target, comm) as draft:
-        if is_motion:
-            with mesh_as_solved(result):
-                return over_time.write_motion(result, draft)
-        figure = _picture(result, has_mesh)
+    with replacing(Path(path), comm) as draft, mesh_as_solved(result):
+        return over_time.write_motion(result, draft)
+
+
+def _written(
+    picture: Callable[[], Figure], path: str | PathLike[str] | None, comm: MPI.Comm
+) -> Figure:
+    if path is None:
+        return picture()
+    with replacing(writable(path, PICTURES, "path", comm), comm) as draft:
+        figure = picture()
         on_root(comm, lambda: figure.savefig(draft))
         return figure
 

@@ -13,7 +13,7 @@ from madmm_fd.plotting.sampling import sample
 from madmm_fd.plotting.sections import Section, gather
 from madmm_fd.results import parts
 from madmm_fd.results.constraints import Reported
-from madmm_fd.results.details import ControlDetails
+from madmm_fd.results.details import ControlDetails, MeasureTerm
 from madmm_fd.results.on_disk import column
 from madmm_fd.results.solution import Solution
 from madmm_fd.statement.constraints import EACH
@@ -52,6 +52,8 @@ class FieldSubject:
     directions: tuple[int, ...] = (0, 1)
     #: The ends of the scale, if it is shared with other times.
     limits: tuple[float, float] | None = None
+    #: Points to mark, one in each row.
+    sensors: np.ndarray | None = None
 
     @property
     def dimension(self) -> int:
@@ -159,6 +161,14 @@ def control_subjects(solution: Solution, index: int) -> list[Subject]:
     """Collective."""
     title = control_title(solution, index)
     return _subjects(title, solution.controls[index], solution.details[index], None)
+
+
+def subjects_on(title: str, function: fd.Function, measure: list[MeasureTerm]) -> list[Subject]:
+    """For any Function in a control's space. Collective."""
+    nowhere = fd.Function(function.function_space())
+    return _subjects(
+        title, function, ControlDetails(nowhere, None, None, measure, None, None), None
+    )
 
 
 def state_parts(solution: Solution) -> dict[str, fd.Function]:

@@ -62,6 +62,8 @@ class TimeDependentControlProblem(Problem):
         As for VariationalControlProblem, in each step.
     constraints
         As there. Each holds in every step, unless its `when` says otherwise.
+    prior
+        As there, for a control with one value. It counts once.
     nullspace, transpose_nullspace, near_nullspace
         As there, for the operator of one step.
     measurements
@@ -101,6 +103,7 @@ class TimeDependentControlProblem(Problem):
         state_lower: Unchecked = None,
         state_upper: Unchecked = None,
         constraints: list[Constraint] | None = None,
+        prior: Unchecked = None,
         measurements: Unchecked = None,
         nullspace: Unchecked = None,
         transpose_nullspace: Unchecked = None,
@@ -134,6 +137,7 @@ class TimeDependentControlProblem(Problem):
             state_lower=state_lower,
             state_upper=state_upper,
             constraints=constraints,
+            prior=prior,
             measurements=measurements,
             nullspace=nullspace,
             transpose_nullspace=transpose_nullspace,

@@ -51,6 +51,9 @@ class VariationalControlProblem(Problem):
         Fields that bound the state at its nodes. For a mixed state, a list with one for each part.
     constraints
         A list of Constraints on integrals or formulas, of the state, the controls or both.
+    prior
+        (mean, covariance), which adds ½ covariance.norm(u − mean). The mean is a field, and the
+        covariance one of firedrake.adjoint's. With a list of controls, a list that may hold None.
     measurements
         (points, values) or (points, values, weights), as arrays that every rank has whole. For a
         mixed state they measure its first part. The weights are a number, one for each point, or
@@ -90,6 +93,7 @@ class VariationalControlProblem(Problem):
         state_lower: Unchecked = None,
         state_upper: Unchecked = None,
         constraints: list[Constraint] | None = None,
+        prior: Unchecked = None,
         measurements: Unchecked = None,
         nullspace: Unchecked = None,
         transpose_nullspace: Unchecked = None,
@@ -117,6 +121,7 @@ class VariationalControlProblem(Problem):
             state_lower=state_lower,
             state_upper=state_upper,
             constraints=constraints,
+            prior=prior,
             measurements=measurements,
             nullspace=nullspace,
             transpose_nullspace=transpose_nullspace,

@@ -24,7 +24,7 @@ from madmm_fd.results.parts import degree_of
 from madmm_fd.results.paths import failing_together, require_space
 from madmm_fd.results.series import Items
 
-_VERSIONS = (1, 2, 3, 4)
+_VERSIONS = (1, 2, 3, 4, 5)
 _GROUP, _SEAL = "madmm_fd", b"madmm-fd sha256 "
 _SEAL_LENGTH = len(_SEAL) + hashlib.sha256().digest_size
 

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import firedrake as fd
+import numpy as np
 
-from madmm_fd.base.types import Expression, Measure
+from madmm_fd.base.types import Expression, Measure, Unchecked
 from madmm_fd.results.parts import has_values_in_cells
 from madmm_fd.statement.markers import inside
 
@@ -15,6 +16,14 @@ class MeasureTerm:
 
     integral_type: str
     markers: int | tuple[int, ...] | str
+
+    def as_record(self) -> list[Unchecked]:
+        return [self.integral_type, np.array(self.markers).tolist()]
+
+    @classmethod
+    def from_record(cls, record: list[Unchecked]) -> "MeasureTerm":
+        kind, markers = record
+        return cls(kind, tuple(markers) if isinstance(markers, list) else markers)
 
 
 def cell_terms(markers: tuple[int, ...], indicator: fd.Function | None) -> list[MeasureTerm]:

@@ -13,12 +13,12 @@ import numpy as np
 from ufl.algorithms import estimate_total_polynomial_degree
 
 from madmm_fd.base.parallel import anywhere
-from madmm_fd.base.restricted import in_whole_space
 from madmm_fd.base.types import Expression, Record, Unchecked
-from madmm_fd.results import parts, series
+from madmm_fd.results import parts
 from madmm_fd.results.checkpoint import Contents
 from madmm_fd.results.constraints import Reported, Scope
 from madmm_fd.results.details import ControlDetails, MeasureTerm
+from madmm_fd.results.entries import FunctionReader, FunctionWriter, numbers_entry
 from madmm_fd.results.on_disk import FunctionsOnDisk, SolutionsOnDisk
 from madmm_fd.results.solution import Solution
 from madmm_fd.statement import infinities
@@ -69,15 +69,11 @@ def _each(convert: Callable[[Unchecked], Unchecked], nested: Unchecked) -> Unche
     return nested if isinstance(nested, float) else convert(nested)
 
 
-class _Writer:
-    """Makes the record's entries, and collects the functions that they name."""
-
+class _Writer(FunctionWriter):
     def __init__(self, first: Solution, in_series: bool, is_large: bool) -> None:
-        self._mesh, self._in_series, self._is_large = first.mesh, in_series, is_large
+        super().__init__(first.mesh, in_series, is_large)
         degrees = map(parts.degree_of, [first.state, *first.controls])
         self._highest_degree = max(degrees) + _EXTRA_DEGREES
-        self.functions: dict[str, fd.Function] = {}
-        self.series: dict[str, series.Items] = {}
         # The entries of what steps may share, by the name and the identity of the object.
         self._shared: dict[tuple[str, int], Record | None] = {}
 
@@ -119,40 +115,11 @@ class _Writer:
             "control": once("control", control, self.function),
             "multiplier": once("control_multiplier", multiplier, self.function),
             "active_set": once("active_set", details.active_set, self.function),
-            "measure": [[t.integral_type, np.array(t.markers).tolist()] for t in details.terms],
+            "measure": [term.as_record() for term in details.terms],
             "region": once("control_region", details.indicator, self.function),
             **{own: once(own, getattr(details, own), formula) for own in _FORMULAS},
             "is_constant": details.is_constant,
         }
-
-    def function(self, name: str, function: fd.Function | None) -> Record | None:
-        if function is None:
-            return None
-        if len(function.subfunctions) > 1:
-            pieces = enumerate(function.subfunctions)
-            return {
-                "name": name,
-                "parts": [self.function(f"{name}_{index}", part) for index, part in pieces],
-                "spaces": [space.name for space in function.function_space()],
-            }
-        if parts.is_real(function):
-            return _numbers(name, function.dat.data_ro.reshape(function.ufl_shape))
-        # A new space, since a part of a mixed Function remembers its place there.
-        part = in_whole_space(function.subfunctions[0])
-        space = fd.FunctionSpace(self._mesh, part.ufl_element())
-        return self._kept(name, fd.Function(space, val=part.dat))
-
-    def _kept(self, name: str, function: fd.Function) -> Record:
-        if not self._in_series:
-            self.functions[name] = function
-            return {"name": name}
-        key = name
-        while items := self.series.setdefault(key, FunctionsOnDisk() if self._is_large else []):
-            if len(items) < series.LONGEST and items[0].ufl_element() == function.ufl_element():
-                break
-            key += "+"
-        items.append(function)
-        return {"name": name, "series": key, "index": len(items) - 1}
 
     def _formula(
         self, name: str, formula: Expression | None, control: fd.Function, details: ControlDetails
@@ -160,7 +127,7 @@ class _Writer:
         if formula is None or not parts.has_values_in_cells(formula):
             return None
         if isinstance(formula, fd.Constant) or parts.is_real(control):
-            return _numbers(name, parts.uniform_values(formula, self._mesh))
+            return numbers_entry(name, parts.uniform_values(formula, self._mesh))
         degree = min(int(np.max(estimate_total_polynomial_degree(formula))), self._highest_degree)
         if name.startswith("pull") and degree and self._is_smooth(formula):
             # It differs in every step, and a discontinuous space is up to 24 times as large.
@@ -186,14 +153,9 @@ class _Writer:
         return not is_periodic and is_continuous(formula) and is_polynomial(formula)
 
 
-def _numbers(name: str, values: np.ndarray) -> Record:
-    return {"name": name, "numbers": values.tolist()}
-
-
-class _Reader:
+class _Reader(FunctionReader):
     def __init__(self, contents: Contents) -> None:
-        self._mesh, self._functions = contents.mesh, contents.functions
-        self._series = contents.series
+        super().__init__(contents)
         # What has been read, by its entry, since steps may share it.
         self._formulas: dict[str, Expression] = {}
         self._controls: dict[str, tuple[fd.Function, fd.Function, ControlDetails]] = {}
@@ -232,38 +194,11 @@ class _Reader:
             active_set=self._whole_numbers(entry["active_set"]),
             lower=self._formula(entry["lower"]),
             upper=self._formula(entry["upper"]),
-            terms=[
-                MeasureTerm(kind, tuple(markers) if isinstance(markers, list) else markers)
-                for kind, markers in entry["measure"]
-            ],
+            terms=[*map(MeasureTerm.from_record, entry["measure"])],
             indicator=self._whole_numbers(entry["region"]) if entry["region"] else None,
             pull=self._formula(entry["pull"]),
             is_constant=entry.get("is_constant", False),
         )
-
-    def function(self, entry: Record) -> fd.Function:
-        if "parts" in entry:
-            pieces = [self.function(part) for part in entry["parts"]]
-            spaces = [
-                fd.FunctionSpace(self._mesh, piece.ufl_element(), name=name)
-                for piece, name in zip(pieces, entry["spaces"])
-            ]
-            function = fd.Function(fd.MixedFunctionSpace(spaces), name=entry["name"])
-            for part, piece in zip(function.subfunctions, pieces):
-                part.dat.data[...] = piece.dat.data_ro
-            return function
-        if "numbers" in entry:
-            values = np.array(entry["numbers"], dtype=float)
-            function = fd.Function(
-                parts.space_of_shape(self._mesh, "R", 0, values.shape), name=entry["name"]
-            )
-            function.dat.data[...] = values.reshape(function.dat.data_ro.shape)
-            return function
-        if "series" in entry:
-            function = self._series[entry["series"]][entry["index"]]
-            function.rename(entry["name"])
-            return function
-        return self._functions[entry["name"]]
 
     def _whole_numbers(self, entry: Record) -> fd.Function:
         """Without the rounding errors of a space that is stored by interpolation."""

@@ -1,14 +1,27 @@
 """A result's Functions taken apart, since files and pictures take one field at a time."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TypeAlias, TypeVar
+
 import firedrake as fd
 import numpy as np
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import GeometricFacetQuantity
 
+from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Expression
 
 # A bound of this size stands for infinity: it is infinities.HUGE, or a formula of that.
 _INFINITE_FROM = 1e100
+
+Item = TypeVar("Item")
+#: One for a single control, and a list for a list of them.
+PerControl: TypeAlias = Item | list[Item]
+
+
+def listed(items: PerControl[Item]) -> list[Item]:
+    return list(items) if isinstance(items, list | tuple) else [items]
 
 
 def is_real(function: fd.Function) -> bool:
@@ -96,3 +109,18 @@ def space_of_shape(
     if len(shape) > 1:
         return fd.TensorFunctionSpace(mesh, space.ufl_element(), shape=shape)
     return fd.VectorFunctionSpace(mesh, space.ufl_element(), dim=shape[0]) if shape else space
+
+
+@contextmanager
+def mesh_at(mesh: fd.MeshGeometry, earlier: np.ndarray) -> Iterator[None]:
+    """For the block, gives a mesh that has moved its earlier coordinates again. Collective."""
+    coordinates = mesh.coordinates.dat
+    if not anywhere(mesh.comm, coordinates.data_ro != earlier):
+        yield
+        return
+    present = coordinates.data_ro.copy()
+    try:
+        coordinates.data[...] = earlier
+        yield
+    finally:
+        coordinates.data[...] = present

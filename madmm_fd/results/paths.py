@@ -17,6 +17,7 @@ from madmm_fd.base.parallel import on_root, shared_errors
 from madmm_fd.base.types import Unchecked
 from madmm_fd.results import paraview
 
+SUFFIXES = (".h5", ".pvd")
 PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
 MOTION = ".gif"
 # How long a rank that has failed waits for the others, before it ends them.

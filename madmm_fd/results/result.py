@@ -1,10 +1,9 @@
 """ControlResult: what a solve returns, and what `load` reads back."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, fields
 from os import PathLike
-from typing import TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -12,25 +11,15 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from madmm_fd.base.annotation import unannotated
-from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Expression, Measure, Parameters, Record, Unchecked
-from madmm_fd.results import checkpoint, format_1, format_2, paraview
+from madmm_fd.results import checkpoint, format_1, format_2, paraview, posterior
 from madmm_fd.results.checkpoint import Contents
 from madmm_fd.results.constraints import Reported, Scope, as_attributes, fields_by_name
 from madmm_fd.results.details import ControlDetails
 from madmm_fd.results.on_disk import column
-from madmm_fd.results.paths import replacing, writable
+from madmm_fd.results.parts import PerControl, listed, mesh_at
+from madmm_fd.results.paths import SUFFIXES, replacing, writable
 from madmm_fd.results.solution import Solution
-
-SUFFIXES = (".h5", ".pvd")
-
-Item = TypeVar("Item")
-#: One for a single control, and a list for a list of them.
-PerControl: TypeAlias = Item | list[Item]
-
-
-def listed(items: PerControl[Item]) -> list[Item]:
-    return list(items) if isinstance(items, list | tuple) else [items]
 
 
 @dataclass(repr=False, eq=False)
@@ -313,17 +302,21 @@ _VALUES = (*(entry.name for entry in fields(Outcome)), "objective", "alpha", "be
 
 
 @unannotated
-def load(path: str | PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD) -> ControlResult:
-    """Reads a result, which gets a mesh of its own. Collective.
+def load(
+    path: str | PathLike[str], *, comm: MPI.Comm = fd.COMM_WORLD
+) -> ControlResult | posterior.Posterior:
+    """Reads a result or a posterior, which gets a mesh of its own. Collective.
 
     Parameters
     ----------
     path
-        A .h5 file that `ControlResult.save` wrote, on any number of ranks.
+        A .h5 file that their `save` wrote, on any number of ranks.
     comm
         The ranks to spread the mesh over.
     """
     with checkpoint.reading(path, comm) as contents:
+        if contents.version == posterior.VERSION:
+            return posterior.loaded(contents)
         for later_addition in ("optimality_gap", "recovered_error_estimate"):
             contents.record.setdefault(later_addition, None)
         values = {name: contents.record[name] for name in _VALUES}
@@ -344,19 +337,8 @@ def details_of(result: ControlResult) -> list[ControlDetails]:
     return result._details
 
 
-@contextmanager
-def mesh_as_solved(result: ControlResult) -> Iterator[None]:
-    """For the block, puts a mesh that has moved back where the result was solved. Collective."""
-    coordinates = result.mesh.coordinates.dat
-    if not anywhere(result.mesh.comm, coordinates.data_ro != result._coordinates):
-        yield
-        return
-    present = coordinates.data_ro.copy()
-    try:
-        coordinates.data[...] = result._coordinates
-        yield
-    finally:
-        coordinates.data[...] = present
+def mesh_as_solved(result: ControlResult) -> AbstractContextManager[None]:
+    return mesh_at(result.mesh, result._coordinates)
 
 
 def solutions_of(result: ControlResult, experiment: int = 0) -> Sequence[Solution]:

@@ -54,9 +54,10 @@ class Monitor:
             for name in options.chosen
         )
 
-    def showing_progress(self) -> AbstractContextManager[None]:
-        """Unless a monitor writes to the terminal, which then shows enough."""
-        own = self._settings.monitor
+    def showing_progress(self, *, beside_monitor: bool = False) -> AbstractContextManager[None]:
+        """Unless a monitor writes to the terminal, which then shows enough. Work that no monitor
+        reports is shown beside it."""
+        own = None if beside_monitor else self._settings.monitor
         streams = {"stdout": sys.stdout, "stderr": sys.stderr}
         is_taken = own is not None and _is_terminal(streams.get(own.file))
         is_taken |= self._petsc_prints and _is_terminal(sys.stdout)

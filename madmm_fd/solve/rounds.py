@@ -24,7 +24,8 @@ from madmm_fd.meshes.local import LocalHierarchy
 from madmm_fd.methods.registry import method_named
 from madmm_fd.options.chosen import Options
 from madmm_fd.problems.problem import Problem, backend_of, statement_of
-from madmm_fd.results.result import ControlResult, constraints_of, listed, solutions_of
+from madmm_fd.results.parts import listed
+from madmm_fd.results.result import ControlResult, constraints_of, solutions_of
 from madmm_fd.solve.callbacks import Callback, Present
 from madmm_fd.solve.monitor import Monitor
 from madmm_fd.solve.resuming.progress import Progress

@@ -14,11 +14,12 @@ from madmm_fd.base.annotation import unannotated
 from madmm_fd.base.parallel import shared_errors
 from madmm_fd.base.types import Parameters
 from madmm_fd.contract.engine import CoarseMeshes
-from madmm_fd.contract.iterate import Iterate
+from madmm_fd.contract.iterate import Iterate, LinearSolveError
 from madmm_fd.defaults import CONTROL
 from madmm_fd.methods.registry import method_named
 from madmm_fd.options.chosen import Options
 from madmm_fd.problems.problem import Problem, all_ranks_of, backend_of, statement_of
+from madmm_fd.results.posterior import Posterior
 from madmm_fd.results.result import ControlResult
 from madmm_fd.solve.callbacks import STOPPED, Callback, CallbackExit, on_all_ranks
 from madmm_fd.solve.monitor import Monitor
@@ -135,6 +136,37 @@ class ControlSolver:
         if not result.converged:
             raise _convergence_error(result, cause)
         return result
+
+    @PETSc.Log.EventDecorator("ControlPosterior")
+    @unannotated
+    def posterior(self, result: ControlResult) -> Posterior:
+        """The Gaussian at a minimiser, with the objective read as a negative log-density.
+        Collective.
+
+        Its precision is the Gauss-Newton Hessian. Without a `prior`, alpha and the control's cost
+        in J are the prior. It warns if it has to ignore active bounds, constraints or beta.
+
+        Parameters
+        ----------
+        result
+            A result of this problem in forms, with its present data. It may be a loaded one.
+
+        Raises
+        ------
+        ValueError
+            If neither the data nor a prior fix the control in some direction.
+        """
+        if not isinstance(result, ControlResult):
+            raise TypeError(
+                f"result must come from solve or load, not be a {type(result).__name__}"
+            )
+        with interrupts.held(self._comm), self._monitor.showing_progress(beside_monitor=True):
+            self._engine.refresh()
+            try:
+                with _naming_options(self._options), np.errstate(all="ignore"):
+                    return self._engine.posterior(result)
+            except LinearSolveError as error:
+                raise fd.ConvergenceError(f"a solve for the posterior failed: {error}") from error
 
     def _solve(
         self, initial_guess: ControlResult | None, callback: Callback | None

@@ -21,6 +21,7 @@ from madmm_fd.statement.fields import Field
 from madmm_fd.statement.markers import Region
 from madmm_fd.statement.measurements import Measurements
 from madmm_fd.statement.nodes import is_lagrange, require_nodal
+from madmm_fd.statement.prior import PriorStatement, checked_prior, for_each_control
 from madmm_fd.statement.schedule import (
     Schedule,
     checked_table,
@@ -52,6 +53,7 @@ class ControlStatement:
     alpha_rate: Unchecked
     #: Over time, whether it has one value for all steps.
     is_constant: bool = False
+    prior: PriorStatement | None = None
 
     @property
     def is_real(self) -> bool:
@@ -106,6 +108,10 @@ class VariationalStatement:
         """Those of all members of an ensemble."""
         return self.mesh.comm if self.ensemble is None else self.ensemble.global_comm
 
+    @property
+    def priors(self) -> list[PriorStatement]:
+        return [own.prior for own in self.controls if own.prior is not None]
+
     def boundary_values(self) -> list[BoundaryValue]:
         """The present ones, since a condition may be given another at any time."""
         states = {"the state": self.state}
@@ -132,6 +138,7 @@ def checked_statement(
         stepping, have_one_value = checked_stepping(given, functions, schedule)
         for own, is_constant in zip(controls, have_one_value):
             own.is_constant = is_constant
+    _add_priors(controls, given, schedule)
     if given["measurements"] is not None:
         shape, steps = state.subfunctions[0].ufl_shape, schedule.steps if stepping else None
         lengths = {"experiment": schedule.experiment_count, "step": steps}
@@ -168,6 +175,25 @@ def checked_statement(
     _require_unknowns_in_forms(statement)
     _require_no_unknowns_in_data(statement)
     return statement
+
+
+def _add_priors(
+    controls: list[ControlStatement], given: dict[str, Unchecked], schedule: Schedule
+) -> None:
+    has_list = isinstance(given["control"], list | tuple)
+    for own, pair in zip(controls, for_each_control(given["prior"], len(controls), has_list)):
+        own.prior = checked_prior(f"prior{own.suffix}", pair, own.function.function_space())
+        if own.prior is None:
+            continue
+        if "steps" in given and not own.is_constant:
+            raise ValueError(
+                f"prior{own.suffix} is for a control with one value, but control{own.suffix} has "
+                "one in each step. List it in constant, or give it alpha and alpha_rate"
+            )
+        mean = own.prior.mean
+        schedule.unknowns.require_data(mean.name, mean.expression, "; pass a copy")
+        if schedule.changes(mean.expression):
+            raise ValueError(f"{mean.name} cannot change in time, or with experiments")
 
 
 def _checked_schedule(given: dict[str, Unchecked], controls: list[ControlStatement]) -> Schedule:

@@ -15,8 +15,8 @@ from madmm_fd.base.annotation import unannotated
 from madmm_fd.base.parallel import largest
 from madmm_fd.base.types import Expression, Parameters, Record, Unchecked
 from madmm_fd.problems.problem import Problem, backend_of, seconds_to_state, statement_of
-from madmm_fd.results.parts import broken_function, degree_of
-from madmm_fd.results.result import ControlResult, listed, solutions_of
+from madmm_fd.results.parts import broken_function, degree_of, listed
+from madmm_fd.results.result import ControlResult, solutions_of
 from madmm_fd.solve.callbacks import Callback
 from madmm_fd.solve.solver import ControlSolver
 from madmm_fd.statement.variational import VariationalStatement

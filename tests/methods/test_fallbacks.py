@@ -78,7 +78,7 @@ def test_a_penalty_under_which_newton_is_stuck_falls(monkeypatch):
     method, iterate, penalties = AugmentedNewton(problem), problem.start(), []
 
     def recorded(residual):
-        penalties.append(method.parameters()["state penalty"])
+        penalties.extend(method.parameters().values())
         return method
 
     iterated(recorded, iterate)

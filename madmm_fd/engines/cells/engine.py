@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable
+from typing import NoReturn
 
 import firedrake as fd
 import numpy as np
@@ -132,6 +133,11 @@ class CellEngine:
             beta=discretisation.beta,
             state_multiplier=_cofunction(space, "state_multiplier", iterate.prices),
             _details=[details],
+        )
+
+    def posterior(self, result: ControlResult) -> NoReturn:
+        raise TypeError(
+            "a posterior needs a problem in forms; state this one as a VariationalControlProblem"
         )
 
     def discard(self) -> None:

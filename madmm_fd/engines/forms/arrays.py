@@ -45,6 +45,20 @@ def write_state(function: fd.Function, values: Vector) -> fd.Function:
     return function.assign(write(fd.Function(whole), values))
 
 
+def read_control(function: fd.Function | fd.Cofunction) -> Vector:
+    """In any space that a control may have, or its dual."""
+    if not is_real(function.function_space()):
+        return read(function)
+    return function.dat.data_ro.ravel()[: 0 if function.comm.rank else None].copy()
+
+
+def write_control(function: fd.Function | fd.Cofunction, values: Vector) -> fd.Function:
+    if not is_real(function.function_space()):
+        return write(function, values)
+    function.dat.data[:] = function.comm.bcast(values).reshape(function.dat.data_ro.shape)
+    return function
+
+
 def size_of(space: fd.FunctionSpace) -> int:
     return internals.owned_size(space)
 

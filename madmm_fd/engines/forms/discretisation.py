@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 
 from madmm_fd.base import internals
 from madmm_fd.base.cache import Cached
-from madmm_fd.base.parallel import anywhere
+from madmm_fd.base.parallel import anywhere, total
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.constraints.implied import implied_constraints
@@ -32,6 +32,7 @@ from madmm_fd.statement.nodes import Bounds, checked_bounds, require_nodal
 from madmm_fd.statement.variational import ControlStatement, VariationalStatement
 from madmm_fd.statement.watch import Live, Watch
 from madmm_fd.statement.weights import weight
+from madmm_fd.tuning import Sizes
 
 
 class Discretisation:
@@ -53,6 +54,8 @@ class Discretisation:
     #: It sets the user's own time, series and experiments.
     clock: Clock
     operator_version: Hashable
+    #: It changes whenever the chains are built anew.
+    shape_version: Hashable
     # The version of each datum that the coarser meshes have.
     _followed: dict[Live, int]
 
@@ -65,6 +68,9 @@ class Discretisation:
         self._limits: Cached[list[Bounds]] = Cached()
         #: Of the constraints' rows on each mesh, if there are any.
         self.limits: list[Bounds] = []
+        self._means: Cached[list[Vector]] = Cached()
+        #: On each mesh, if there are priors.
+        self.prior_means: list[Vector] = []
         self.refresh()
 
     @PETSc.Log.EventDecorator("ControlAssemble")
@@ -85,7 +91,7 @@ class Discretisation:
         values = [internals.boundary_value(bc) for bc in statement.bcs]
         shape: Hashable = (self._coordinates.version(), *map(id, values), clock.lengths.tobytes())
         self._built.get(shape, partial(self._build, clock))
-        self._values = values
+        self._values, self.shape_version = values, shape
 
         versions = {datum: watch.version() for datum, watch in self._watches.items()}
         changed = [datum for datum in versions if versions[datum] != self._followed.get(datum)]
@@ -104,6 +110,7 @@ class Discretisation:
             for chain, own in zip(self.chains, bounds)
         ]
         self._require_cost_or_bounds()
+        self._refresh_priors(shape)
         self._refresh_limits((shape, *versions.values()))
         operator_data = set(self.structure.operator_data)
         self.operator_version = (shape, *(v for d, v in versions.items() if d in operator_data))
@@ -112,6 +119,7 @@ class Discretisation:
             *versions.values(),
             self._bounds.version,
             self._limits.version,
+            self._means.version,
             *self.alphas,
             *self.betas,
             *self.rates,
@@ -132,7 +140,7 @@ class Discretisation:
 
     @property
     def costless(self) -> list[int]:
-        """The controls that are fields with no cost: in α, in their rate or in J."""
+        """The controls that are fields with no cost: in α, in their rate, in J or in a prior."""
         blocks = zip(self.finest.forms.blocks, self.structure.has_cost_in_objective)
         return [
             block.owner
@@ -141,6 +149,7 @@ class Discretisation:
                 has_cost
                 or self.alphas[block.owner]
                 or self.rates[block.owner]
+                or self.statement.controls[block.owner].prior
                 or self._is_real(block.owner)
             )
         ]
@@ -186,10 +195,7 @@ class Discretisation:
         own = np.concatenate([piece for block, piece in pieces if block.owner == index])
         label = f"{name}_{index}" if self.statement.has_list else name
         function = fd.Function(control.function.function_space(), name=label)
-        if not control.is_real:
-            return arrays.write(function, own)
-        function.dat.data[:] = layout.comm.bcast(own).reshape(function.dat.data_ro.shape)
-        return function
+        return arrays.write_control(function, own)
 
     def _is_real(self, index: int) -> bool:
         return self.statement.controls[index].is_real
@@ -299,10 +305,43 @@ class Discretisation:
                     arrays.write(functions[-1], values)
         return Bounds(self.gathered(lower), self.gathered(upper))
 
+    def _refresh_priors(self, shape: Hashable) -> None:
+        if priors := self.statement.priors:
+            version = (shape, *(own.mean.version() for own in priors))
+            self.prior_means = self._means.get(version, self._new_means)
+
+    def _new_means(self) -> list[Vector]:
+        means = [fd.Function(own.function.function_space()) for own in self.statement.controls]
+        for index, (control, mean) in enumerate(zip(self.statement.controls, means)):
+            if (prior := control.prior) is not None:
+                prior.mean.require_finite(
+                    arrays.interpolate(prior.mean.expression, mean).dat.data_ro
+                )
+                self._require_fit_for_prior(index, prior.name)
+        found = [self.chains[-1].controls.repeated(self.gathered(means))]
+        for transfer in reversed(self.transfers):
+            found.insert(0, transfer.coarse_control(found[0]))
+        return found
+
+    def _require_fit_for_prior(self, index: int, name: str) -> None:
+        acts = self.function_of(index, np.ones(self.finest.layout.size), "")
+        if anywhere(self.statement.mesh.comm, acts.dat.data_ro == 0):
+            raise ValueError(
+                f"{name} is for the control's whole space, but control_measure leaves nodes out. "
+                "Drop control_measure: the prior then sets the control where it has no effect"
+            )
+
     def _refresh_limits(self, version: Hashable) -> None:
         if constraints := self.finest.constraints:
             versions = [field.version() for own in constraints for field in own.given.fields]
             self.limits = self._limits.get((version, *versions), self._new_limits)
+        is_large = total(self.finest.comm, self.chains[-1].controls.size) > Sizes.prior_with_rows
+        if self.statement.priors and self.has_many_rows and is_large:
+            raise ValueError(
+                "a prior together with bounds on the state, or a constraint on a formula, works "
+                f"for at most {Sizes.prior_with_rows:,} unknowns in the controls. Constrain an "
+                "integral instead, or put a cost in J in the prior's place"
+            )
 
     def _new_limits(self) -> list[Bounds]:
         rows = self.chains[-1].constraints
@@ -331,11 +370,16 @@ class Discretisation:
         controls, owners = self.controls[-1], self.chains[-1].controls.owners
         is_unbounded = np.isinf(controls.lower) | np.isinf(controls.upper)
         for index in self.costless:
+            suffix = self.statement.controls[index].suffix
+            if self.statement.priors:
+                raise ValueError(
+                    f"control{suffix} has no cost, and needs one beside another control's prior: "
+                    "give it a prior, a positive alpha or a cost in J"
+                )
             if anywhere(controls.comm, is_unbounded[owners == index]):
-                suffix = self.statement.controls[index].suffix
                 raise ValueError(
                     f"control{suffix} has no cost and is not bounded: give a positive alpha, "
-                    "a cost in J, or a finite lower and upper bound"
+                    "a prior, a cost in J, or a finite lower and upper bound"
                 )
 
 
@@ -362,6 +406,7 @@ def _can_coarsen(statement: VariationalStatement, step: Step) -> bool:
     return not (
         any(thing.subdomain_data() is not None for thing in (*integrals, *measures))
         or any(form.base_form_operators() for form in forms)
+        or any(c.prior and not (c.prior.diffusion or c.is_real) for c in statement.controls)
         or any(V.ufl_element().family() in PARTIAL_FAMILIES or V.boundary_set for V in spaces)
     )
 

@@ -21,6 +21,9 @@ from madmm_fd.engines.forms.curvature.supply import ModelSupply
 from madmm_fd.engines.forms.discretisation import Discretisation
 from madmm_fd.engines.forms.linear.choosing import StateSolvers
 from madmm_fd.engines.forms.linear.configured import PREFIX, read_choice
+from madmm_fd.engines.forms.posterior.checks import require_fit
+from madmm_fd.engines.forms.posterior.source import posterior_at
+from madmm_fd.engines.forms.priors.term import PriorTerm, prior_terms
 from madmm_fd.engines.forms.reduced import FormProblem
 from madmm_fd.engines.forms.results.constraints import reported_constraints
 from madmm_fd.engines.forms.results.last_check import Claim, LastCheck, UnsolvedStateError
@@ -32,12 +35,12 @@ from madmm_fd.methods.quadratic.interior import tangent_drop
 from madmm_fd.options.chosen import Options
 from madmm_fd.options.settings import Settings
 from madmm_fd.results.on_disk import column
-from madmm_fd.results.parts import as_constant, degree_of, uniform_values
+from madmm_fd.results.parts import as_constant, degree_of, listed, uniform_values
+from madmm_fd.results.posterior import Posterior
 from madmm_fd.results.result import (
     ControlResult,
     Outcome,
     experiments_of,
-    listed,
     result_of,
     solutions_of,
 )
@@ -104,6 +107,7 @@ class FormEngine:
         self._choice = read_choice(options, appctx, discretisation.statement.bases_as_given)
         own = {} if self._choice.is_complete else STATE_MULTIGRID
         self.defaults = {PREFIX + name: value for name, value in own.items()}
+        self._priors: Cached[list[PriorTerm]] = Cached()
         self.discard()
 
     @property
@@ -114,15 +118,21 @@ class FormEngine:
         discretisation = self._discretisation
         version = discretisation.refresh()
         has_own_cost = any(discretisation.structure.has_cost_in_objective + discretisation.rates)
+        priors = discretisation.statement.priors
         if self._options.settings.newton == "never" and (
-            has_own_cost or 0 in discretisation.alphas
+            has_own_cost or priors or 0 in discretisation.alphas
         ):
             raise ValueError(
                 "control_newton never cannot apply: ADMM needs a positive alpha for every control, "
-                "and no other cost of the control, in J or in alpha_rate"
+                "and no other cost of the control, in J, alpha_rate or prior"
             )
         self._plan_memory()
-        return version, *(chain.step.is_on_disk for chain in discretisation.chains)
+        self._prior_version = (discretisation.shape_version, *(own.version() for own in priors))
+        return (
+            version,
+            self._prior_version,
+            *(chain.step.is_on_disk for chain in discretisation.chains),
+        )
 
     def _plan_memory(self) -> None:
         discretisation, limit = self._discretisation, self._options.settings.memory_limit
@@ -135,6 +145,13 @@ class FormEngine:
                 chain.data_changed()
 
     def stages(self) -> list[FormStage]:
+        supply, at_work = self._supply(), dict[FormProblem, Iteration]()
+        count = len(self._discretisation.chains)
+        stages = [FormStage(supply, index, at_work) for index in range(count)]
+        self._finest = stages[-1]
+        return stages
+
+    def _supply(self) -> ModelSupply:
         discretisation = self._discretisation
         version = discretisation.operator_version
         if not discretisation.structure.is_quadratic:
@@ -143,17 +160,20 @@ class FormEngine:
             version, lambda: StateSolvers(discretisation, self._options, self._choice)
         )
         models = self._models.get((version, *discretisation.alphas, *discretisation.rates), dict)
-        supply = ModelSupply(discretisation, solvers, self._options, models, self._budget)
-        at_work: dict[FormProblem, Iteration] = {}
-        stages = [FormStage(supply, index, at_work) for index in range(len(discretisation.chains))]
-        self._finest = stages[-1]
-        return stages
+        priors = self._priors.get(
+            self._prior_version, lambda: prior_terms(discretisation, self._options)
+        )
+        return ModelSupply(discretisation, solvers, self._options, models, self._budget, priors)
+
+    def posterior(self, result: ControlResult) -> Posterior:
+        require_fit(self._discretisation, self._budget, result)
+        return posterior_at(self._supply(), self.guess(result), result)
 
     def check_gradient(self) -> list[str]:
         finest = self.stages()[-1]
         return taylor_test(finest.problem, finest.zero())
 
-    def guess(self, result: ControlResult) -> Iterate | None:
+    def guess(self, result: ControlResult) -> Iterate:
         chain, count = self._discretisation.chains[-1], experiments_of(result) or 1
         iterate, steps = chain.rest(), len(solutions_of(result))
         if steps != chain.steps:

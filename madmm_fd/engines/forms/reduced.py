@@ -17,11 +17,13 @@ from madmm_fd.engines.forms.curvature.hessian import OwnPart
 from madmm_fd.engines.forms.curvature.models import CoarseModel, ExactModel, PlainModel
 from madmm_fd.engines.forms.curvature.rough import RoughCurvature
 from madmm_fd.engines.forms.curvature.supply import ModelSupply
+from madmm_fd.engines.forms.curvature.with_prior import PriorModel, prior_model, way_down_with_prior
 from madmm_fd.engines.forms.step.newton import finite
 from madmm_fd.engines.forms.system.derivatives import Derivatives
 from madmm_fd.engines.forms.system.sweeps import Sweeps
 from madmm_fd.engines.forms.system.trajectory import Trajectory
 from madmm_fd.linear.krylov_arrays import Map
+from madmm_fd.methods.method import free_nodes
 from madmm_fd.tuning import Accuracy, Models, Sizes
 
 
@@ -37,7 +39,8 @@ class FormProblem:
             not discretisation.costless,
             bool(discretisation.limits),
         )
-        self._model: CoarseModel | PlainModel | None = None
+        self._prior = supply.priors[index] if supply.priors else None
+        self._model: CoarseModel | PlainModel | PriorModel | None = None
         self._own_part: OwnPart | None = None
         self._modelled_at: Iterate | None = None
         # An adjoint, and the gradient that belongs to it.
@@ -110,8 +113,17 @@ class FormProblem:
 
     def gradient(self, iterate: Iterate) -> Vector:
         """From its state and adjoint as they are."""
-        slope = self._chain.gradient(self.solved_along(iterate))
-        return slope + self.controls.slope(iterate.z)
+        controls, z = self.controls, iterate.z
+        slope = self._chain.gradient(self.solved_along(iterate)) + self._own_slope(z)
+        if self._prior is not None:
+            # At a free node, a prior leaves little but its magnified rounding errors.
+            is_free = self._prior.covers & free_nodes(controls, z)
+            slope[is_free] = -(controls.costs * np.sign(z))[is_free]
+        return slope
+
+    def _own_slope(self, z: Vector) -> Vector:
+        slope = self.controls.slope(z)
+        return slope if self._prior is None else slope + self._prior.slope(z)
 
     def evaluate(self, iterate: Iterate, reduction: float) -> Gradient:
         chain, self._evaluated, self._objective = self._chain, None, None
@@ -132,7 +144,7 @@ class FormProblem:
 
         # 3. What the solves left moves the gradient by a share of what they did.
         error = min(state_error + adjoint_error, 1.0) * (gradient - before)
-        return Gradient(gradient + self.controls.slope(iterate.z), error)
+        return Gradient(gradient + self._own_slope(iterate.z), error)
 
     def _gradient_before(self, iterate: Iterate, along: Trajectory) -> Vector:
         """With the new control and the old solves. For a source that is the last one again. Over
@@ -189,6 +201,7 @@ class FormProblem:
         if self._objective is not None and self._is_last_evaluated(iterate.z):
             return self._objective
         value = self._chain.objective(self.solved_along(iterate)) + self.controls.cost(iterate.z)
+        value += 0.0 if self._prior is None else self._prior.value(iterate.z)
         if self._is_last_evaluated(iterate.z):
             self._objective = value
         return value
@@ -205,6 +218,8 @@ class FormProblem:
 
     def model(self, iterate: Iterate, gradient: Gradient) -> Hessian:
         supply, index, has_mesh = self._supply, self._index, self._supply.has_model_mesh
+        if self._prior is not None:
+            return self._model_with_prior(iterate)
         if index <= supply.model_index:
             if not supply.gives_up_on(exact := self._exact_model(iterate)):
                 return exact
@@ -231,6 +246,22 @@ class FormProblem:
                 steps = [transfer.controls for transfer in transfers]
                 cost = self._cost(iterate)
                 self._model = CoarseModel(cost, self.controls, coarse, steps, supply.options)
+        return self._model
+
+    def _model_with_prior(self, iterate: Iterate) -> Hessian:
+        supply, index = self._supply, self._index
+        has_rows = self._discretisation.has_many_rows
+        share = Models.moved_if_constrained if has_rows else Models.moved_if_coarse
+        if self._model is not None and not self.is_quadratic and self._has_moved(iterate, share):
+            self._model = None
+            self._solvers.points.forget_below(index)
+        if self._model is None:
+            self._note_model(iterate)
+            # The model outlasts the iterate's present values.
+            along = self._along(iterate.copy() if has_rows else iterate)
+            supply.weigh_controls(index, along)
+            rough = None if supply.has_model_mesh else self.rough_curvature(iterate)
+            self._model = prior_model(supply, index, Derivatives(self._chain, along), rough)
         return self._model
 
     @property
@@ -287,6 +318,7 @@ class FormProblem:
         if self._index <= supply.model_index:
             is_new = not (self.is_affine or supply.is_gauss_newton)
             supply.is_gauss_newton, self._modelled_at = True, None
+            is_new &= self._prior is None
             return is_new
         if is_new := supply.has_refined(spent, self._index):
             self._model = self._modelled_at = None
@@ -295,10 +327,14 @@ class FormProblem:
     def way_down(self, iterate: Iterate, is_free: Vector, *, at_any_cost: bool) -> Vector | None:
         supply, index = self._supply, self._index
         normals = self.constraints.normals(iterate) if self.has_constraints else []
-        if index <= supply.model_index:
-            return self._exact_model(iterate).way_down(is_free, normals)
-        if not (at_any_cost and supply.budget.holds_model(self._chain)):
+        is_at_hand = index <= supply.model_index
+        if not (is_at_hand or (at_any_cost and supply.budget.holds_model(self._chain))):
             return None
+        if self._prior is not None:
+            here = Derivatives(self._chain, self._along(iterate))
+            return way_down_with_prior(supply, index, here, is_free)
+        if is_at_hand:
+            return self._exact_model(iterate).way_down(is_free, normals)
         direction = supply.exact_model(index, iterate).way_down(is_free, normals)
         del supply.models[index]
         return direction

@@ -128,6 +128,12 @@ class Transfer:
             terms.append(fine.rows(index, coarse.columns(index, matrix)))
         return matrices.added(*terms)
 
+    def of_control(self, owner: int) -> PETSc.Mat:
+        """For the whole space of one of the user's controls, which is a field."""
+        steps = (self._coarse, self._fine)
+        blocks = (next(b for b in own.layout.blocks if b.owner == owner) for own in steps)
+        return self._between(*(block.function.function_space() for block in blocks))
+
     def coarse_control(self, values: Vector) -> Vector:
         comm = self._fine.comm
         if (highest := largest(comm, values)) == -largest(comm, -values):

@@ -239,7 +239,8 @@ class ModelSteps:
 
     def _backtrack(self, search: StepSearch, gradient: Gradient) -> Gradient | None:
         # A model that has learnt little may ask for a gain beyond the objective's whole size.
-        most = np.inf if self._hessian.is_exact else self._data_size**2 or np.inf
+        size = max(self._data_size**2, 2 * abs(self._problem.objective(search.start)))
+        most = np.inf if self._hessian.is_exact else size or np.inf
         is_patient = self._reductions.is_utmost
         found = search.backtrack(gradient, self._data_size, most, is_patient=is_patient)
         self._blocked_searches = self._blocked_searches + 1 if search.is_blocked else 0

@@ -124,7 +124,7 @@ class AugmentedNewton(InexactMethod):
         return found
 
     def parameters(self) -> dict[str, object]:
-        return {"state penalty": self._springs.stiffness}
+        return {"state penalty": self._springs.stiffness} if self.lengths else {}
 
     def check(self, iterate: Iterate) -> Check:
         check = self._newton.check(iterate)

@@ -44,6 +44,10 @@ def fingerprint(statement: Statement) -> Record:
         arguments = {"mesh": statement.mesh, **statement.given}
         arguments["measurements"] = statement.measurements  # As arrays, however they were given.
         arguments["constraints"] = arguments["constraints"] or None
+        priors = [
+            own.prior and (own.prior.mean, own.prior.response()) for own in statement.controls
+        ]
+        arguments["prior"] = priors if statement.priors else None
     describer, found = _Describer(statement), {}
     for name, value in {_KIND: kind, **arguments}.items():
         if value is not None and name not in _INCIDENTAL:

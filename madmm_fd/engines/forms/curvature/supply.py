@@ -22,7 +22,9 @@ from madmm_fd.engines.forms.discretisation import Discretisation
 from madmm_fd.engines.forms.linear.choosing import COARSE_PREFIX, StateSolvers
 from madmm_fd.engines.forms.linear.direct import Factors
 from madmm_fd.engines.forms.linear.operators import StateOperators, can_factorise
-from madmm_fd.engines.forms.system.derivatives import Derivatives
+from madmm_fd.engines.forms.priors.precision import Precision
+from madmm_fd.engines.forms.priors.term import PriorTerm
+from madmm_fd.engines.forms.system.derivatives import Derivatives, SecondDerivatives
 from madmm_fd.engines.forms.system.memory import Budget
 from madmm_fd.engines.forms.system.sweeps import sweep
 from madmm_fd.engines.forms.system.trajectory import Trajectory
@@ -42,7 +44,10 @@ class ModelSupply:
         options: Options,
         models: dict[int, ExactModel],
         budget: Budget,
+        priors: list[PriorTerm],
     ) -> None:
+        #: For each mesh, if there are any.
+        self.priors = priors
         self.discretisation, self.solvers, self.options = discretisation, solvers, options
         self.models, self.budget, self._chains = models, budget, discretisation.chains
         #: Whether models leave out the second derivatives of F.
@@ -63,7 +68,7 @@ class ModelSupply:
         discretisation, structure = self.discretisation, self.discretisation.structure
         if structure.is_affine or not discretisation.limits or discretisation.has_many_rows:
             return False
-        if self._has_few_numbers() or not discretisation.controls[-1].is_bounded:
+        if self.priors or self._has_few_numbers() or not discretisation.controls[-1].is_bounded:
             return False
         is_misfit = structure.is_like_misfit or discretisation.statement.measurements is not None
         return bool(discretisation.costless) or not is_misfit
@@ -189,6 +194,19 @@ class ModelSupply:
         if structure.is_quadratic and model.lowest < 0:
             raise not_convex(model.lowest)
         return model
+
+    def state_part(self, index: int, here: Derivatives, second: SecondDerivatives) -> StatePart:
+        """For many products, which repay a factorisation of K unless that is large."""
+        step = here.chain.step
+        is_factorised = step.dofs <= Sizes.direct_prior[step.dimension]
+        return StatePart(here, second, self._linear_solver(index, here, is_factorised))
+
+    def precision(
+        self, index: int, here: Derivatives, curvatures: Callable[[list[int]], dict[int, float]]
+    ) -> Precision:
+        own = OwnPart(here, self.discretisation.controls[index], self.options)
+        term = self.priors[index] if self.priors else None
+        return Precision(here.chain, own, term, curvatures, self.options)
 
     def _prolongations(self, index: int, here: Derivatives) -> list[PETSc.Mat] | None:
         """For all links together."""

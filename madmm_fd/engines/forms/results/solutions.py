@@ -48,7 +48,9 @@ class SolutionMaker:
         is_single = self._chain.links == self._chain.steps
         self._pulls = [
             pull_on(blocks[index], self._step)
-            if is_single and alpha and not (rate or blocks[index].is_constant)
+            if is_single
+            and alpha
+            and not (rate or blocks[index].is_constant or self._statement.controls[index].prior)
             else None
             for index, (alpha, rate) in enumerate(zip(discretisation.alphas, discretisation.rates))
         ]

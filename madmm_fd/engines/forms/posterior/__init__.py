@@ -1,0 +1,1 @@
+"""What the posterior needs of a problem in forms."""
