@@ -442,6 +442,9 @@ class Posteriors:
     kept, negligible = 0.01, 0.003
     # A run of Lanczos has at most so many steps, and each entry of a direction takes these bytes.
     most_steps, bytes_an_entry = 1000, 64
+    # A force that is known but for the first share has no more to give. Eigenvalues below the
+    # second share of the largest are found again without that.
+    cancelled, graded = 1e-12, 1e-9
     # The state is accurate already, unless the solve failed. Its error is reduced by this.
     state_reduction = 1e-4
     # A result's objective may differ from the problem's by a share within these, as its residual

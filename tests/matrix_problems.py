@@ -251,7 +251,7 @@ class MatrixReduced:
 
     is_affine = has_cost = are_affine = are_few = True
     needs_exact_states, shares, owners = False, np.full(SIZE, 1 / SIZE), np.zeros(SIZE)
-    linear_iterations, has_other_start, wants_secants = 0, False, False
+    linear_iterations, has_other_start, wants_secants, has_prior = 0, False, False, False
 
     def __init__(self, data, share=1.0, is_quadratic=True, **options):
         pde = MatrixPde(data, **options)

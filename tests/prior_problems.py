@@ -86,9 +86,8 @@ def everywhere(mesh):
 
 def force(mesh):
     arguments = {**form_problems.elasticity(mesh), "alpha": 0, "lower": None, "upper": None}
-    arguments.pop("control_measure", None)
-    prior = (0, matern(arguments["control"], sigma=10))
-    return {**arguments, "J": Constant(1e3) * arguments["J"], "prior": prior}
+    prior = (0, matern(arguments["control"], sigma=1e7))
+    return {**arguments, "J": Constant(1e12) * arguments["J"], "prior": prior}
 
 
 def numbers(mesh, **others):

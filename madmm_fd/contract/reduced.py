@@ -101,6 +101,8 @@ class ReducedProblem(Protocol):
     is_affine: bool
     is_quadratic: bool
     has_cost: bool
+    #: With a prior, the eigenvalues of j″ span so many orders that a gradient's norm says little.
+    has_prior: bool
 
     @property
     def controls(self) -> ReducedControls: ...

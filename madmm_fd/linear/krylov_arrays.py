@@ -33,15 +33,24 @@ class Eigenpairs:
 
 
 def lanczos(
-    comm: MPI.Comm, apply: Map, inverse_metric: Map, start: Vector, steps: int, floor: float = 0.0
+    comm: MPI.Comm,
+    apply: Map,
+    inverse_metric: Map,
+    start: Vector,
+    steps: int,
+    floor: float = 0.0,
+    project: Map = lambda dual: dual,
 ) -> Eigenpairs:
-    """Of A x = λ M x. `start` is a dual vector. It stops once the rest of A is below `floor`."""
+    """Of A x = λ M x. `start` is a dual vector. It stops once the rest of A is below `floor`.
+
+    `project` takes out of a dual vector what is known already.
+    """
     vectors, duals = np.empty((2, steps, start.size))
     diagonal: list[float] = []
     beside: list[float] = []
     dual = start
     for count in range(steps):
-        vector = inverse_metric(dual)
+        vector = inverse_metric(dual := project(dual))
         size = np.sqrt(max(total(comm, vector @ dual), 0))
         if size <= 1e-9 * max(np.abs(diagonal), default=0) or not np.isfinite(size):
             break

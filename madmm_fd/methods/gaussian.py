@@ -36,9 +36,37 @@ class Directions:
             forces = forces - self.shares_of(forces) @ self.duals
         return forces
 
+    def response_to(self, rest: np.ndarray) -> np.ndarray:
+        """The prior's. Where that is nearly flat, it magnifies the solve's rounding errors."""
+        found = self._given.prior_covariance(rest)
+        return found - total(self._given.comm, found @ self.duals.T) @ self.vectors
+
     def draws_of_rest(self, random: np.random.Generator, count: int) -> np.ndarray:
-        given = self._given
-        return given.prior_covariance(self.rest_of(given.prior_noise(random, count)))
+        return self.response_to(self.rest_of(self._given.prior_noise(random, count)))
+
+    def spanning(self, forces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Further directions that span the prior's responses to these forces, and their duals."""
+        responses = self.response_to(forces := self.rest_of(forces))
+        squares, mixes = np.linalg.eigh(total(self._given.comm, responses @ forces.T))
+        is_clear = squares > Posteriors.independent * squares[-1]
+        mixes = (mixes[:, is_clear] / np.sqrt(squares[is_clear])).T
+        return mixes @ responses, mixes @ forces
+
+
+def _are_drowned(values: np.ndarray) -> np.ndarray:
+    """Whether each is lost in the errors of the largest, where that could show."""
+    level = Posteriors.graded * np.abs(values).max(initial=0)
+    return (np.abs(values) < level) & (level > Posteriors.kept)
+
+
+def _graded_eigenpairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As NumPy's, but the rounding errors of huge eigenvalues do not drown the small ones."""
+    values, mixes = np.linalg.eigh(matrix)
+    if (is_small := _are_drowned(values)).any():
+        small = mixes[:, is_small]
+        values[is_small], turn = _graded_eigenpairs(small.T @ matrix @ small)
+        mixes[:, is_small] = small @ turn
+    return values, mixes
 
 
 class Gaussian:
@@ -59,7 +87,7 @@ class Gaussian:
             new = np.abs(projected.diagonal()[known:]).max(initial=0)
             if new < Posteriors.kept:
                 break
-        values, mixes = np.linalg.eigh(projected)
+        values, mixes = _graded_eigenpairs(projected)
         self.values, mixes = values[::-1], mixes.T[::-1].copy()
         found = self.directions
         self.directions = Directions(given, mixes @ found.vectors, mixes @ found.duals)
@@ -73,7 +101,7 @@ class Gaussian:
                 "Raise control_memory_limit if it is set, or use more ranks or a coarser mesh"
             )
 
-        def on_rest(vector: Vector) -> Vector:
+        def of_data(vector: Vector) -> Vector:
             ticker.set_status(f"posterior, direction {known + len(couplings) + 1}")
             ticker.tick()
             interrupts.raise_pending(self._comm)
@@ -81,15 +109,21 @@ class Gaussian:
             if not np.isfinite(total(self._comm, image.sum())):
                 raise ValueError("the Hessian has NaN or infinite values at this result")
             couplings.append(old.shares_of(image))
-            return old.rest_of(image)
+            return project(image)
 
-        start = old.rest_of(given.of_data(old.draws_of_rest(self._random, 1)[0]))
-        found = lanczos(
-            self._comm, on_rest, given.prior_covariance, start, steps, Posteriors.negligible
-        )
-        self.directions = old.joined(found.mixes @ found.basis, found.mixes @ found.dual_basis)
-        across = found.mixes @ np.reshape(couplings, (len(couplings), known))
-        return np.block([[projected, across.T], [across, np.diag(found.values)]])
+        def project(force: Vector) -> Vector:
+            """Rounding errors are no new direction."""
+            rest = old.rest_of(force)
+            left, whole = total(self._comm, [own**2 @ (1 / given.weights) for own in (rest, force)])
+            return rest * (left > Posteriors.cancelled**2 * whole)
+
+        start, inverse = given.prior_noise(self._random, 1)[0], old.response_to
+        found = lanczos(self._comm, of_data, inverse, start, steps, Posteriors.negligible, project)
+        is_clear = ~_are_drowned(found.values)
+        values, mixes = found.values[is_clear], found.mixes[is_clear]
+        self.directions = old.joined(mixes @ found.basis, mixes @ found.dual_basis)
+        across = mixes @ np.reshape(couplings, (len(couplings), known))
+        return np.block([[projected, across.T], [across, np.diag(values)]])
 
     def open_direction(self) -> Vector | None:
         """One in which the precision is negative, or no more than the floor's, if there is any."""
@@ -108,12 +142,12 @@ class Gaussian:
     def covariance(self, force: Vector) -> Vector:
         known = self.directions
         informed = (known.shares_of(force) / (1 + self.values)) @ known.vectors
-        return informed + self._given.prior_covariance(known.rest_of(force))
+        return informed + known.response_to(known.rest_of(force))
 
     def variance_of(self, slope: Vector) -> float:
         """Of a linear functional."""
         known, rest = self.directions, self.directions.rest_of(slope)
-        of_rest = max(total(self._comm, rest @ self._given.prior_covariance(rest)), 0.0)
+        of_rest = max(total(self._comm, rest @ known.response_to(rest)), 0.0)
         return of_rest + float(known.shares_of(slope) ** 2 @ (1 / (1 + self.values)))
 
     def draw(self, random: np.random.Generator) -> Vector:
@@ -121,7 +155,7 @@ class Gaussian:
         rest, and have the variance 1."""
         known, noise = self.directions, self._given.prior_noise(random, 1)[0]
         informed = (known.shares_of(noise) / np.sqrt(1 + self.values)) @ known.vectors
-        return informed + self._given.prior_covariance(known.rest_of(noise))
+        return informed + known.response_to(known.rest_of(noise))
 
     def variances(self) -> tuple[Vector, Vector]:
         """At each entry: the prior's, and this one's."""
@@ -129,19 +163,19 @@ class Gaussian:
         before = np.einsum("ij,ij->j", vectors, vectors)
         after = np.einsum("ij,ij,i->j", vectors, vectors, 1 / (1 + self.values))
         is_few = self._count <= Posteriors.few_entries
-        rest = self._rest_by_columns(before) if is_few else self._rest_by_draws(after, before)
+        rest = self._rest_by_columns() if is_few else self._rest_by_draws(after)
         return before + rest, after + rest
 
-    def _rest_by_columns(self, of_directions: Vector) -> Vector:
-        size, batch = of_directions.size, Posteriors.batch
+    def _rest_by_columns(self) -> Vector:
+        size, batch, known = self._given.weights.size, Posteriors.batch, self.directions
         first, whole = first_index(self._comm, size), np.zeros(size)
         for start in range(0, self._count, batch):
             self._show(start / self._count)
             units = np.eye(min(batch, self._count - start), size, start - first)
-            whole += (units * self._given.prior_covariance(units)).sum(axis=0)
-        return np.maximum(whole - of_directions, 0.0)
+            whole += (units * known.response_to(known.rest_of(units))).sum(axis=0)
+        return np.maximum(whole, 0.0)
 
-    def _rest_by_draws(self, informed: Vector, of_directions: Vector) -> Vector:
+    def _rest_by_draws(self, informed: Vector) -> Vector:
         """A smooth prior has nearly all of its variance in a few more directions, which are taken
         exactly. Only what is left then is sampled, for as long as its error could show."""
         known, batch = self.directions, Posteriors.batch
@@ -154,10 +188,10 @@ class Gaussian:
             if not is_gaining or len(known.vectors) + 2 * batch > self._most:
                 break
             self._show(0.0)
-            vectors, duals = self._orthonormal(known.rest_of(self._given.weights * draws))
+            vectors, duals = known.spanning(self._given.weights * draws)
             known, exact = known.joined(vectors, duals), exact + (vectors**2).sum(axis=0)
         if needed > self._count:
-            return self._rest_by_columns(of_directions)
+            return self._rest_by_columns()
         while count < needed:
             self._show(count / needed)
             squares += (known.draws_of_rest(self._random, batch) ** 2).sum(axis=0)
@@ -169,14 +203,6 @@ class Gaussian:
         """n draws leave a relative error of about 1/√(2n) in a standard deviation."""
         share = largest(self._comm, sampled / np.maximum(sampled + exact, np.finfo(float).tiny))
         return (Posteriors.deviations * share / Posteriors.sampling_error) ** 2 / 2
-
-    def _orthonormal(self, forces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Directions that span the prior's responses to these forces, and their duals."""
-        responses = self._given.prior_covariance(forces)
-        squares, mixes = np.linalg.eigh(total(self._comm, responses @ forces.T))
-        is_clear = squares > Posteriors.independent * squares[-1]
-        mixes = (mixes[:, is_clear] / np.sqrt(squares[is_clear])).T
-        return mixes @ responses, mixes @ forces
 
     def _show(self, share: float) -> None:
         ticker.set_status(f"posterior, standard deviation, {share:.0%}")

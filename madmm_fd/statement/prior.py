@@ -27,14 +27,15 @@ class PriorStatement:
     def response(self) -> fd.Function:
         """To one fixed force. It tells two covariances apart, however they were made."""
         space = self.covariance.function_space()
-        test, found = fd.TestFunction(space), fd.Function(space)
+        found = fd.Function(space)
         if space.ufl_element().family() == "Real":
             found.dat.data.flat = np.sqrt(np.arange(1, space.value_size + 1))
         else:
             wave = 2 + fd.sin(7 * sum(fd.SpatialCoordinate(space.mesh().unique())))
             found.interpolate(wave * fd.Constant(np.ones(space.value_shape)))
+            force = fd.assemble(fd.inner(found, fd.TestFunction(space)) * fd.dx)
             with suppress(NotImplementedError):
-                return self.covariance.apply_action(fd.assemble(fd.inner(found, test) * fd.dx))
+                return self.covariance.apply_action(force)
         try:
             return self.covariance.apply_inverse(found)
         except NotImplementedError:

@@ -169,3 +169,18 @@ def test_an_operator_on_other_operands():
     quotient = a / b
     assert internals.with_operands(quotient, [a, b]) is quotient
     assert internals.with_operands(quotient, [c, b]) == c / b
+
+
+def test_the_parts_of_a_covariance():
+    from firedrake.adjoint import AutoregressiveCovariance
+
+    space = fd.FunctionSpace(fd.UnitIntervalMesh(5), "CG", 1)
+    x = fd.Function(space).interpolate(fd.SpatialCoordinate(space.mesh())[0] ** 2)
+    covariance = AutoregressiveCovariance(space, 0.3, 0.7, 2)
+    parts = internals.diffusion_of(covariance)
+    force = fd.assemble(fd.action(parts.form, x))
+    assert (parts.order, parts.has_bcs) == (2, False)
+    squared = fd.norm(force.riesz_representation()) ** 2 / float(parts.weight) ** 2
+    assert covariance.norm(x) == pytest.approx(squared)
+    fixed = AutoregressiveCovariance(space, 0.3, bcs=fd.DirichletBC(space, 0, 1))
+    assert internals.diffusion_of(fixed).has_bcs

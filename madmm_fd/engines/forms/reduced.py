@@ -40,6 +40,7 @@ class FormProblem:
             bool(discretisation.limits),
         )
         self._prior = supply.priors[index] if supply.priors else None
+        self.has_prior = self._prior is not None
         self._model: CoarseModel | PlainModel | PriorModel | None = None
         self._own_part: OwnPart | None = None
         self._modelled_at: Iterate | None = None
@@ -200,7 +201,9 @@ class FormProblem:
         """A line search asks again for the one at which the last has ended."""
         if self._objective is not None and self._is_last_evaluated(iterate.z):
             return self._objective
-        value = self._chain.objective(self.solved_along(iterate)) + self.controls.cost(iterate.z)
+        size = self._supply.data_size**2 or np.inf
+        value = self._chain.objective(self.solved_along(iterate), size)
+        value += self.controls.cost(iterate.z)
         value += 0.0 if self._prior is None else self._prior.value(iterate.z)
         if self._is_last_evaluated(iterate.z):
             self._objective = value
@@ -218,7 +221,7 @@ class FormProblem:
 
     def model(self, iterate: Iterate, gradient: Gradient) -> Hessian:
         supply, index, has_mesh = self._supply, self._index, self._supply.has_model_mesh
-        if self._prior is not None:
+        if self.has_prior:
             return self._model_with_prior(iterate)
         if index <= supply.model_index:
             if not supply.gives_up_on(exact := self._exact_model(iterate)):
@@ -315,10 +318,11 @@ class FormProblem:
 
     def improve_model(self, spent: float) -> bool:
         supply = self._supply
+        if self._index <= supply.model_index and self.has_prior:
+            return False  # A new model would only lose what the steps have learnt.
         if self._index <= supply.model_index:
             is_new = not (self.is_affine or supply.is_gauss_newton)
             supply.is_gauss_newton, self._modelled_at = True, None
-            is_new &= self._prior is None
             return is_new
         if is_new := supply.has_refined(spent, self._index):
             self._model = self._modelled_at = None
@@ -330,7 +334,7 @@ class FormProblem:
         is_at_hand = index <= supply.model_index
         if not (is_at_hand or (at_any_cost and supply.budget.holds_model(self._chain))):
             return None
-        if self._prior is not None:
+        if self.has_prior:
             here = Derivatives(self._chain, self._along(iterate))
             return way_down_with_prior(supply, index, here, is_free)
         if is_at_hand:

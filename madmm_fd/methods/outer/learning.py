@@ -97,7 +97,9 @@ class LearningModel:
     _last: tuple[Vector, Vector] | None
     _penalised: dict[float, _Woodbury]
 
-    def __init__(self, base: Hessian, controls: ReducedControls) -> None:
+    def __init__(self, base: Hessian, controls: ReducedControls, is_eager: bool = False) -> None:
+        """An eager one learns even from a change that it has nearly predicted."""
+        self._good_enough = 0.0 if is_eager else Learning.good_enough
         self.base, self._controls, self._comm = base, controls, controls.comm
         self.suits_admm, self.suits_newton = base.suits_admm, base.suits_newton
         self.highest, self.modulus, self.is_by_sweeps = (
@@ -155,7 +157,7 @@ class LearningModel:
         squares = [(v * weights) @ v for v in (change, change - predicted, noise)]
         products = [step @ change, step @ predicted, *squares]
         true, modelled, size, surprise, uncertainty = total(self._comm, products)
-        if not modelled > 0 or not surprise > max(Learning.good_enough**2 * size, uncertainty / 25):
+        if not modelled > 0 or not surprise > max(self._good_enough**2 * size, uncertainty / 25):
             return
         # No eigenvalue of j″ is far above those that have been seen, so no update should be.
         highest, missing = size / true if true > 0 else 0.0, true - modelled

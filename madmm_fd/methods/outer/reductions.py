@@ -9,8 +9,8 @@ from madmm_fd.tuning import Accuracy, Models
 
 
 class Reductions:
-    def __init__(self, pace: Pace, is_quadratic: bool) -> None:
-        self._pace, self._is_quadratic = pace, is_quadratic
+    def __init__(self, pace: Pace, is_quadratic: bool, has_prior: bool) -> None:
+        self._pace, self._is_quadratic, self._has_prior = pace, is_quadratic, has_prior
         self._solve_factor, self._last_unbalanced = 1.0, np.inf
         #: For the model's reduction, and for its tolerance.
         self.model_factor = 1.0
@@ -27,7 +27,7 @@ class Reductions:
 
     def of_solves(self, hessian: Hessian, unbalanced: float, tolerance: float) -> float:
         """The last solves need only bring their error below the tolerance."""
-        reduction = _tight(hessian)
+        reduction = self._tight(hessian)
         if hessian.modulus and unbalanced:
             enough = Accuracy.of_tolerance * tolerance * hessian.modulus / unbalanced
             reduction = np.clip(enough, reduction, Accuracy.loose)
@@ -35,7 +35,7 @@ class Reductions:
 
     def was_tight(self, hessian: Hessian, reduction: float) -> bool:
         """Whether a solve was meant to be accurate, and could be more so."""
-        return Accuracy.exact < reduction <= self._solve_factor * _tight(hessian)
+        return Accuracy.exact < reduction <= self._solve_factor * self._tight(hessian)
 
     def of_model(self, hessian: Hessian) -> float:
         """A model need not be minimised much better than it fits."""
@@ -56,11 +56,12 @@ class Reductions:
             self.model_factor = max(sharper, Accuracy.utmost_model_factor)
         self._last_unbalanced = unbalanced
 
-
-def _tight(hessian: Hessian) -> float:
-    """A model learns from differences of gradients, whose errors grow with its condition."""
-    most = Accuracy.without_coarse_model if knows_no_state(hessian) else Accuracy.tight
-    if hessian.is_exact or not hessian.modulus:
-        return most
-    needed = Accuracy.for_learning * np.sqrt(hessian.modulus / (hessian.highest or np.inf))
-    return float(np.clip(needed, Accuracy.tightest_for_learning, most))
+    def _tight(self, hessian: Hessian) -> float:
+        """A model learns from differences of gradients, whose errors grow with its condition."""
+        if self._has_prior:
+            return Accuracy.tightest_for_learning
+        most = Accuracy.without_coarse_model if knows_no_state(hessian) else Accuracy.tight
+        if hessian.is_exact or not hessian.modulus:
+            return most
+        needed = Accuracy.for_learning * np.sqrt(hessian.modulus / (hessian.highest or np.inf))
+        return float(np.clip(needed, Accuracy.tightest_for_learning, most))

@@ -49,7 +49,7 @@ class ModelSteps:
         self._problem, self._controls = problem, problem.controls
         self._model_iterations = 0
         self._pace = Pace()
-        self._reductions = Reductions(self._pace, problem.is_quadratic)
+        self._reductions = Reductions(self._pace, problem.is_quadratic, problem.has_prior)
         self._gradient: Gradient | None = None
         self._learner: LearningModel | None = None
         # Where the learner was last given an estimate to start from.
@@ -143,7 +143,8 @@ class ModelSteps:
         if model.is_exact:
             self._learner = None
         elif self._learner is None or self._learner.base is not model:
-            self._learner, self._estimated_at = LearningModel(model, self._controls), None
+            self._learner = LearningModel(model, self._controls, is_eager=self._problem.has_prior)
+            self._estimated_at = None
         self._hessian = self._learner or model
         if self._learner and knows_no_state(self._learner) and self._needs_estimate(iterate.z):
             self._estimated_at = iterate.z.copy()

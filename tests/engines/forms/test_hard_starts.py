@@ -2,6 +2,7 @@
 
 import form_problems as problems
 import numpy as np
+import prior_problems
 import pytest
 import time_problems
 from firedrake import *
@@ -173,3 +174,11 @@ def test_a_wild_guess_leaves_no_trace():
     solver = madmm_fd.ControlSolver(madmm_fd.VariationalControlProblem(**arguments))
     found = flat(solver.solve(initial_guess=wild).control)
     assert np.linalg.norm(found - answer) < 1e-5 * np.linalg.norm(answer)
+
+
+@pytest.mark.filterwarnings("ignore:multigrid stalls")
+def test_a_failed_solve_does_not_pass_for_a_gain():
+    """A poor model proposes conductivities of e¹⁰⁰, where the adjoint's correction is wild."""
+    arguments = prior_problems.WITHOUT_PRIOR["H1"](mesh_of(levels=1))
+    with as_if_huge():
+        solve_and_check({name: own for name, own in arguments.items() if name != "prior"})

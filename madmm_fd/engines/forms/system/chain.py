@@ -232,17 +232,22 @@ class Chain:
                 add_experiment(experiment)
         return self.crew.total(gradient)
 
-    def objective(self, along: Trajectory) -> float:
+    def objective(self, along: Trajectory, size: float) -> float:
         """Without the control's own costs. With the adjoint's share of the residual, its error is
-        of second order in the state's."""
-        clock, whole, own = self.step.clock, 0.0, 0.0
+        of second order in the state's.
+
+        A share beyond the objective's usual `size` says only that the solves have failed. It then
+        counts as a rise, so that no search mistakes it for a gain.
+        """
+        clock, whole, (own, share) = self.step.clock, 0.0, (0.0, 0.0)
         with self.crew.at_work() as experiments:
             for point in (point for experiment in experiments for point in along.of(experiment)):
                 whole += clock.length(point.index) * self.running(point)
                 whole += self.final(point) if clock.is_last(point.index) else 0.0
-                own += point.adjoint @ self.residual(point)
+                share += point.adjoint @ self.residual(point)
                 own += self.observation.value(point) if self.observation else 0.0
-        return self.crew.total(whole + total(self.comm, own))
+        value, share = self.crew.total(total(self.comm, [own, share]) + np.array([whole, 0.0]))
+        return float(value + (abs(share) if abs(share) > size + abs(value) else share))
 
     def objective_size(self, along: Trajectory) -> float:
         """The squares of the state and of its misfit, in the objective's own norm."""
