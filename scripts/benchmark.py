@@ -3,7 +3,7 @@
     python scripts/benchmark.py                      # race, hard, 3d and small; about 20 minutes
     python scripts/benchmark.py scaling ceiling ranks sweep process
     python scripts/benchmark.py race --levels 4 --no-rivals
-    python scripts/benchmark.py field field_growth field_ranks
+    python scripts/benchmark.py field field_growth field_ranks posterior
     python scripts/benchmark.py forms growth --cases wall stokes
     python scripts/benchmark.py time time_growth long_run
     python scripts/benchmark.py adaptive
@@ -41,7 +41,7 @@ SUITES = {
 }
 # Suites that have a script of their own.
 SCRIPTS = {
-    **dict.fromkeys(["field", "field_growth", "field_ranks"], "field_suites.py"),
+    **dict.fromkeys(["field", "field_growth", "field_ranks", "posterior"], "field_suites.py"),
     **dict.fromkeys(["time", "time_growth", "long_run"], "time_suites.py"),
     **dict.fromkeys(["forms", "growth"], "form_suites.py"),
     "adaptive": "adaptive_suite.py",

@@ -1,4 +1,4 @@
-"""The suites `field`, `field_growth` and `field_ranks` of benchmark.py."""
+"""The suites `field`, `field_growth`, `field_ranks` and `posterior` of benchmark.py."""
 
 import json
 import os
@@ -9,7 +9,7 @@ from functools import partial
 import firedrake as fd
 from field_cases import CASES, FieldCase
 from firedrake.petsc import PETSc
-from form_contestants import forward, madmm
+from form_contestants import forward, madmm, posterior_seconds
 from form_suites import Choices, Contestant, apart, outcome, print_header, print_row, shortest
 
 # A mesh of this size needs the kernels that the full one does.
@@ -18,6 +18,7 @@ WARM_UP_SIZE = 0.5
 GROWTH: dict[str, tuple[float, ...]] = {
     "sheet": (0.5, 1, 2),
     "block": (0.5, 0.8, 1.3),
+    "basin": (0.5, 2),
     "ceiling": (0.5, 2),
     "tissue": (0.5, 2),
     "sink": (0.5, 2),
@@ -59,6 +60,26 @@ def table(sizes: dict[str, tuple[float, ...]], choices: Choices, has_rival: bool
                 cells += outcome(apart(rival, case.build, mesh, 1), unit)
             cells += [""] * 3 * (has_rival and not rivals)
             print_row([name, f"{case.build(mesh).state.function_space().dim():,}", *cells])
+
+
+def posterior(choices: Choices) -> None:
+    """Its time is beside that of the solve, and includes the standard deviation."""
+    print_header(["unknowns", "forward, s", "posterior, s", "eigenvalues", "forward solves"])
+    for name in choices.among(["basin", "aquifer"]):
+        case = CASES[name]
+        warm_up(case, [forward])
+        posterior_seconds(case.build(case.mesh(WARM_UP_SIZE / 4)))
+        mesh = case.mesh(1)
+        unit = apart(forward, case.build, mesh, choices.repeats or 3)
+        built = case.build(mesh)
+        seconds, count = posterior_seconds(built)
+        cells = [
+            f"{unit.seconds:.2f}",
+            f"{seconds:.1f}",
+            str(count),
+            f"{seconds / unit.seconds:.0f}",
+        ]
+        print_row([name, f"{built.state.function_space().dim():,}", *cells])
 
 
 def ranks(choices: Choices) -> None:
@@ -107,6 +128,8 @@ def main(suite: str, choices: Choices) -> None:
         sys.exit(f"unknown case {', '.join(unknown)}; the cases are {', '.join(CASES)}")
     if suite == "field_ranks":
         ranks(choices)
+    elif suite == "posterior":
+        posterior(choices)
     elif suite == "field_growth":
         table(GROWTH, choices, has_rival=False)
     else:

@@ -43,6 +43,22 @@ def madmm(
     case: FormCase, has_own_solver: bool = False, memory_limit: float | None = None
 ) -> Answer:
     """With default options, or with the forward solve's for the state equation."""
+    parameters: Parameters = {"state": case.parameters} if has_own_solver else {}
+    if memory_limit is not None:
+        parameters["control_memory_limit"] = memory_limit
+    result = _solver(case, parameters).solve()
+    return Answer(result.objective, result.fine_iterations)
+
+
+def posterior_seconds(case: FormCase) -> tuple[float, int]:
+    """With the number of eigenvalues that it keeps."""
+    solver = _solver(case, {})
+    result, start = solver.solve(), perf_counter()
+    count = len(solver.posterior(result).eigenvalues)
+    return perf_counter() - start, count
+
+
+def _solver(case: FormCase, parameters: Parameters) -> madmm_fd.ControlSolver:
     kind = "TimeDependentControlProblem" if case.stepping else "VariationalControlProblem"
     problem = getattr(madmm_fd, kind)(
         case.F,
@@ -59,11 +75,7 @@ def madmm(
         **(vars(case.stepping) if case.stepping else {}),
         **case.others,
     )
-    parameters: Parameters = {"state": case.parameters} if has_own_solver else {}
-    if memory_limit is not None:
-        parameters["control_memory_limit"] = memory_limit
-    result = madmm_fd.ControlSolver(problem, solver_parameters=parameters).solve()
-    return Answer(result.objective, result.fine_iterations)
+    return madmm_fd.ControlSolver(problem, solver_parameters=parameters)
 
 
 def adjoint_tao(case: FormCase, time_limit: float = inf) -> Answer:

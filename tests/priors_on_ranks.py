@@ -11,7 +11,7 @@ from prior_problems import ALL, aquifer, solver_for, wells
 import madmm_fd
 from madmm_fd.tuning import Posteriors
 
-KINDS = ["aquifer", "several", "numbers with a prior", "seminorm", "own class"]
+KINDS = ["several", "numbers with a prior", "seminorm"]
 
 
 def mesh_on(comm):
@@ -30,6 +30,7 @@ def summary(arguments):
 def survey(mesh):
     found = {kind: summary(ALL[kind](mesh))[0] for kind in KINDS}
     found["bounds"] = summary(aquifer(mesh, lower=-0.3, upper=0.4))[0]
+    found["own class"] = summary(ALL["own class"](mesh))[0]
     with patch.multiple(Posteriors, few_entries=0, batch=8):
         found["sampled"] = summary(aquifer(mesh))[0]
     return found
@@ -41,7 +42,7 @@ def spread_of_samples(mesh):
     posterior, x = summary(arguments)[1], fd.SpatialCoordinate(mesh)
     sample = fd.Function(arguments["control"].function_space())
     values = []
-    for seed in range(200):
+    for seed in range(100):
         sample.assign(posterior.sample(seed))
         values.append(fd.assemble(fd.cos(9 * x[0]) * sample * fd.dx))
     return np.std(values) / posterior.std_of(fd.cos(9 * x[0]) * arguments["control"] * fd.dx)

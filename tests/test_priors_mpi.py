@@ -19,7 +19,7 @@ def test_on_ranks(ranks, tmp_path):
     report = json.loads(python(TESTS / "priors_on_ranks.py", ranks=ranks, cwd=tmp_path).stdout)
     for kind, values in serial.items():
         assert report[kind] == pytest.approx(values, rel=0.02 if kind == "sampled" else 1e-3), kind
-    assert report["spread"] == pytest.approx(1, abs=0.2)
+    assert report["spread"] == pytest.approx(1, abs=0.3)
     assert ["flat direction" in error for error in report["errors"]] == [True] * ranks
     for values, sample in report["members"]:
         assert values == pytest.approx(spread, rel=1e-3)

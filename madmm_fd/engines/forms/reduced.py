@@ -127,6 +127,14 @@ class FormProblem:
         return slope if self._prior is None else slope + self._prior.slope(z)
 
     def evaluate(self, iterate: Iterate, reduction: float) -> Gradient:
+        may_be_flat = self.has_cost and not (self.controls.alpha or self.has_prior)
+        if may_be_flat and self.is_quadratic and self._index <= self._supply.model_index:
+            # Along a direction that the data leave open, an exact model's step is the gradient's
+            # error over next to nothing. So that error must be no more than rounding.
+            self._evaluate(iterate, reduction := Accuracy.exact)
+        return self._evaluate(iterate, reduction)
+
+    def _evaluate(self, iterate: Iterate, reduction: float) -> Gradient:
         chain, self._evaluated, self._objective = self._chain, None, None
         chain.crew.agree(iterate.z)
         along = self._along(iterate)

@@ -182,3 +182,16 @@ def test_a_failed_solve_does_not_pass_for_a_gain():
     arguments = prior_problems.WITHOUT_PRIOR["H1"](mesh_of(levels=1))
     with as_if_huge():
         solve_and_check({name: own for name, own in arguments.items() if name != "prior"})
+
+
+@pytest.mark.parametrize("count", [3, pytest.param(12, marks=pytest.mark.full_size)])
+def test_more_numbers_than_data(count):
+    """Any of many controls fits them exactly, and errors in the gradient must not choose."""
+    mesh = mesh_of()
+    (V, y, _, v), x = scalar(mesh), SpatialCoordinate(mesh)
+    u = Function(VectorFunctionSpace(mesh, "R", 0, dim=count))
+    source = sum(u[i] * cos(i * x[0] + 2 * i * x[1]) for i in range(count))
+    F = inner(grad(y), grad(v)) * dx - source * v * dx(degree=2)
+    arguments = dict(F=F, J=None, state=y, control=u, bcs=DirichletBC(V, 0, 1))
+    result = solve_forms({**arguments, "measurements": prior_problems.wells(mesh, count=2)})
+    assert abs(result.objective) < 1e-12 and np.abs(flat(result.control)).max() < 1e5

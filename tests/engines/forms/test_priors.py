@@ -19,17 +19,22 @@ import madmm_fd
 from madmm_fd import Constraint
 from madmm_fd.tuning import Posteriors, Sizes
 
-SLOW = {"force", "discontinuous", "constant field", "cost too", "white", "H1", "Dirichlet"}
-MESH = {"levels": 1}
+# The README's suite runs these, and leaves the others to the marker.
+QUICK = {"aquifer", "source", "own class", "everywhere", "several", "initial state", "experiments"}
+QUICK |= {"alpha", "seminorm", "numbers", "numbers with a prior"}
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.full_size)
 
 
 def named(names):
-    return [pytest.param(n, marks=[pytest.mark.full_size] * (n in SLOW)) for n in names]
+    return [name if name in QUICK else slow(name) for name in names]
 
 
 @cache
 def solved(name):
-    arguments = ALL[name](mesh_of(**MESH))
+    arguments = ALL[name](mesh_of(levels=1))
     solver = solver_for(arguments)
     result = solver.solve()
     return arguments, solver, result, solver.posterior(result), reference_for(arguments)
@@ -55,7 +60,9 @@ def test_mean_and_std(name):
     check(reference, result, posterior)
 
 
-@pytest.mark.parametrize("name", named(["aquifer", "seminorm", "alpha too", "initial state"]))
+@pytest.mark.parametrize(
+    "name", [*named(["seminorm", "alpha too"]), slow("aquifer"), slow("initial state")]
+)
 def test_as_on_a_large_mesh(name):
     """With a coarse model, iterative solves, and a variance that is partly sampled."""
     arguments = ALL[name](mesh_of(levels=2))
@@ -68,9 +75,8 @@ def test_as_on_a_large_mesh(name):
     check(reference_for(arguments), result, posterior, std_error=0.05)
 
 
-@pytest.mark.parametrize(
-    "shape", ["interval", pytest.param("tetrahedron", marks=pytest.mark.full_size)]
-)
+@pytest.mark.parametrize("shape", ["interval", "tetrahedron"])
+@pytest.mark.full_size
 def test_other_dimensions(shape):
     arguments = problems.aquifer(mesh_of(shape, 1))
     solver = solver_for(arguments)
@@ -128,7 +134,9 @@ def test_std_of_is_linearised_at_the_mean():
     assert posterior.std_of(flux) == pytest.approx((slope @ covariance @ slope) ** 0.5, rel=0.01)
 
 
-@pytest.mark.parametrize("name", ["aquifer", "own class", "seminorm", "alpha too", "several"])
+@pytest.mark.parametrize(
+    "name", named(["aquifer", "own class", "seminorm", "alpha too", "several"])
+)
 def test_samples_have_the_covariance(name):
     _, _, _, posterior, reference = solved(name)
     acts, count = reference.acts, 300
@@ -147,8 +155,9 @@ def test_a_seed_repeats_a_sample():
     assert (first == again).all() and (first != other).all() and (unseeded[0] != unseeded[1]).all()
 
 
+@pytest.mark.full_size
 def test_the_truth_is_within_two_deviations_95_times_in_100():
-    mesh, random = mesh_of(**MESH), np.random.default_rng(0)
+    mesh, random = mesh_of(levels=1), np.random.default_rng(0)
     arguments = problems.everywhere(mesh)
     y, u = arguments["state"], arguments["control"]
     covariance, data = matern(u, sigma=10, seed=1), Function(y.function_space())
@@ -174,7 +183,7 @@ def test_the_truth_is_within_two_deviations_95_times_in_100():
     ],
 )
 def test_what_is_not_gaussian_is_solved_and_warned_of(name, others):
-    arguments = {**ALL[name](mesh_of(**MESH)), **others}
+    arguments = {**ALL[name](mesh_of(levels=1)), **others}
     solver, reference = solver_for(arguments), reference_for(arguments)
     reference.check(result := solver.solve(), 1e-4)
     word = {"lower": "bounds on the control", "beta": "beta", "state_upper": "constraints"}
@@ -186,7 +195,7 @@ def test_what_is_not_gaussian_is_solved_and_warned_of(name, others):
 
 
 def test_a_budget_with_a_prior():
-    arguments = problems.source(mesh_of(**MESH))
+    arguments = problems.source(mesh_of(levels=1))
     reference, u = reference_for(arguments), arguments["control"]
     solver = solver_for({**arguments, "constraints": [Constraint(u * dx, upper=1)]})
     result, weights = solver.solve(), reference.mass.sum(axis=0)
@@ -200,21 +209,21 @@ def test_a_budget_with_a_prior():
 
 
 def test_idle_bounds_give_no_warning_and_an_unfinished_solve_does():
-    solver = solver_for(problems.aquifer(mesh_of(**MESH), lower=-9, upper=9))
+    solver = solver_for(problems.aquifer(mesh_of(levels=1), lower=-9, upper=9))
     with warnings.catch_warnings(action="error"):
         solver.posterior(solver.solve())
 
     def stop(record, result):
         raise StopIteration
 
-    solver = solver_for(problems.aquifer(mesh_of(**MESH)))
+    solver = solver_for(problems.aquifer(mesh_of(levels=1)))
     with pytest.warns(UserWarning, match="did not converge.*assumes"):
         solver.posterior(solver.solve(callback=stop))
 
 
 def test_a_rough_start_and_a_saddle():
     """The source is u², so the gradient vanishes at the prior's mean."""
-    arguments = problems.source(mesh_of(**MESH))
+    arguments = problems.source(mesh_of(levels=1))
     u, (v,) = arguments["control"], arguments["F"].arguments()
     arguments |= {"F": arguments["F"] + (u - u**2) * v * dx, "prior": (0, matern(u, sigma=10))}
     from_zero = solver_for(arguments).solve()
@@ -228,7 +237,7 @@ def test_a_rough_start_and_a_saddle():
 
 
 def test_the_mean_and_the_weight_are_live():
-    arguments, mean = problems.source(mesh_of(**MESH)), Constant(1)
+    arguments, mean = problems.source(mesh_of(levels=1)), Constant(1)
     u, weight = arguments["control"], Constant(1)
     trial, test = fd.TrialFunction(u.function_space()), fd.TestFunction(u.function_space())
     covariance = matern(u, m=2, form=(trial * test + trial.dx(0) * test.dx(0)) * dx, weight=weight)
@@ -244,7 +253,7 @@ def test_the_multiplier_is_free_of_the_priors_rounding_errors():
 
 @pytest.mark.parametrize("name", ["field", "numbers"])
 def test_a_flat_direction(name):
-    mesh = mesh_of(**MESH)
+    mesh = mesh_of(levels=1)
     if name == "field":  # The heads do not change if the conductivity doubles everywhere.
         arguments = problems.with_cost(problems.aquifer(mesh, covariance=None), problems.seminorm)
     else:
@@ -281,21 +290,21 @@ def other_space(u, degree=2):
     ],
 )
 def test_a_bad_prior(changes, message):
-    arguments = problems.source(mesh_of(**MESH))
+    arguments = problems.source(mesh_of(levels=1))
     arguments |= changes(arguments["control"])
     with pytest.raises((TypeError, ValueError), match=message):
         solver_for(arguments, arguments.pop("options", None)).solve()
 
 
 def test_a_covariance_that_contradicts_itself():
-    arguments = ALL["own class"](mesh_of(**MESH))
+    arguments = ALL["own class"](mesh_of(levels=1))
     arguments["prior"][1].apply_action = matern(arguments["control"], sigma=2).apply_action
     with pytest.raises(ValueError, match="does not undo"):
         solver_for(arguments).solve()
 
 
 def test_a_control_in_each_step_has_neither():
-    arguments = time_problems.SHARING["uneven steps"](mesh_of(**MESH))
+    arguments = time_problems.SHARING["uneven steps"](mesh_of(levels=1))
     with pytest.raises(ValueError, match="prior is for a control with one value"):
         solver_for({**arguments, "prior": (0, matern(arguments["control"]))})
     solver = solver_for(arguments)
@@ -328,7 +337,7 @@ def test_bad_requests():
 
 
 def test_std_of_refuses_changed_data():
-    arguments, diffusion = problems.source(mesh_of(**MESH)), Constant(1)
+    arguments, diffusion = problems.source(mesh_of(levels=1)), Constant(1)
     solver = solver_for({**arguments, "F": diffusion * arguments["F"]})
     posterior = solver.posterior(solver.solve())
     diffusion.assign(2)
@@ -359,13 +368,13 @@ def test_files_and_pictures(name, tmp_path):
 
 
 def test_a_checkpoint_knows_its_prior(tmp_path):
-    arguments = problems.aquifer(mesh_of(**MESH))
+    arguments = problems.aquifer(mesh_of(levels=1))
     options = {"control_checkpoint": tmp_path / "progress"}
     with pytest.raises(fd.ConvergenceError):
         solver_for(arguments, {**options, "control_max_it": 2}).solve()
     with pytest.raises(ValueError, match="prior"):
         solver_for(
-            problems.aquifer(mesh_of(**MESH), covariance=lambda u: matern(u, 0.4)), options
+            problems.aquifer(mesh_of(levels=1), covariance=lambda u: matern(u, 0.4)), options
         ).solve()
-    resumed = solver_for(problems.aquifer(mesh_of(**MESH)), options).solve()
+    resumed = solver_for(problems.aquifer(mesh_of(levels=1)), options).solve()
     assert resumed.objective == pytest.approx(solved("aquifer")[2].objective, rel=1e-8)
