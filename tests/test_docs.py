@@ -160,8 +160,27 @@ def heat_sink(n):
     return ((density > 0) & (density < 1)).mean() < 0.1 and result.constraint_multipliers[0] > 0
 
 
+def aquifer(n):
+    assert (n["flow"], n["error"], n["true_flow"]) == pytest.approx((0.49, 0.14, 0.67), abs=0.01)
+    return (n["posterior"].eigenvalues > 1).sum() == 20
+
+
+def spill(n):
+    assert n["origin"] == pytest.approx([0.3, 0.65], abs=0.01)
+    assert n["centre"] == pytest.approx([0.3, 0.649], abs=1e-3)
+    assert n["errors"] == pytest.approx([0.002, 0.002], abs=6e-4)
+    return error_in_percent(n, "previous") == 12
+
+
+def from_hippylib(n):
+    errors = np.abs(n["posterior"].mean.dat.data_ro - n["truth"].dat.data_ro)
+    return (errors < 3 * n["variance"].dat.data_ro ** 0.5).mean() > 0.95
+
+
 # These compile many kernels.
 SLOW_PAGES = {
+    "aquifer",
+    "from-hippylib",
     "double-pipe",
     "heat-sink",
     "bracket",
@@ -199,10 +218,10 @@ CLAIMS = {
         np.diff([fd.assemble(own * fd.dx) for own in n["result"].state])
         == pytest.approx([0.5, 1.5])
     ),
-    "spill": lambda n: (
-        n["origin"] == pytest.approx([0.3, 0.65], abs=0.01)
-        and error_in_percent(n, "previous") == 12
-    ),
+    "spill": spill,
+    "aquifer": aquifer,
+    "from-hippylib": from_hippylib,
+    "uncertainty": lambda n: abs(n["total"] - fd.assemble(n["truth"] * fd.dx)) < 3 * n["error"] < 0.4,
     "tomography": lambda n: error_in_percent(n, "u") == 26,
     "waves": lambda n: error_in_percent(n, "m") == 17,
     "steel": steel,
