@@ -1,7 +1,8 @@
 """Optimal control of PDEs in Firedrake, by matrix-free multi-level ADMM.
 
-State a `ControlProblem`, solve it with a `ControlSolver`, and `plot` or save the `ControlResult`.
-`meshes` makes hierarchies, `table` compares methods, and `defaults` holds the default options.
+State a `VariationalControlProblem`, a `TimeDependentControlProblem` or a `ControlProblem`, solve it
+with a `ControlSolver`, and `plot` or save the `ControlResult`. `meshes` makes hierarchies, `table`
+compares methods, and `defaults` holds the default options.
 """
 
 from importlib import import_module
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from madmm_fd.base import old_names
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Constraint",
     "ControlProblem",

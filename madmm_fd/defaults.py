@@ -3,7 +3,7 @@
 CONTROL
     The optimisation. None means that the value follows from the problem or from `control_type`.
 
-    control_type        the method; `madmm_fd.methods.registry` lists them
+    control_type        the method: madmm, madmm_plain, ihadmm or admm
     control_stop        the stopping rule: residual, mesh or paper
     control_newton      whether Newton's method finishes `madmm`: auto, always or never
     control_rtol        the relative tolerance
@@ -19,6 +19,12 @@ CONTROL
     control_memory_limit
                         the bytes for each rank, beyond which time steps are kept on disk
     control_checkpoint  the file in which the iterate is saved, and from which a solve goes on
+    control_monitor     prints a line for each iteration
+    control_converged_reason
+                        prints a line for each solve
+    control_view        prints the parameters in force, and the finest mesh's linear solver
+    control_check_gradient
+                        prints a Taylor test before the solve of a problem in forms
 KRYLOV
     PETSc's options for the state-adjoint solve of an ADMM step.
 NEWTON_KRYLOV

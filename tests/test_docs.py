@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 from common import ROOT, python
 
+import madmm_fd
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
@@ -45,6 +47,7 @@ def forms(n):
     first, second, third = (n[name].control for name in ("first", "second", "third"))
     assert fd.norm(second) < 0.8 * fd.norm(first)
     assert fd.norm(third - second) < 1e-4 * fd.norm(second)
+    assert len(madmm_fd.ControlSolver(n["both"]).solve().control) == 2
     return not n["y"].dat.data_ro.any() and not n["u"].dat.data_ro.any()
 
 
@@ -94,6 +97,7 @@ def navier_stokes(n):
 def over_time(n):
     result = n["result"]
     assert result.times == pytest.approx(np.linspace(0.1, 1, 10))
+    assert n["uneven"].times == pytest.approx([0.01, 0.03, 0.08, 0.18, 0.28])
     assert float(n["t"]) == 0 and not n["previous"].dat.data_ro.any()
     cooled = [fd.norm(state) for state in n["mixed"].state]
     assert cooled == pytest.approx((1 - result.times / 2) / 2, rel=0.1)
@@ -207,17 +211,19 @@ CLAIMS = {
         n["last"].converged_reason == "DIVERGED_MAX_IT" and n["result"].converged
     ),
     "problems": lambda n: fd.norm(n["second"].state) > 1.5 * fd.norm(n["first"].state),
-    "README": lambda n: n["result"].converged and n["heated"].converged,
+    "README": lambda n: n["result"].converged and n["result"].control.dat.data_ro.max() == 2,
     "forms": forms,
     "constraints": constraints,
     "double-pipe": double_pipe,
     "heat-sink": heat_sink,
     "from-adjoint": lambda n: fd.norm(n["before"] - n["after"]) < 0.01 * fd.norm(n["after"]),
     "time": over_time,
-    "experiments": lambda n: (
-        np.diff([fd.assemble(own * fd.dx) for own in n["result"].state])
-        == pytest.approx([0.5, 1.5])
+    "experiments": lambda n: all(
+        np.diff([fd.assemble(own * fd.dx) for own in n[name].state]) == pytest.approx([0.5, 1.5])
+        for name in ("result", "spread")
     ),
+    "architecture": lambda n: n["result"].control.dat.data_ro.max() == 2,
+    "options": lambda n: n["result"].residual < 1e-8,
     "spill": spill,
     "aquifer": aquifer,
     "from-hippylib": from_hippylib,

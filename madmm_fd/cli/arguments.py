@@ -3,6 +3,7 @@
 import argparse
 import os
 import re
+from importlib import metadata
 from typing import NoReturn
 
 from madmm_fd import __version__
@@ -44,14 +45,27 @@ def _control_types() -> str:
     return ", ".join(f"{name} (default)" if name == default else name for name in CONTROL_TYPES)
 
 
-def new_parser() -> argparse.ArgumentParser:
+def _versions() -> str:
+    """From the packages' records, since importing Firedrake takes seconds."""
+    found = [f"madmm-fd {__version__}"]
+    # petsc4py has the version of the PETSc that it was built for.
+    for name, package in (("Firedrake", "firedrake"), ("PETSc", "petsc4py")):
+        try:
+            found.append(f"{name} {metadata.version(package)}")
+        except metadata.PackageNotFoundError:
+            found.append(f"{name} not found")
+    return ", ".join(found)
+
+
+def new_parser(parts: list[argparse.ArgumentParser] | None = None) -> argparse.ArgumentParser:
+    """It adds the parser of each subcommand to `parts`."""
     parser = _Parser(
         prog="madmm-fd",
         description="Optimal control of PDEs by multi-level ADMM in Firedrake.",
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="version", version=f"madmm-fd {__version__}")
+    parser.add_argument("--version", action="version", version=_versions())
     commands = parser.add_subparsers(dest="command", required=True)
     solve, table = (
         commands.add_parser(
@@ -95,6 +109,8 @@ def new_parser() -> argparse.ArgumentParser:
         help=f"from {_control_types()}, and FILE.py:FUNCTION for a method of your own",
     )
     table.add_argument("--format", choices=FORMATS, default="text", help="(default text)")
+    if parts is not None:
+        parts += [solve, table]
     return parser
 
 
