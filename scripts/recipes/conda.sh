@@ -2,7 +2,7 @@
 # The steps of scripts/build-stack that take PETSc, MPI and the compilers from conda-forge.
 
 STEPS=(conda_environment firedrake tools)
-EXPECTED_MINUTES=3
+EXPECTED_MINUTES=4
 NEEDED_MEGABYTES=3000
 CONDA_PACKAGES=(python=3.12 "petsc=$PETSC_VERSION=real*" petsc4py mpi4py openmpi
     c-compiler cxx-compiler fortran-compiler pip numpy scipy cython setuptools wheel pkgconfig pybind11)
