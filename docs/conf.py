@@ -12,6 +12,7 @@ from sphinx.writers.html5 import HTML5Translator
 import madmm_fd
 
 sys.path.insert(0, str(Path(__file__).with_name("site")))
+del sys.argv[1:]  # PETSc would take Sphinx's options for its own.
 
 project, release = "madmm-fd", madmm_fd.__version__
 html_title, html_show_copyright = f"{project} {release}", False
