@@ -20,7 +20,9 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "refer
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 4
 html_theme, html_static_path, html_css_files = "furo", ["site/static"], ["manual.css"]
 autodoc_typehints, autodoc_member_order, autodoc_preserve_defaults = "none", "bysource", True
-napoleon_use_ivar, default_role = True, "literal"
+# Only as parameters can several names share one entry.
+napoleon_custom_sections, napoleon_use_param = [("Attributes", "params_style")], False
+default_role, napoleon_attr_annotations, smartquotes = "literal", False, False
 # Browsers typeset MathML themselves, so the site needs no network.
 html_math_renderer = "mathml"
 

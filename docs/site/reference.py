@@ -69,6 +69,12 @@ def _keep_formulas(app: Sphinx, *arguments: object) -> None:
     lines[:] = text.splitlines()
 
 
+def _hide_signature(app: Sphinx, *arguments: object) -> tuple[str, None] | None:
+    """Of a class with private arguments, which users get and do not make."""
+    return ("", None) if re.search(r"[( ]_[a-z]", str(arguments[-2])) else None
+
+
 def setup(app: Sphinx) -> None:
     app.connect("source-read", _fill)
+    app.connect("autodoc-process-signature", _hide_signature)
     app.connect("autodoc-process-docstring", _keep_formulas, priority=100)

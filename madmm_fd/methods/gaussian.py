@@ -94,7 +94,8 @@ class Gaussian:
 
     def _with_more_directions(self, projected: np.ndarray) -> np.ndarray:
         """A run of Lanczos on the rest. It takes and returns G in the directions."""
-        given, old, known, couplings = self._given, self.directions, len(projected), []
+        given, old, known = self._given, self.directions, len(projected)
+        couplings: list[Vector] = []
         if (steps := min(self._count - known, self._most - known, Posteriors.most_steps)) < 1:
             raise MemoryError(
                 f"the data inform more than {known:,} directions, and no more fit in memory. "

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
@@ -62,7 +63,7 @@ def plot(
         Whose state to show, as an index into `result.state`, if the problem had experiments.
     """
     if isinstance(result, Posterior):
-        return _written(lambda: uncertainty.picture(result), path, result.mesh.comm)
+        return _written(partial(uncertainty.picture, result), path, result.mesh.comm)
     if not isinstance(result, ControlResult):
         raise TypeError(f"result must come from solve or load, not be a {type(result).__name__}")
     if not isinstance(mesh, bool | None):
@@ -77,7 +78,7 @@ def plot(
     has_mesh = result.options.get("control_adapt_rtol") is not None if mesh is None else mesh
     comm = result.mesh.comm
     if path is None or writable(path, (*PICTURES, MOTION), "path", comm).suffix.lower() != MOTION:
-        return _written(lambda: _picture(result, has_mesh), path, comm)
+        return _written(partial(_picture, result, has_mesh), path, comm)
     if result.times is None:
         raise ValueError(f"path: a .gif shows motion, and this result is steady; use .png: {path}")
     with replacing(Path(path), comm) as draft, mesh_as_solved(result):

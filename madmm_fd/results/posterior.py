@@ -80,7 +80,8 @@ class Posterior:
     @property
     def mesh(self) -> fd.MeshGeometry:
         """The mesh of its Functions."""
-        return parts.listed(self.mean)[0].function_space().mesh().unique()
+        first = self.mean[0] if isinstance(self.mean, list) else self.mean
+        return first.function_space().mesh().unique()
 
     @unannotated
     def sample(self, seed: int | None = None) -> Fields:

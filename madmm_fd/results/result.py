@@ -69,7 +69,8 @@ class ControlResult(Outcome):
     alpha, beta
         Their values in this solve.
     residual
-        A bound on the control's relative L² error. Under `control_stop paper` it is the paper's η.
+        The control's relative L² error: a bound for a quadratic problem with α > 0 and no prior,
+        and otherwise an estimate. Under `control_stop paper` it is the paper's η.
     converged_reason
         Why the solve ended, such as "CONVERGED_RTOL".
     iterations, fine_iterations

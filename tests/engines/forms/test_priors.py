@@ -10,6 +10,7 @@ import prior_problems as problems
 import pytest
 import scipy.linalg
 import time_problems
+from common import TESTS
 from firedrake import Constant, Function, dx, exp
 from form_problems import as_if_huge, mesh_of
 from form_reference import fill, flat, listed
@@ -378,3 +379,11 @@ def test_a_checkpoint_knows_its_prior(tmp_path):
         ).solve()
     resumed = solver_for(problems.aquifer(mesh_of(levels=1)), options).solve()
     assert resumed.objective == pytest.approx(solved("aquifer")[2].objective, rel=1e-8)
+
+
+def test_format_5_opens():
+    loaded, posterior = madmm_fd.load(TESTS / "results" / "format-5.h5"), solved("several")[3]
+    assert loaded.eigenvalues == pytest.approx(posterior.eigenvalues, rel=1e-3)
+    for old, new in zip(loaded.mean + loaded.std, posterior.mean + posterior.std, strict=True):
+        assert np.sort(flat(old)) == pytest.approx(np.sort(flat(new)), abs=1e-4)
+    assert len(loaded.eigenvectors) == len(loaded.eigenvalues)
