@@ -227,7 +227,9 @@ CLAIMS = {
     "spill": spill,
     "aquifer": aquifer,
     "from-hippylib": from_hippylib,
-    "uncertainty": lambda n: abs(n["total"] - fd.assemble(n["truth"] * fd.dx)) < 3 * n["error"] < 0.4,
+    "uncertainty": lambda n: (
+        abs(n["total"] - fd.assemble(n["truth"] * fd.dx)) < 3 * n["error"] < 0.4
+    ),
     "tomography": lambda n: error_in_percent(n, "u") == 26,
     "waves": lambda n: error_in_percent(n, "m") == 17,
     "steel": steel,

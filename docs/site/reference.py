@@ -34,7 +34,9 @@ def _options() -> Iterator[str]:
     """The docstring of `defaults` has a line for each option, and a paragraph for each group."""
     text = defaults.__doc__ or ""
     meanings = re.findall(r"^    (control_\w+)\s+(\S.*)", text, re.MULTILINE)
-    rows = [f"| `{name}` | {meaning} | `{defaults.CONTROL.get(name)}` |" for name, meaning in meanings]
+    rows = [
+        f"| `{name}` | {meaning} | `{defaults.CONTROL.get(name)}` |" for name, meaning in meanings
+    ]
     yield "## Options"
     yield "A default of `None` is off, or follows from the problem. [Options](options.md) has more."
     yield "\n".join(["| Option | Meaning | Default |", "|---|---|---|", *rows])

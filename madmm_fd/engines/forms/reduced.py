@@ -13,6 +13,7 @@ from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate, LinearSolveError
 from madmm_fd.contract.reduced import Gradient, Hessian, StateEquationError, not_convex
 from madmm_fd.engines.forms.constraints.problem import FormConstraints
+from madmm_fd.engines.forms.curvature.costs import repays_factors
 from madmm_fd.engines.forms.curvature.hessian import OwnPart
 from madmm_fd.engines.forms.curvature.models import CoarseModel, ExactModel, PlainModel
 from madmm_fd.engines.forms.curvature.rough import RoughCurvature
@@ -271,7 +272,9 @@ class FormProblem:
             # The model outlasts the iterate's present values.
             along = self._along(iterate.copy() if has_rows else iterate)
             supply.weigh_controls(index, along)
-            rough = None if supply.has_model_mesh else self.rough_curvature(iterate)
+            # Factors cost no more than the prior's own solves, and their model is far better.
+            is_exact = self._chain.links == 1 and repays_factors(self._chain)
+            rough = None if supply.has_model_mesh or is_exact else self.rough_curvature(iterate)
             self._model = prior_model(supply, index, Derivatives(self._chain, along), rough)
         return self._model
 

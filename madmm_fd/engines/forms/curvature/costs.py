@@ -43,3 +43,8 @@ def price_of_model(chain: Chain, iterated: Chain) -> float:
 def has_cheap_factors(chain: Chain) -> bool:
     """Whether they cost less than multigrid does on an optimality system that suits it badly."""
     return price_of_model(chain, chain) <= Constraining.cheap_factors
+
+
+def repays_factors(chain: Chain) -> bool:
+    """Of K, for the hundreds of solves that a prior's model or a posterior needs."""
+    return chain.step.dofs <= Sizes.direct_prior[chain.step.dimension]

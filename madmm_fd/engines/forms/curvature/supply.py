@@ -13,6 +13,7 @@ from madmm_fd.engines.forms.curvature.costs import (
     can_factorise_model,
     is_small_over_time,
     price_of_model,
+    repays_factors,
     suits_cycle,
 )
 from madmm_fd.engines.forms.curvature.dense import has_few_controls, is_quicker_dense
@@ -197,9 +198,7 @@ class ModelSupply:
 
     def state_part(self, index: int, here: Derivatives, second: SecondDerivatives) -> StatePart:
         """For many products, which repay a factorisation of K unless that is large."""
-        step = here.chain.step
-        is_factorised = step.dofs <= Sizes.direct_prior[step.dimension]
-        return StatePart(here, second, self._linear_solver(index, here, is_factorised))
+        return StatePart(here, second, self._linear_solver(index, here, repays_factors(here.chain)))
 
     def precision(
         self, index: int, here: Derivatives, curvatures: Callable[[list[int]], dict[int, float]]

@@ -22,7 +22,7 @@ from madmm_fd.tuning import Learning, Models
 class PriorModel:
     """A `madmm_fd.contract.reduced.Hessian`: R + C⁻¹ + Σ v vᵀ, with the v in the rows of `modes`.
 
-    `part` is G, if the modes are from this very mesh.
+    `part` is G, for a problem with rows at nodes.
     """
 
     is_exact = is_factorised = is_by_sweeps = suits_admm = suits_newton = False
@@ -97,7 +97,9 @@ def prior_model(
     cost = supply.precision(source, there, curvatures)
     modes = _modes(supply, there, data, cost)
     if source == index:
-        return PriorModel(controls, cost, modes, part)
+        return PriorModel(
+            controls, cost, modes, part if supply.discretisation.has_many_rows else None
+        )
     cost = supply.precision(index, here, curvatures)
     return PriorModel(controls, cost, _on_finer_mesh(supply, modes, source, index), None)
 
