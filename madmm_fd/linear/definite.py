@@ -14,7 +14,7 @@ from madmm_fd.base.types import Parameters
 from madmm_fd.defaults import STATE_ALGEBRAIC
 from madmm_fd.linear import matrices
 from madmm_fd.linear.krylov_arrays import spectrum
-from madmm_fd.linear.ksp import ArraySolver
+from madmm_fd.linear.ksp import LU_WITHOUT_PIVOTS, ArraySolver
 from madmm_fd.linear.matrices import Operator
 from madmm_fd.options.chosen import Options
 from madmm_fd.tuning import Priors, Sizes
@@ -57,12 +57,15 @@ class ExactInverse:
 
 
 def inverse_of(
-    matrix: PETSc.Mat, dimension: int, options: Options, *, is_like_mass: bool = False
+    matrix: PETSc.Mat, dimension: int, options: Options, *, is_like_mass: bool, is_in_batches: bool
 ) -> ExactInverse:
-    """By the method that is quickest for many solves."""
-    if matrix.getSize()[0] <= Sizes.direct_prior[dimension]:
+    """By the method that is quickest for many solves. MUMPS is twice as quick as PETSc for a batch
+    of them, and half as quick for one."""
+    if (size := matrix.getSize()[0]) <= Sizes.direct_prior[dimension]:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        return ExactInverse(matrix, options, PREFIX, _CHOLESKY)
+        is_own = matrix.comm.size == 1 and size <= Sizes.unpivoted[dimension] and not is_in_batches
+        how = {**LU_WITHOUT_PIVOTS, "pc_type": "cholesky"} if is_own else _CHOLESKY
+        return ExactInverse(matrix, options, PREFIX, how)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     return ExactInverse(matrix, options, PREFIX, _JACOBI if is_like_mass else _MULTIGRID)
 

@@ -38,7 +38,9 @@ class SparseCovariance:
         self._dimension, self._options = dimension, options
         self._times_K, self._times_M = Operator(K).on_rows, Operator(M or K).on_rows
         self._over_M = definite.inverse_of_mass_by_iteration(M or K, options)
-        self._over_K = definite.inverse_of(K, dimension, options, is_like_mass=K is M)
+        self._over_K = definite.inverse_of(
+            K, dimension, options, is_like_mass=K is M, is_in_batches=order == 1
+        )
 
     @property
     def sparse(self) -> "SparseCovariance":

@@ -98,7 +98,11 @@ class Precision:
         if anywhere(self._comm, is_free := np.isfinite(diagonal)):
             matrix, is_like_mass = self.own_matrix(diagonal), self._own.is_plain
             others = definite.inverse_of(
-                matrix, self._dimension, self._options, is_like_mass=is_like_mass
+                matrix,
+                self._dimension,
+                self._options,
+                is_like_mass=is_like_mass,
+                is_in_batches=True,
             )
 
         def solve(forces: np.ndarray) -> np.ndarray:
