@@ -15,8 +15,9 @@ from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms import arrays
 from madmm_fd.engines.forms.constraints.implied import implied_constraints
 from madmm_fd.engines.forms.constraints.limits import limits_in_step, require_boundary_values_within
-from madmm_fd.engines.forms.controls.bounds import at_nodes
+from madmm_fd.engines.forms.controls.bounds import bounds_of
 from madmm_fd.engines.forms.controls.costs import FormControls
+from madmm_fd.engines.forms.priors.covariances import mean_of
 from madmm_fd.engines.forms.step.rewriting import Rewritten
 from madmm_fd.engines.forms.step.step import Step
 from madmm_fd.engines.forms.step.structure import Structure, structure_of
@@ -28,8 +29,8 @@ from madmm_fd.engines.forms.transfer import Transfer, nested_meshes
 from madmm_fd.statement.clock import Clock
 from madmm_fd.statement.fields import PARTIAL_FAMILIES, Field
 from madmm_fd.statement.form_checks import terminals_of
-from madmm_fd.statement.nodes import Bounds, checked_bounds, require_nodal
-from madmm_fd.statement.variational import ControlStatement, VariationalStatement
+from madmm_fd.statement.nodes import Bounds, require_nodal
+from madmm_fd.statement.variational import VariationalStatement
 from madmm_fd.statement.watch import Live, Watch
 from madmm_fd.statement.weights import weight
 from madmm_fd.tuning import Sizes
@@ -296,7 +297,7 @@ class Discretisation:
         lower: list[fd.Function] = []
         upper: list[fd.Function] = []
         for control, acts in zip(self.statement.controls, self.scattered(np.ones(layout.size), "")):
-            bounds = _bounds_of(control, acts)
+            bounds = bounds_of(control, acts)
             for functions, values in ((lower, bounds.lower), (upper, bounds.upper)):
                 functions.append(fd.Function(acts.function_space()))
                 if control.is_real:
@@ -311,25 +312,12 @@ class Discretisation:
             self.prior_means = self._means.get(version, self._new_means)
 
     def _new_means(self) -> list[Vector]:
-        means = [fd.Function(own.function.function_space()) for own in self.statement.controls]
-        for index, (control, mean) in enumerate(zip(self.statement.controls, means)):
-            if (prior := control.prior) is not None:
-                prior.mean.require_finite(
-                    arrays.interpolate(prior.mean.expression, mean).dat.data_ro
-                )
-                self._require_fit_for_prior(index, prior.name)
+        acts = self.scattered(np.ones(self.finest.layout.size), "")
+        means = [mean_of(*pair) for pair in zip(self.statement.controls, acts)]
         found = [self.chains[-1].controls.repeated(self.gathered(means))]
         for transfer in reversed(self.transfers):
             found.insert(0, transfer.coarse_control(found[0]))
         return found
-
-    def _require_fit_for_prior(self, index: int, name: str) -> None:
-        acts = self.function_of(index, np.ones(self.finest.layout.size), "")
-        if anywhere(self.statement.mesh.comm, acts.dat.data_ro == 0):
-            raise ValueError(
-                f"{name} is for the control's whole space, but control_measure leaves nodes out. "
-                "Drop control_measure: the prior then sets the control where it has no effect"
-            )
 
     def _refresh_limits(self, version: Hashable) -> None:
         if constraints := self.finest.constraints:
@@ -381,16 +369,6 @@ class Discretisation:
                     f"control{suffix} has no cost and is not bounded: give a positive alpha, "
                     "a prior, a cost in J, or a finite lower and upper bound"
                 )
-
-
-def _bounds_of(control: ControlStatement, acts: fd.Function) -> Bounds:
-    space = control.function.function_space()
-
-    def values(field: Field, sign: int) -> Vector:
-        return at_nodes(field, sign, space, control.region)
-
-    where = (acts.dat.data_ro.ravel() if control.is_real else arrays.read(acts)) > 0
-    return checked_bounds(control.lower, control.upper, values, where, space.comm)
 
 
 def _can_coarsen(statement: VariationalStatement, step: Step) -> bool:

@@ -387,3 +387,13 @@ def test_format_5_opens():
     for old, new in zip(loaded.mean + loaded.std, posterior.mean + posterior.std, strict=True):
         assert np.sort(flat(old)) == pytest.approx(np.sort(flat(new)), abs=1e-4)
     assert len(loaded.eigenvectors) == len(loaded.eigenvalues)
+
+
+@pytest.mark.parametrize("levels", [0, 1])
+def test_with_the_steps_on_disk(levels):
+    arguments = ALL["initial state"](mesh_of(levels=levels))
+    solver = solver_for(arguments, {"control_memory_limit": 1e5})
+    result = solver.solve()
+    assert result.objective == pytest.approx(solver_for(arguments).solve().objective, rel=1e-8)
+    with pytest.raises(MemoryError, match="control_memory_limit"):
+        solver.posterior(result)

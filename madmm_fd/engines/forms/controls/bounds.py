@@ -10,6 +10,8 @@ from madmm_fd.statement import infinities
 from madmm_fd.statement.fields import Field, is_continuous
 from madmm_fd.statement.form_checks import terminals_of
 from madmm_fd.statement.markers import Region
+from madmm_fd.statement.nodes import Bounds, checked_bounds
+from madmm_fd.statement.variational import ControlStatement
 
 # A value of this size stands for infinity: it is infinities.HUGE, or a formula of that.
 _INFINITE_FROM = 1e100
@@ -52,3 +54,14 @@ def _numbers(field: Field) -> np.ndarray:
         float(uniform[index] if index else uniform) for index in np.ndindex(uniform.ufl_shape)
     ]
     return np.reshape(numbers, uniform.ufl_shape)
+
+
+def bounds_of(control: ControlStatement, acts: fd.Function) -> Bounds:
+    """`acts` is 1 at the nodes where the control does."""
+    space = control.function.function_space()
+
+    def values(field: Field, sign: int) -> Vector:
+        return at_nodes(field, sign, space, control.region)
+
+    where = (acts.dat.data_ro.ravel() if control.is_real else arrays.read(acts)) > 0
+    return checked_bounds(control.lower, control.upper, values, where, space.comm)

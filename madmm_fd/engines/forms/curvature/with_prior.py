@@ -90,9 +90,11 @@ def prior_model(
     if source < index:
         chain = supply.discretisation.chains[source]
         there = Derivatives(chain, chain.along(supply.solvers.points.on(source)))
-    part = None if rough is not None else supply.state_part(source, there, there.of_objective())
-    data = rough if part is None else part.apply
-    assert data is not None
+    # With no room for G, the steps must learn all of it.
+    part, data = None, rough or np.zeros_like
+    if rough is None and supply.budget.holds_model(there.chain):
+        part = supply.state_part(source, there, there.of_objective())
+        data = part.apply
     curvatures = partial(typical_curvatures, there.chain.controls, data=data)
     cost = supply.precision(source, there, curvatures)
     modes = _modes(supply, there, data, cost)

@@ -12,13 +12,14 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from madmm_fd.base import interrupts, ticker
-from madmm_fd.base.parallel import length, total
+from madmm_fd.base.parallel import anywhere, length, total
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms import arrays
 from madmm_fd.linear import definite, matrices
 from madmm_fd.linear.matrices import Operator
 from madmm_fd.options.chosen import Options
 from madmm_fd.statement.prior import PriorStatement
+from madmm_fd.statement.variational import ControlStatement
 from madmm_fd.tuning import Priors, Sizes
 
 
@@ -170,3 +171,17 @@ def covariance_of(prior: PriorStatement, space: fd.FunctionSpace, options: Optio
         raise ValueError(f"{prior.name}: the covariance's form must be symmetric")
     dimension = space.mesh().unique().topological_dimension
     return SparseCovariance(K, M, diffusion.order or 1, deviation**2, dimension, options)
+
+
+def mean_of(control: ControlStatement, acts: fd.Function) -> fd.Function:
+    """Of its prior, or else 0. `acts` is 1 at the nodes where the control does."""
+    mean = fd.Function(control.function.function_space())
+    if (prior := control.prior) is None:
+        return mean
+    if anywhere(prior.mean.mesh.comm, acts.dat.data_ro == 0):
+        raise ValueError(
+            f"{prior.name} is for the control's whole space, but control_measure leaves nodes "
+            "out. Drop control_measure: the prior then sets the control where it has no effect"
+        )
+    prior.mean.require_finite(arrays.interpolate(prior.mean.expression, mean).dat.data_ro)
+    return mean

@@ -126,7 +126,8 @@ class Precision:
             )
             pick = scaled(pick, 1.0, is_free)
             column, times_K = 0, product(own.K, pick)
-            for last in range(last + 1, last + own.order):  # noqa: B020
+            for _ in range(own.order - 1):
+                last += 1
                 table[last][column], table[last][last] = times_K, scaled(own.M, -1.0)
                 column, times_K = last, own.K
             back = scaled(product(transpose(pick), times_K), 1 / own.variance)
@@ -149,10 +150,8 @@ class Precision:
         is_own, own_noise = self.has_cost | (self.floor > 0), None
         if anywhere(comm, is_own):
             matrix = self.own_matrix(np.where(is_own, 0.0, np.inf))
-            is_plain = self._own.is_plain
-            own_noise = (definite.noise_by_polynomial if is_plain else definite.noise_by_factors)(
-                matrix
-            )
+            by = definite.noise_by_polynomial if self._own.is_plain else definite.noise_by_factors
+            own_noise = by(matrix)
             if own_noise is None:
                 return None
 
