@@ -255,7 +255,7 @@ class Augmented:
     # or this many times below the tolerance.
     below_rtol = 10
     # They stop stiffening if that takes more steps than the first of these, and soften if it takes
-    # the second.
+    # the second, which doubles each time.
     easy, stuck = 3, 10
     # The root of the slackness bounds the control's error, but is far above it. It may be this many
     # times the tolerance.

@@ -36,14 +36,16 @@ class AugmentedNewton(InexactMethod):
         self.linear = self._newton.linear
         #: The share of each Newton step that was taken.
         self.lengths: list[float] = []
-        self._last_update = np.inf
+        self._last_update, self._patience = np.inf, Augmented.stuck
 
     def step(self, iterate: Iterate, count: int) -> Distance:
         if not self.lengths:
             self._start(iterate)
         elif self._has_solved_for_springs(iterate):
             self._choose_springs(iterate)
-        elif len(self._newton.lengths) >= Augmented.stuck:
+        elif len(self._newton.lengths) >= self._patience and not self._springs.is_slack:
+            # This restarts Newton's method, which may only have needed more steps.
+            self._patience *= 2
             self._springs.stiffness /= Constraining.growth_if_settled
             self._impose(self._penalty.offset, iterate)
         before = iterate.z.copy()
