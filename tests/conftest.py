@@ -12,6 +12,20 @@ os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
 gc.set_threshold(50_000, 20, 20)
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem():
+    """Turns `slow_cases` and `quick_cases` into `full_size` marks on a test's cases."""
+    cases = yield
+    for case in cases if isinstance(cases, list) else []:
+        for name, is_slow_if_named in (("slow_cases", True), ("quick_cases", False)):
+            if mark := case.get_closest_marker(name):
+                unknown = set(mark.args) - {other.callspec.id for other in cases}
+                assert not unknown, f"{case.originalname} has no cases {unknown}"
+                if (case.callspec.id in mark.args) == is_slow_if_named:
+                    case.add_marker(pytest.mark.full_size)
+    return cases
+
+
 @pytest.fixture(scope="session", autouse=True)
 def precompiled_headers(tmp_path_factory):
     """GCC spends two thirds of a small kernel's time on petsc.h. Every kernel starts with these

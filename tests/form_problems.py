@@ -5,7 +5,6 @@ from functools import cache
 from unittest.mock import patch
 
 import numpy as np
-import pytest
 from firedrake import *  # noqa: F403
 from form_reference import FormReference
 
@@ -238,9 +237,3 @@ def semilinear(mesh, **others):
     F = (inner(grad(y), grad(v)) + 100 * y**3 * v - (u + 10) * v) * dx
     arguments = {"alpha": 1e-4, "lower": -30, "upper": 30, **others}
     return tracking(F, y, u, DirichletBC(V, 0, "on_boundary"), **arguments)
-
-
-def cases_of(names, slow=()):
-    """Those whose many kernels take long to compile are left to `-m full_size`."""
-    assert set(slow) <= set(names)
-    return [pytest.param(n, marks=[pytest.mark.full_size] * (n in slow)) for n in names]

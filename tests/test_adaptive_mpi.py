@@ -9,9 +9,8 @@ from common import TESTS, python
 from madmm_fd import load
 
 
-@pytest.mark.parametrize(
-    "which, ranks", [("few", 2), pytest.param("all", 3, marks=pytest.mark.full_size)]
-)
+@pytest.mark.full_size
+@pytest.mark.parametrize("which, ranks", [("few", 2), ("all", 3)])
 def test_ranks(which, ranks, tmp_path):
     _, results = survey(which == "all")
     done = python(TESTS / "adaptive_on_ranks.py", which, ranks=ranks, cwd=tmp_path)

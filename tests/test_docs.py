@@ -323,6 +323,7 @@ def test_troubleshooting_matches_the_code():
     assert [quote for quote in quotes if not any(quote in string for string in strings)] == []
 
 
+@pytest.mark.full_size
 def test_the_scripts_to_copy(scratch):
     disc, square = (
         runpy.run_path(ROOT / "scripts" / f"{name}.py", run_name="__main__")
@@ -332,6 +333,7 @@ def test_the_scripts_to_copy(scratch):
     assert square["error"] == pytest.approx(7.890e-4, rel=0.05)
 
 
+@pytest.mark.full_size
 def test_the_benchmark_runs():
     out = python(
         ROOT / "scripts" / "benchmark.py", "race", "--levels", 1, "--no-rivals", "--repeats", 1

@@ -50,7 +50,8 @@ def test_the_suites_print_their_rows():
     assert [row[1] for row in sizes] == ["289", "1,089"]
 
 
-@pytest.mark.parametrize("name", ["sheet", pytest.param("bracket", marks=pytest.mark.full_size)])
+@pytest.mark.full_size
+@pytest.mark.parametrize("name", ["sheet", "bracket"])
 def test_our_objective_is_that_of_quasi_newton(script, name):
     contestants, case = script("form_contestants"), script("field_cases").CASES[name]
     mesh = case.mesh(0.01)

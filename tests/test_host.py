@@ -16,6 +16,7 @@ from madmm_fd import ControlProblem, ControlSolver
 from madmm_fd.base import interrupts
 
 
+@pytest.mark.full_size
 @pytest.mark.skipif(not hasattr(ctypes.CDLL(None), "mallinfo2"), reason="needs glibc's mallinfo2")
 @pytest.mark.parametrize(
     "ranks, sweeps",

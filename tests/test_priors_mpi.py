@@ -12,7 +12,8 @@ from madmm_fd import load
 
 
 @pytest.mark.filterwarnings("ignore:bounds on the control")
-@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.full_size)])
+@pytest.mark.full_size
+@pytest.mark.parametrize("ranks", [2, 4])
 def test_on_ranks(ranks, tmp_path):
     mesh = mesh_on(fd.COMM_WORLD)
     serial, spread = survey(mesh), summary(ALL["experiments"](mesh))[0]

@@ -17,7 +17,6 @@ from closed_forms import (
     smooth,
     true_error,
 )
-from form_problems import cases_of
 
 from madmm_fd import ControlProblem, VariationalControlProblem, meshes, table
 
@@ -32,13 +31,15 @@ def check(problem, rtol):
     return result
 
 
-@pytest.mark.parametrize("name", cases_of(list(CASES), slow=["material"]))
+@pytest.mark.quick_cases("smooth")
+@pytest.mark.parametrize("name", CASES)
 def test_by_keywords(name):
     for rtol in (1e-2, 2e-3):
         check(by_keywords(*CASES[name]()), rtol)
 
 
-@pytest.mark.parametrize("name", cases_of(list(CASES), slow=set(CASES) - {"junction"}))
+@pytest.mark.full_size
+@pytest.mark.parametrize("name", CASES)
 def test_in_forms(name):
     check(in_forms(*CASES[name]()), 3e-3)
 

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from closed_forms import adapt, by_keywords, corner, plate, rounds, smooth, true_error
 from common import command, solve
-from form_problems import cases_of
 from time_problems import heat
 
 from madmm_fd import (
@@ -64,7 +63,8 @@ def test_every_argument_follows_the_mesh():
 FORMS = "wall elasticity coupled dirichlet heaters smooth sensors semilinear stokes lid".split()
 
 
-@pytest.mark.parametrize("name", cases_of(FORMS, slow=FORMS))
+@pytest.mark.full_size
+@pytest.mark.parametrize("name", FORMS)
 def test_forms_agree_with_a_tighter_tolerance(name):
     arguments = getattr(form_problems, name)(form_problems.mesh_of(levels=1))
     problem = VariationalControlProblem(**arguments)
@@ -105,6 +105,7 @@ def test_hard_problems_agree_with_a_fine_uniform_mesh(special):
     assert distance_from(result, uniform) < 1.5 * 0.05 * fd.norm(uniform.control)
 
 
+@pytest.mark.full_size
 def test_the_users_hierarchy_is_left_as_it_was():
     hierarchy = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 2)
     mesh, data = smooth(hierarchy[-1])
@@ -123,6 +124,7 @@ def test_the_users_hierarchy_is_left_as_it_was():
     assert rounds(adapt(problem, 1e-2))[-1]["vertices"] == 289
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("moved", ["before refining", "after refining"])
 def test_moved_coordinates_and_live_data(moved):
     mesh = fd.UnitSquareMesh(4, 4)
@@ -166,6 +168,7 @@ def test_the_monitor_and_the_history(tmp_path):
     assert len({record["level"] for record in result.history}) == len(shown)
 
 
+@pytest.mark.full_size
 def test_saving_and_drawing(at_corner, tmp_path):
     at_corner.save(tmp_path / "corner.h5")
     loaded = load(tmp_path / "corner.h5")
@@ -178,6 +181,7 @@ def test_saving_and_drawing(at_corner, tmp_path):
     assert not any(axes.get_title().startswith("mesh") for axes in plot(loaded, mesh=False).axes)
 
 
+@pytest.mark.full_size
 def test_the_limit_on_unknowns():
     problem = by_keywords(*corner())
     with pytest.raises(fd.ConvergenceError, match="control_adapt_max_dofs is 2,500") as caught:
@@ -217,6 +221,7 @@ def test_a_table_beside_uniform_refinement():
     assert rows.plot().axes[0].get_xlabel() == "vertices"
 
 
+@pytest.mark.full_size
 def test_the_command(tmp_path):
     (tmp_path / "mine.py").write_text(
         "from closed_forms import *\ndef problem(levels):\n    return by_keywords(*corner())\n"
@@ -257,6 +262,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.slow_cases("a periodic mesh")
 @pytest.mark.parametrize("cause", REFUSED)
 def test_refusals(cause):
     with pytest.raises(ValueError, match=f"control_adapt_rtol cannot apply (to|with) {cause}"):

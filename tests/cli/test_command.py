@@ -36,6 +36,7 @@ def test_help_does_not_load_firedrake():
     )
 
 
+@pytest.mark.full_size
 def test_solve_with_json_files_and_petsc_options(tmp_path):
     done = command(
         "solve",
@@ -88,6 +89,7 @@ def test_solve_with_json_files_and_petsc_options(tmp_path):
     )
 
 
+@pytest.mark.full_size
 def test_non_convergence_exits_with_1_and_keeps_the_iterate(tmp_path):
     write_problem(tmp_path)
     done = command(
@@ -129,6 +131,7 @@ def test_bad_input_is_one_line(tmp_path, words, problem, message):
     assert not done.stdout and len(done.stderr.splitlines()) == 1 and message in done.stderr
 
 
+@pytest.mark.full_size
 def test_an_interrupted_table_keeps_its_rows(tmp_path):
     write_problem(
         tmp_path, "if levels == 1: print('busy', flush=True); import time; time.sleep(600)"
@@ -160,6 +163,7 @@ def test_an_interrupted_table_keeps_its_rows(tmp_path):
     ]
 
 
+@pytest.mark.full_size
 def test_a_wheel_works_away_from_the_checkout(tmp_path):
     shutil.copytree(ROOT / "madmm_fd", tmp_path / "source" / "madmm_fd")
     for name in ("setup.cfg", "pyproject.toml", "README.md"):

@@ -142,6 +142,7 @@ def assert_is_unit(hierarchy):
     assert sizes == pytest.approx([1, 1, 1, 2 * mesh.topological_dimension])
 
 
+@pytest.mark.slow_cases("cube-hexahedra", "cube-tetrahedra")
 @pytest.mark.parametrize(
     "name",
     [
@@ -268,6 +269,7 @@ def test_petsc_options_change_nothing(tmp_path, monkeypatch):
     assert_is_unit(hierarchy)
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("name", ["square-periodic-binary.msh", "square-periodic-quads-v40.msh"])
 def test_periodic_sides_are_joined_or_kept_apart(name):
     with pytest.warns(UserWarning, match="Periodic"):

@@ -27,6 +27,7 @@ def toward_the_origin(hierarchy, times):
     return hierarchy
 
 
+@pytest.mark.full_size
 def test_iterations_stay_bounded_over_twenty_levels():
     hierarchy = toward_the_origin(fd.MeshHierarchy(fd.UnitSquareMesh(16, 16), 0), 20)
     result = solve_and_check(hierarchy, **standard(hierarchy[-1], alpha=1e-3))
@@ -46,6 +47,7 @@ def test_forms(as_if_large):
     assert result.history[-1]["level"] == 5 and result.error_estimate is None
 
 
+@pytest.mark.full_size
 def test_adaptive_refinement_goes_on_from_one():
     hierarchy = toward_the_origin(meshes.lshape(0), 2)
     problem = by_keywords(hierarchy, corner(hierarchy[-1])[1])
@@ -71,6 +73,7 @@ def test_the_finest_mesh_may_be_moved_afterwards():
     solve_and_check(hierarchy, **standard(hierarchy[-1], alpha=1e-3))
 
 
+@pytest.mark.quick_cases("triangle")
 @pytest.mark.parametrize("shape", ["interval", "triangle", "tetrahedron"])
 def test_functions_and_curved_cells_are_carried_exactly(shape):
     flat = form_problems.mesh_of(shape, 0)

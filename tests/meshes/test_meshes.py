@@ -75,6 +75,7 @@ def test_second_order_cells_keep_their_corners(plate_objective):
     )
 
 
+@pytest.mark.full_size
 def test_distorted_quadrilaterals():
     solve_and_check(
         meshes.from_file(MESHES / "plate-quads.msh", 1), **PLATE, **BY_NAME, plain=BY_NUMBER
@@ -165,6 +166,7 @@ UNUSUAL = {
 }
 
 
+@pytest.mark.slow_cases("periodic", "sphere")
 @pytest.mark.parametrize("name", UNUSUAL)
 def test_unusual_hierarchies(name):
     hierarchy = UNUSUAL[name]()
@@ -180,6 +182,7 @@ def test_unusual_hierarchies(name):
     assert result.fine_iterations <= 30
 
 
+@pytest.mark.full_size
 def test_curved_cells():
     flat = fd.UnitSquareMesh(12, 12)
     x, y = fd.SpatialCoordinate(flat)
@@ -188,6 +191,7 @@ def test_curved_cells():
     solve_and_check(mesh, desired_state=1.0, alpha=1e-4, upper=20)
 
 
+@pytest.mark.full_size
 def test_a_coarsest_mesh_that_is_large():
     hierarchy = fd.MeshHierarchy(fd.UnitSquareMesh(150, 150), 1)
     arguments = standard(hierarchy[-1], step, alpha=1e-2)

@@ -29,6 +29,7 @@ def solved(alpha, levels=2):
     return solve(unit(levels=levels), **patches(levels, alpha=alpha))
 
 
+@pytest.mark.slow_cases("1e-09", "1e-12")
 @pytest.mark.parametrize("alpha", [*OBJECTIVES, 1e-16, 1e-30])
 def test_tiny_alpha(alpha):
     result = solved(alpha)
@@ -82,6 +83,7 @@ def test_no_cost_but_an_l1_term():
     assert np.isin(control, [-100, 0, 100]).mean() > 0.8
 
 
+@pytest.mark.full_size
 def test_a_sweep_down_to_no_cost_and_back():
     alpha = fd.Constant(1)
     solver = ControlSolver(ControlProblem(unit(levels=2), **patches(alpha=alpha)))
@@ -112,6 +114,7 @@ def test_a_poor_direct_solver_is_not_believed():
         solve(unit(levels=2), {"control_direct_pc_type": "none"}, **patches(alpha=0))
 
 
+@pytest.mark.slow_cases("0", "11", "5", "6")
 @pytest.mark.parametrize("seed", range(12))
 def test_random_problems(seed):
     result, _ = random_problems.check(seed)

@@ -45,6 +45,7 @@ SOLVERS = {
 }
 
 
+@pytest.mark.slow_cases("never-many steps", "never-more smoothing")
 @pytest.mark.filterwarnings("error:options not used")
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize("newton", ["never", "always"])

@@ -65,6 +65,7 @@ def test_options_meshes_and_solves_share_a_file(log, capfd):
     assert log.read_text().splitlines() == printed
 
 
+@pytest.mark.full_size
 def test_a_table_starts_its_file_once(log):
     for _ in range(2):
         table(examples.square, 1, types=["madmm", "ihadmm"], solver_parameters={REASON: ":log"})

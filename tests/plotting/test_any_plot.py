@@ -36,6 +36,7 @@ def shown():
     return panels(everything())
 
 
+@pytest.mark.full_size
 def test_each_control_and_part_has_a_panel(shown):
     controls = [f"control {index}" for index in range(5)]
     assert list(shown) == [*controls, "state flux", "state heat", "state 2", "convergence"]
@@ -68,6 +69,7 @@ def test_a_state_bound_that_is_active_at_one_node(shown):
     np.testing.assert_allclose(line_labelled(shown["state heat"], "at upper bound"), [[0.375, 0.5]])
 
 
+@pytest.mark.full_size
 def test_slices_of_layers_pass_through_the_active_node():
     result = layered()
     result.state_multiplier = price_at(result.state.function_space(), 0, (0.5, 1, 1 / 3), -1)

@@ -25,15 +25,9 @@ def solve_and_check(hierarchy, parameters=None, **arguments):
     return result
 
 
+@pytest.mark.quick_cases("interval", "triangle")
 @pytest.mark.parametrize(
-    "shape",
-    [
-        "interval",
-        "triangle",
-        "quadrilateral",
-        "tetrahedron",
-        pytest.param("hexahedron", marks=pytest.mark.full_size),
-    ],
+    "shape", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 )
 def test_every_cell_shape(shape):
     hierarchy = unit(shape, 1)
@@ -52,6 +46,7 @@ def test_one_point_on_a_line_has_a_closed_form():
     assert result.objective == pytest.approx(alpha * factor * value / 2)
 
 
+@pytest.mark.slow_cases("admm")
 @pytest.mark.parametrize("control_type", ["madmm", "madmm_plain", "ihadmm", "admm"])
 def test_every_control_type(control_type):
     parameters = {"control_type": control_type, "control_max_it": 20_000}
@@ -122,6 +117,7 @@ def test_bad_input(arguments, error, message):
         ControlProblem(unit(), alpha=1, **arguments)
 
 
+@pytest.mark.slow_cases("0", "4")
 @pytest.mark.parametrize("seed", range(5))
 def test_random_problems(seed):
     check_measured(seed)

@@ -32,6 +32,7 @@ def alpha_for(ratio, hierarchy, **arguments):
     return ratio * reference.norm(control)
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize(
     "shape, levels", [("interval", 3), ("triangle", 2), ("quadrilateral", 2), ("tetrahedron", 1)]
 )
@@ -72,6 +73,7 @@ def test_no_dirichlet_part(conditions):
     )
 
 
+@pytest.mark.full_size
 def test_a_manufactured_solution_with_every_condition():
     errors = []
     for levels in (2, 3):
@@ -135,6 +137,7 @@ def test_overlapping_markers_count_once():
     assert fd.assemble(1 * result.control_measure) == pytest.approx(0.5)
 
 
+@pytest.mark.full_size
 def test_dictionaries_by_marker():
     mesh = unit()[-1]
     x = mesh.coordinates.dat.data_ro[:, 0]
@@ -201,6 +204,7 @@ def test_a_bound_that_is_infinite_in_places():
     assert distance(result.recovered_control, result.control) < 0.3 * distance(result.control, 0)
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize(
     "family, degree", [("DG", 0), ("DG", 1), ("CG", 3), ("CR", 1), ("Bernstein", 5)]
 )
@@ -217,6 +221,7 @@ def test_rough_data_of_any_element(family, degree):
     )
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize(
     "other", [lambda: fd.UnitSquareMesh(7, 9, quadrilateral=True), lambda: unit()[0]]
 )
@@ -230,6 +235,7 @@ def test_a_function_on_another_mesh(other):
     )
 
 
+@pytest.mark.full_size
 def test_another_mesh_of_a_curved_part():
     measured = nodal(fd.UnitDiskMesh(2), lambda x, y: x + 2 * y)
     result = solve(meshes.disc(1), desired_state=measured, alpha=1e-2)
@@ -237,6 +243,7 @@ def test_another_mesh_of_a_curved_part():
     assert Reference(result.mesh, desired_state=x + 2 * y, alpha=1e-2).error(result) < 1e-3
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("degree", [1, None, 8])
 def test_quadrature_degree(degree):
     x, y = fd.SpatialCoordinate(unit()[-1])
@@ -263,6 +270,7 @@ HARD_OPERATORS = {
 }
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("name", HARD_OPERATORS)
 def test_hard_operators_keep_accuracy_and_iteration_counts(name):
     operator, counts = HARD_OPERATORS[name], []

@@ -46,6 +46,7 @@ def assert_whole(loaded, result):
     assert lower.tolist() == [-1, -2, -np.inf, -1]
 
 
+@pytest.mark.full_size
 def test_a_round_trip_twice(result, tmp_path):
     result.save(tmp_path / "first.h5")
     load(tmp_path / "first.h5").save(tmp_path / "second.h5")
@@ -57,6 +58,7 @@ def test_format_2_opens(result):
     assert_whole(load(TESTS / "results" / "format-2.h5"), result)
 
 
+@pytest.mark.full_size
 def test_an_extruded_mesh(tmp_path):
     layered().save(tmp_path / "a.h5")
     loaded = load(tmp_path / "a.h5")
@@ -67,6 +69,7 @@ def test_an_extruded_mesh(tmp_path):
     assert b'Name="control"' in (tmp_path / "a" / "a_0.vtu").read_bytes()
 
 
+@pytest.mark.full_size
 def test_the_room_asked_for_is_enough(result, tmp_path, monkeypatch):
     asked = []
     monkeypatch.setattr(checkpoint, "require_space", lambda path, size, comm: asked.append(size))

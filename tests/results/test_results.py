@@ -176,6 +176,7 @@ def test_foreign_newer_and_missing_files(tmp_path):
         load(tmp_path / "x.h5")
 
 
+@pytest.mark.quick_cases("triangle")
 @pytest.mark.parametrize("shape", ["interval", "triangle", "quadrilateral", "tetrahedron"])
 def test_plots(shape, tmp_path):
     figure = plot(
@@ -219,6 +220,7 @@ def test_a_full_disk_is_found_before_hdf5_meets_it(result, tmp_path, monkeypatch
     assert 1 < asked[0] / (tmp_path / "old.h5").stat().st_size < 2
 
 
+@pytest.mark.full_size
 def test_output_stays_off_the_adjoint_tape(tmp_path):
     def overlapping(levels):
         return ControlProblem(

@@ -17,6 +17,7 @@ def norms(functions):
     return [norms(own) for own in functions] if isinstance(functions, list) else norm(functions)
 
 
+@pytest.mark.quick_cases("loads-3")
 @pytest.mark.parametrize(
     "make, version", [(problems.loads, 3), (problems.two_winds, 3), (problems.every_kind, 2)]
 )

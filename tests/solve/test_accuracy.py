@@ -95,20 +95,16 @@ def test_an_answer_of_zero_because_the_source_meets_the_target(alpha):
     assert np.abs(result.control.dat.data_ro).max() < 1e-8
 
 
+@pytest.mark.quick_cases("0.0001-interval-3", "1e-06-interval-3", "1e-06-tetrahedron-1")
 @pytest.mark.parametrize(
-    "shape, levels",
-    [
-        ("interval", 3),
-        ("quadrilateral", 2),
-        ("tetrahedron", 1),
-        pytest.param("hexahedron", 1, marks=pytest.mark.full_size),
-    ],
+    "shape, levels", [("interval", 3), ("quadrilateral", 2), ("tetrahedron", 1), ("hexahedron", 1)]
 )
-@pytest.mark.parametrize("alpha", [1e-4, 1e-6])
+@pytest.mark.parametrize("alpha", [0.0001, 1e-06])
 def test_cells(shape, levels, alpha):
     solve_and_check(unit(shape, levels), **standard(unit(shape, levels)[-1], step, alpha))
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("shape, levels", [("triangle", 2), ("tetrahedron", 1)])
 def test_variable_coefficients(shape, levels):
     hierarchy = unit(shape, levels)
@@ -123,6 +119,7 @@ def test_variable_coefficients(shape, levels):
     )
 
 
+@pytest.mark.full_size
 def test_iterations_do_not_grow_under_refinement():
     results = [solve(unit(levels=n), **standard(unit(levels=n)[-1], step)) for n in (2, 3, 4)]
     assert (

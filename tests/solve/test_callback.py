@@ -101,6 +101,7 @@ if comm.rank == 0:
 """
 
 
+@pytest.mark.full_size
 def test_one_rank_ends_it_for_all():
     assert (
         json.loads(python("-c", ON_RANKS, ranks=4).stdout) == [["STOPPED_BY_CALLBACK", "mine"]] * 4

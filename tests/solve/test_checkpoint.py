@@ -13,7 +13,6 @@ import numpy as np
 import pytest
 import time_problems
 from common import TESTS, command_line, python, with_regions
-from form_problems import cases_of
 from resuming_on_ranks import (
     CASES,
     OPTIONS,
@@ -32,7 +31,6 @@ from madmm_fd.solve.resuming import file
 from madmm_fd.solve.resuming.fingerprint import differences, fingerprint
 
 SCRIPT = TESTS / "resuming_on_ranks.py"
-SLOW = ("discontinuous", "stokes", "fluxes", "extruded", "periodic", "every_kind", "ensemble")
 
 
 @pytest.fixture
@@ -52,7 +50,8 @@ def assert_same_answer(result, expected):
     assert report(result)["values"] == pytest.approx(report(expected)["values"], rel=1e-5)
 
 
-@pytest.mark.parametrize("name", cases_of([n for n in CASES if n != "adaptive"], SLOW))
+@pytest.mark.quick_cases("elliptic")
+@pytest.mark.parametrize("name", [n for n in CASES if n != "adaptive"])
 def test_a_finished_solve_takes_one_iteration(name, path):
     first = solver_of(CASES[name](), path).solve()
     again = solver_of(CASES[name](), path).solve()
@@ -221,6 +220,7 @@ def test_another_problem_is_refused_by_name(path):
         assert path.read_bytes() == before
 
 
+@pytest.mark.full_size
 def test_what_counts_in_forms():
     mesh = square()[-1]
 
@@ -251,6 +251,7 @@ def test_what_counts_in_forms():
     assert "steps" in differences(of(time_problems.heat(mesh)), of(time_problems.heat(mesh, 3)))
 
 
+@pytest.mark.full_size
 def test_what_counts_in_constraints():
     mesh = square()[-1]
 
@@ -304,6 +305,7 @@ def test_forms_in_other_spellings():
     assert differences(first, of(stiffness=2)) == ["F", "upper"]
 
 
+@pytest.mark.full_size
 def test_the_order_in_which_data_were_made_does_not_count():
     hierarchy = square()
     x = fd.SpatialCoordinate(hierarchy[-1])
@@ -362,7 +364,8 @@ def test_a_full_disk_leaves_the_last_checkpoint(path):
     assert os.listdir(path.parent) == [path.name]
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.full_size)])
+@pytest.mark.full_size
+@pytest.mark.parametrize("ranks", [1, 2])
 def test_kills_and_a_restart(ranks, tmp_path):
     killed = -signal.SIGKILL if ranks == 1 else 128 + signal.SIGKILL
     path = tmp_path / "elliptic"

@@ -28,6 +28,7 @@ def live_arguments(mesh):
     }
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("hierarchy", [unit, lambda: unit()[-1]], ids=["hierarchy", "one mesh"])
 def test_every_change_is_seen_and_nothing_is_compiled(hierarchy, monkeypatch):
     a = live_arguments(unit()[-1])

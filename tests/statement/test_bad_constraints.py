@@ -19,7 +19,7 @@ from constrained_problems import (
     square,
 )
 from firedrake import *  # noqa: F403
-from form_problems import as_if_huge, cases_of, mesh_of, poisson
+from form_problems import as_if_huge, mesh_of, poisson
 
 from madmm_fd import Constraint, ControlSolver, VariationalControlProblem
 
@@ -183,7 +183,9 @@ CONFLICTS = {
         f"{ALONE}.*experiment",
     ),
 }
-QUICK = {
+
+
+@pytest.mark.quick_cases(
     "budget",
     "two equations",
     "one is innocent",
@@ -191,10 +193,8 @@ QUICK = {
     "integral and formula",
     "balance",
     "in a step",
-}
-
-
-@pytest.mark.parametrize("name", cases_of(CONFLICTS, slow=set(CONFLICTS) ^ QUICK))
+)
+@pytest.mark.parametrize("name", CONFLICTS)
 def test_constraints_that_cannot_hold(name):
     make, message = CONFLICTS[name]
     with pytest.raises(ValueError, match=message):

@@ -71,6 +71,7 @@ def test_infinite_everywhere(family, degree, level):
     Reference(result.mesh, **PROBLEM).check(result)
 
 
+@pytest.mark.full_size
 def test_saved_and_loaded(tmp_path):
     lower = -five_on_the_left(unit(levels=1)[0], "CG", 1)
     result = solve(unit(levels=1), desired_state=-1, alpha=1e-4, lower=lower)

@@ -30,6 +30,7 @@ USES = {
 }
 
 
+@pytest.mark.slow_cases("diffusion", "robin")
 @pytest.mark.parametrize("use", USES)
 def test_either_mesh_may_move(use):
     hierarchy, data = movable(), survey()
@@ -86,6 +87,7 @@ def test_a_mesh_with_the_same_cells_elsewhere():
     assert fd.assemble(problem.desired_state * fd.dx) == pytest.approx(0.5)
 
 
+@pytest.mark.full_size
 def test_a_submesh_covers_only_its_own_cells():
     mesh = unit(levels=1)[-1]
     data = nodal(fd.Submesh(mesh, 2, LEFT), lambda x, y: 1 + x)
@@ -97,6 +99,7 @@ def test_a_submesh_covers_only_its_own_cells():
     assert Reference(mesh, desired_state=whole, upper=3 * whole, **arguments).error(result) < 1e-5
 
 
+@pytest.mark.full_size
 def test_mixed_and_real_functions_from_another_mesh():
     other = survey().function_space().mesh()
     mixed = fd.Function(fd.VectorFunctionSpace(other, "CG", 1) * fd.FunctionSpace(other, "CG", 2))

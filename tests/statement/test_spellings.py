@@ -31,6 +31,7 @@ def homogenized(bc):
     return bc
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize(
     "condition, wall",
     [
@@ -60,6 +61,7 @@ def test_a_value_that_is_assigned_between_solves():
         solver.solve()
 
 
+@pytest.mark.slow_cases("True")
 @pytest.mark.parametrize("has_condition", [True, False])
 def test_a_restricted_space(has_condition, tmp_path):
     plain = problems.wall(small())
@@ -83,6 +85,7 @@ def test_a_dirichlet_control_that_jumps():
         solve_forms({**arguments, "control": u, "bcs": DirichletBC(V, 2 * u, 2)})
 
 
+@pytest.mark.full_size
 def test_other_names_of_the_unknowns():
     plain = problems.stokes(small())
     w, u = plain["state"], plain["control"]
@@ -131,6 +134,7 @@ def test_what_must_be_known_before_the_solve():
             solve_forms({**arguments, **change})
 
 
+@pytest.mark.full_size
 def test_formulas_in_a_series_follow_the_time_and_each_other():
     plain = time_problems.heat(small())
     t, V = plain["time"], plain["state"].function_space()
@@ -193,6 +197,7 @@ def minimiser_from_values(F, J, y, u, bcs, alpha):
     return np.linalg.solve(H, H.diagonal() / 2 - ones + at_zero)
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("kind", ["one field", "mixed", "marked", "quadrature data"])
 def test_derivatives_keep_the_quadrature_rule(kind):
     mesh = UnitSquareMesh(3, 3)
@@ -221,6 +226,7 @@ def test_derivatives_keep_the_quadrature_rule(kind):
     np.testing.assert_allclose(flat(result.control), exact, atol=2e-5 * np.abs(exact).max())
 
 
+@pytest.mark.full_size
 def test_moments_are_no_values():
     arguments = problems.poisson(small())
     u = Function(FunctionSpace(small(), "DG", 1, variant="integral"))

@@ -34,6 +34,7 @@ def test_errors_against_finer_steps():
     assert [row["error"], row["recovered_error"]] == pytest.approx([error] * 2, rel=1e-4)
 
 
+@pytest.mark.full_size
 def test_the_command_writes_a_guess_and_the_motion(tmp_path):
     words = "--levels 0 --json --output a.h5 --plot a.gif".split()
     assert json.loads(command("solve", warming.__file__, *words, cwd=tmp_path).stdout)["converged"]

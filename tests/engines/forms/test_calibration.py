@@ -24,6 +24,7 @@ def decay(mesh):
     return problems.stepping(F, None, y, [level, rate], previous, t, dt, STEPS, **own)
 
 
+@pytest.mark.slow_cases("None")
 @pytest.mark.parametrize("parameters", [None, {"control_memory_limit": 2e4}])
 def test_a_level_and_a_rate(parameters):
     arguments = decay(mesh_of(levels=1))
@@ -31,6 +32,7 @@ def test_a_level_and_a_rate(parameters):
     assert [float(result[u]) for u in arguments["control"]] == pytest.approx([300, 2.5], rel=1e-5)
 
 
+@pytest.mark.full_size
 def test_a_number_for_one_part_of_the_initial_state():
     arguments = problems.plucked(mesh_of(levels=0))
     zero = Function(arguments["control"].function_space())
@@ -41,6 +43,7 @@ def test_a_number_for_one_part_of_the_initial_state():
     assert objectives[0] == pytest.approx(objectives[1], rel=1e-9)
 
 
+@pytest.mark.full_size
 def test_a_table_counts_a_control_with_one_value_once():
     def problem(levels):
         arguments = decay(mesh_of(levels=levels))

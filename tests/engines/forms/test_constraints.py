@@ -16,43 +16,32 @@ from constrained_problems import (
     solved,
 )
 from firedrake import *  # noqa: F403
-from form_problems import as_if_huge, cases_of, poisson
+from form_problems import as_if_huge, poisson
 
 from madmm_fd import ControlSolver, VariationalControlProblem
 
 
-def only(names, *quick):
-    return cases_of(names, slow=set(names) ^ set(quick))
-
-
-QUICK = [
-    "budget with beta",
-    "mean of zero",
-    "two-sided",
-    "power as an equation",
-    "mixed",
-    "gradient",
-    "semilinear, integrals",
-    "integrals and state bounds",
-    "control and state at their bounds",
-]
-
-
-@pytest.mark.parametrize("name", only(STEADY, *QUICK))
+@pytest.mark.quick_cases(
+    "budget with beta", "mean of zero", "two-sided", "mixed", "integrals and state bounds"
+)
+@pytest.mark.parametrize("name", STEADY)
 def test_against_an_independent_optimiser(name):
     assert all(are_active(solve_and_check(STEADY[name](small()))))
 
 
-@pytest.mark.parametrize("name", only(REPEATED, "equation twice", "formula twice"))
+@pytest.mark.quick_cases("equation twice")
+@pytest.mark.parametrize("name", REPEATED)
 def test_constraints_that_repeat_each_other(name):
     solve_and_check(REPEATED[name](small()))
 
 
-@pytest.mark.parametrize("name", only(BALANCED, "Neumann"))
+@pytest.mark.full_size
+@pytest.mark.parametrize("name", BALANCED)
 def test_the_balance_that_a_null_space_implies(name):
     solve_and_check(BALANCED[name](small()), is_balanced=True)
 
 
+@pytest.mark.full_size
 def test_constraints_that_are_not_active_change_nothing():
     arguments = poisson(small())
     y, u = arguments["state"], arguments["control"]
@@ -66,7 +55,8 @@ def test_constraints_that_are_not_active_change_nothing():
     assert free.constraint_values == free.constraint_multipliers == []
 
 
-@pytest.mark.parametrize("name", only(["budget", "mean", "mixed_bound"], "budget"))
+@pytest.mark.quick_cases("budget")
+@pytest.mark.parametrize("name", ["budget", "mean", "mixed_bound"])
 def test_without_alpha(name):
     arguments = case(poisson, getattr(problems, name), alpha=0)(small())
     assert all(are_active(solve_and_check(arguments, is_unique=False)))
@@ -93,7 +83,8 @@ def test_units_do_not_matter(name, count):
     assert abs(result.fine_iterations - expected.fine_iterations) <= 1
 
 
-@pytest.mark.parametrize("kind", only(["integrals", "formula"], "integrals"))
+@pytest.mark.slow_cases("formula")
+@pytest.mark.parametrize("kind", ["integrals", "formula"])
 def test_limits_that_change_between_solves(kind):
     arguments, limit, value = poisson(small()), Constant(0), Constant(0)
     y, u = arguments["state"], arguments["control"]
@@ -126,7 +117,8 @@ PRICED = [
 ]
 
 
-@pytest.mark.parametrize("name", only(PRICED, "two-sided", "mixed"))
+@pytest.mark.quick_cases("mixed")
+@pytest.mark.parametrize("name", PRICED)
 def test_a_multiplier_is_the_price_of_its_limit(name):
     problems.check_multipliers(STEADY[name](small()))
 
@@ -159,7 +151,10 @@ HUGE = [
 ONE_MESH = UnitSquareMesh(9, 8)
 
 
-@pytest.mark.parametrize("name", only(HUGE, "budget with beta", "mixed"))
+@pytest.mark.quick_cases(
+    "hierarchy-budget with beta", "hierarchy-mixed", "one mesh-budget with beta", "one mesh-mixed"
+)
+@pytest.mark.parametrize("name", HUGE)
 @pytest.mark.parametrize("mesh", ["hierarchy", "one mesh"])
 def test_as_on_a_large_mesh(mesh, name):
     arguments = {**STEADY, **REPEATED, **BALANCED}[name](
@@ -170,7 +165,8 @@ def test_as_on_a_large_mesh(mesh, name):
     assert name in REPEATED or all(are_active(result))
 
 
-@pytest.mark.parametrize("name", only(["budget", "mixed"], "budget"))
+@pytest.mark.slow_cases("mixed")
+@pytest.mark.parametrize("name", ["budget", "mixed"])
 def test_the_reference_notices_small_errors(name):
     arguments = STEADY[name](small())
     with pytest.raises(AssertionError, match="the control is wrong"):

@@ -4,23 +4,11 @@ import constrained_problems as problems
 import pytest
 from constrained_problems import OVER_TIME, are_active, small, solve_and_check, solved
 from firedrake import *  # noqa: F403
-from form_problems import as_if_huge, cases_of
+from form_problems import as_if_huge
 
 
-def only(names, *quick):
-    return cases_of(names, slow=set(names) ^ set(quick))
-
-
-QUICK = [
-    "total budget",
-    "mean in each step",
-    "dose",
-    "limits that follow time",
-    "experiments, mean",
-]
-
-
-@pytest.mark.parametrize("name", only(OVER_TIME, *QUICK))
+@pytest.mark.quick_cases("total budget", "mean in each step", "limits that follow time")
+@pytest.mark.parametrize("name", OVER_TIME)
 def test_against_all_steps_at_once(name):
     assert all(are_active(solve_and_check(OVER_TIME[name](small()))))
 
@@ -38,7 +26,8 @@ PRICED = [
 ]
 
 
-@pytest.mark.parametrize("name", only(PRICED, "total budget"))
+@pytest.mark.full_size
+@pytest.mark.parametrize("name", PRICED)
 def test_a_multiplier_is_the_price_of_its_limit(name):
     problems.check_multipliers(OVER_TIME[name](small()))
 

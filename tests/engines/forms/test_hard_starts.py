@@ -23,6 +23,7 @@ def ramp(mesh, formula, control):
     return dict(F=F, J=J, state=y, control=control, bcs=bcs)
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize(
     "power, others, value",
     [
@@ -57,6 +58,7 @@ def test_the_same_for_a_field(is_huge):
     assert misfit == pytest.approx(1.21**2 / 3 - 1.21 + 1, rel=1e-6)
 
 
+@pytest.mark.full_size
 def test_the_same_over_time():
     arguments = time_problems.heat(mesh_of(levels=1), lower=None, upper=None)
     V, u = arguments["state"].function_space(), Function(FunctionSpace(mesh_of(levels=1), "R", 0))
@@ -67,6 +69,7 @@ def test_the_same_over_time():
     assert min(abs(float(control)) for control in result.control) > 0.5
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
 @pytest.mark.parametrize("is_huge", [False, True])
 def test_numbers_in_units_of_their_own(unit, is_huge):
@@ -81,6 +84,7 @@ def test_numbers_in_units_of_their_own(unit, is_huge):
         assert answer(unit) == pytest.approx(answer(1), rel=1e-5)
 
 
+@pytest.mark.full_size
 def test_a_minimiser_that_is_not_unique():
     """Only the sum of two sources matters, and only their gradients cost anything."""
     one = problems.smooth(mesh_of(levels=1), lower=None, upper=None)
@@ -105,6 +109,7 @@ def test_a_coarse_mesh_that_fails_is_skipped(monkeypatch):
     solve_and_check(problems.semilinear(mesh_of()))
 
 
+@pytest.mark.full_size
 def test_a_monotone_equation_with_a_tiny_cost():
     mesh = MeshHierarchy(UnitSquareMesh(6, 6), 2)[-1]
     (V, y, u, v), (a, b) = scalar(mesh), SpatialCoordinate(mesh)
@@ -122,6 +127,7 @@ def test_a_monotone_equation_with_a_tiny_cost():
     assert (gradient * ours)[~is_free].max() <= 0
 
 
+@pytest.mark.full_size
 def test_a_diffusion_that_vanishes_with_the_state():
     mesh = MeshHierarchy(RectangleMesh(5, 5, 2, 2), 1)[-1]
     (V, y, u, v), x = scalar(mesh), SpatialCoordinate(mesh)
@@ -184,7 +190,8 @@ def test_a_failed_solve_does_not_pass_for_a_gain():
         solve_and_check({name: own for name, own in arguments.items() if name != "prior"})
 
 
-@pytest.mark.parametrize("count", [3, pytest.param(12, marks=pytest.mark.full_size)])
+@pytest.mark.full_size
+@pytest.mark.parametrize("count", [3, 12])
 def test_more_numbers_than_data(count):
     """Any of many controls fits them exactly, and errors in the gradient must not choose."""
     mesh = mesh_of()

@@ -83,11 +83,13 @@ def with_a_penalty_that_ends(penalty):
     return arguments
 
 
-@pytest.mark.parametrize("penalty", [pytest.param(1e2, marks=pytest.mark.full_size), 1e5, 1e12])
+@pytest.mark.full_size
+@pytest.mark.parametrize("penalty", [100.0, 100000.0, 1000000000000.0])
 def test_old_factors_do_not_outlive_a_penalty(penalty):
     time_problems.solve_and_check(with_a_penalty_that_ends(penalty))
 
 
+@pytest.mark.full_size
 def test_a_solver_that_claims_too_much(monkeypatch):
     monkeypatch.setattr(Lagging, "_with_old_matrix", Lagging._by_inner)
     with pytest.raises(ValueError, match="the state misses F = 0"):
@@ -101,6 +103,7 @@ def test_sources_that_a_null_space_cannot_balance():
         solve_forms({**arguments, "F": arguments["F"] + Constant(1e-2) * v * dx})
 
 
+@pytest.mark.full_size
 def test_the_null_space_of_a_nonlinear_equation_is_checked():
     arguments = problems.semilinear(small())
     constants = VectorSpaceBasis(constant=True, comm=small().comm)
@@ -108,6 +111,7 @@ def test_the_null_space_of_a_nonlinear_equation_is_checked():
         solve_forms({**arguments, "bcs": None, "nullspace": constants})
 
 
+@pytest.mark.slow_cases("False")
 @pytest.mark.parametrize("is_left_given", [False, True])
 def test_a_null_vector_that_is_not_constant(is_left_given):
     """Drift and diffusion in a closed box. The transpose has the constants for its null space."""
@@ -141,6 +145,7 @@ def test_a_lack_of_memory_is_named(prefix):
         solve_forms(arguments, {f"{prefix}mat_mumps_icntl_23": 1})
 
 
+@pytest.mark.full_size
 def test_the_residual_bounds_the_error():
     arguments = problems.poisson(mesh_of(), control=("DG", 0), alpha=1)
     with problems.as_if_huge():

@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 import topology_problems as problems
 from firedrake import *
-from form_problems import cases_of, mesh_of, solve_forms
+from form_problems import mesh_of, solve_forms
 from form_reference import FormReference, fill, flat
 
 NAMES = ["heat_with_filter", "heat_with_cost", "beam_with_filter", "beam_with_cost", "double_pipe"]
 
 
-@pytest.mark.parametrize("name", cases_of(NAMES, slow=NAMES[2:]))
+@pytest.mark.quick_cases("heat_with_cost")
+@pytest.mark.parametrize("name", NAMES)
 def test_the_first_order_conditions_hold(name):
     arguments = getattr(problems, name)(mesh_of(levels=1))
     result, (volume,) = solve_forms(arguments), arguments.pop("constraints")

@@ -36,10 +36,8 @@ EQUATIONS = {
 }
 
 
-SLOW = ["discontinuous", "mixed poisson", "coupled", "lid", "prior", "wall to wall", "insulated"]
-
-
-@pytest.mark.parametrize("name", problems.cases_of(EQUATIONS, SLOW))
+@pytest.mark.quick_cases("wall", "dirichlet", "heaters")
+@pytest.mark.parametrize("name", EQUATIONS)
 def test_equations_controls_and_objectives(name):
     assert solve_and_check(EQUATIONS[name](mesh_of())).fine_iterations <= 20
 
@@ -73,6 +71,7 @@ def test_cells_and_degrees(shape, levels, degrees):
     assert {record["level"] for record in result.history} >= {levels - 1, levels}
 
 
+@pytest.mark.quick_cases("auto-2e-09")
 @pytest.mark.parametrize("alpha", [1, 1e-6, 2e-9])
 @pytest.mark.parametrize("newton", ["auto", "always"])
 def test_small_alpha_agrees_with_the_cell_engine(alpha, newton):
@@ -88,6 +87,7 @@ def test_small_alpha_agrees_with_the_cell_engine(alpha, newton):
     assert result.objective == pytest.approx(other.objective, rel=1e-8)
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_units(scale):
     plain = problems.wall(mesh_of())
@@ -170,6 +170,7 @@ def known_answer(mesh):
     return {**arguments, "bcs": bcs, "alpha": 1e-2, "lower": -0.5, "upper": 1}, exact
 
 
+@pytest.mark.full_size
 def test_rates_the_error_estimate_and_stopping_at_it():
     errors, iterations = [], []
     for levels in (2, 4):
@@ -185,6 +186,7 @@ def test_rates_the_error_estimate_and_stopping_at_it():
     assert iterations[1] <= iterations[0] and early.converged_reason == "CONVERGED_MESH"
 
 
+@pytest.mark.full_size
 def test_steps_within_the_tolerance_are_sharpened_until_the_gradient_shows_it():
     """Here ‖S‖²/α is about 1000, and ADMM's usual accuracy leaves the residual at 2e-6."""
     mesh = mesh_of(levels=1)

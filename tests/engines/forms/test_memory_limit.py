@@ -27,13 +27,15 @@ def least_limit(arguments):
 KINDS = ["initial state in J and final", "constant field", "mixed initial state", "two starts"]
 
 
-@pytest.mark.parametrize("kind", [*KINDS, pytest.param("every kind", marks=pytest.mark.full_size)])
+@pytest.mark.full_size
+@pytest.mark.parametrize("kind", [*KINDS, "every kind"])
 def test_the_size_that_a_refusal_names_is_enough(kind):
     arguments = SHARING[kind](mesh_of(levels=1))
     result = solve_and_check(arguments, least_limit(arguments))
     assert isinstance(result.state[0] if kind == "two starts" else result.state, FunctionsOnDisk)
 
 
+@pytest.mark.full_size
 def test_with_multigrid():
     arguments = problems.tomography(mesh_of(levels=1))
     with as_if_huge():

@@ -91,10 +91,8 @@ CASES = {
 }
 
 
-SLOW = ["quasilinear", "radiating", "reaction rate", "navier-stokes", "navier-stokes at a wall"]
-
-
-@pytest.mark.parametrize("name", problems.cases_of(CASES, SLOW))
+@pytest.mark.quick_cases("semilinear")
+@pytest.mark.parametrize("name", CASES)
 def test_a_local_minimiser_is_reached(name):
     assert solve_and_check(CASES[name](mesh_of())).fine_iterations <= 20
 
@@ -106,6 +104,7 @@ def test_numbers_are_recovered_from_afar(start):
     np.testing.assert_allclose(result.control.dat.data_ro, [0.2, 3], rtol=1e-5)
 
 
+@pytest.mark.full_size
 def test_steps_do_not_grow_with_the_mesh():
     counts = [solve_forms(problems.semilinear(mesh_of(levels=n))).fine_iterations for n in (3, 4)]
     assert counts[1] <= counts[0] <= 6
@@ -127,12 +126,14 @@ def bratu(mesh, target):
     }
 
 
+@pytest.mark.full_size
 def test_a_control_without_a_state_shortens_the_step():
     # The first Gauss-Newton step asks for u = 8. The exact solution has u = 8 (acosh t / t)².
     result, t = solve_forms(bratu(mesh_of("interval", 4), 1.0)), np.exp(0.5)
     assert float(result.control) == pytest.approx(8 * (np.arccosh(t) / t) ** 2, rel=2e-4)
 
 
+@pytest.mark.full_size
 def test_a_start_at_a_maximum_is_left():
     mesh = mesh_of("interval", 4)
     arguments = bratu(mesh, 1.0)
@@ -141,6 +142,7 @@ def test_a_start_at_a_maximum_is_left():
     assert abs(float(result.control)) == pytest.approx(8**0.5, rel=1e-5)
 
 
+@pytest.mark.full_size
 def test_no_cost_with_bounds():
     arguments = problems.poisson(mesh_of(), alpha=0)
     result, reference = solve_forms(arguments), FormReference(**arguments)
@@ -157,6 +159,7 @@ def test_no_cost_with_bounds():
     assert result.optimality_gap is None
 
 
+@pytest.mark.quick_cases("dirichlet")
 @pytest.mark.parametrize("make", [problems.semilinear, problems.dirichlet, conductivity])
 def test_the_taylor_test(make, capfd):
     solve_forms(make(mesh_of()), {"control_check_gradient": None})
@@ -177,6 +180,7 @@ def test_a_form_that_is_not_differentiable_at_the_start():
         solve_forms({**arguments, "F": arguments["F"] + sqrt(y**2) * v * dx})
 
 
+@pytest.mark.full_size
 def test_downward_curvature_across_active_bounds_does_not_slow_the_steps():
     mesh = mesh_of()
     arguments = problems.semilinear(mesh, alpha=1e-3, lower=-2, upper=2)

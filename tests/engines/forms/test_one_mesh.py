@@ -10,7 +10,7 @@ import pytest
 import time_problems
 from common import TESTS, python
 from firedrake import *
-from form_problems import as_if_huge, cases_of, mesh_of, solve_and_check, solve_forms
+from form_problems import as_if_huge, mesh_of, solve_and_check, solve_forms
 from one_mesh_on_ranks import survey
 
 from madmm_fd.engines.forms.curvature import optimality
@@ -66,9 +66,10 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", cases_of(CASES, ["navier-stokes", "two species", "brinkman", "sensors"])
+@pytest.mark.slow_cases(
+    "quadratic", "convection", "sensors", "stokes", "brinkman", "navier-stokes", "two species"
 )
+@pytest.mark.parametrize("name", CASES)
 def test_against_the_reference(name, nothing_is_factorised, capfd):
     make, solver = CASES[name]
     solve_and_check(make(MESH), {"control_view": None})
@@ -124,6 +125,7 @@ def test_a_hierarchy_whose_coarsest_mesh_is_large(nothing_is_factorised, capfd):
     assert "matrix-free geometric multigrid" in shown and "type: gamg" in shown
 
 
+@pytest.mark.full_size
 def test_rigid_body_modes_are_found_and_can_be_replaced():
     mesh = RectangleMesh(80, 8, 10, 1)
     arguments = {**problems.elasticity(mesh), "alpha": 1e-17}
@@ -157,6 +159,7 @@ def test_a_solve_that_is_slow_names_the_option():
         solve_and_check(problems.poisson(mesh_of()), options)
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("contrast", [1e3, 1e8])
 def test_islands_that_conduct_far_better(contrast, nothing_is_factorised):
     mesh = UnitSquareMesh(20, 20)
@@ -167,6 +170,7 @@ def test_islands_that_conduct_far_better(contrast, nothing_is_factorised):
     solve_and_check(problems.tracking(F, state, u, DirichletBC(V, 0, "on_boundary"), alpha=1e-4))
 
 
+@pytest.mark.slow_cases("blocks")
 @pytest.mark.parametrize(
     "kind, make, mesh",
     [

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import time_problems as problems
 from firedrake import *  # noqa: F403
-from form_problems import cases_of, mesh_of, scalar
+from form_problems import mesh_of, scalar
 from form_reference import flat
 from time_problems import solve_and_check, solve_in_time
 
@@ -40,12 +40,14 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("kind", cases_of(KINDS, slow=["wave"]))
+@pytest.mark.quick_cases("Crank-Nicolson", "small alpha", "one step", "measurements")
+@pytest.mark.parametrize("kind", KINDS)
 def test_against_all_steps_at_once(kind):
     solve_and_check(KINDS[kind](small()))
 
 
-@pytest.mark.parametrize("kind", cases_of(KINDS, slow=["wave"]))
+@pytest.mark.quick_cases("one step", "final state")
+@pytest.mark.parametrize("kind", KINDS)
 def test_with_a_coarse_model(kind, coarse_model):
     solve_and_check(KINDS[kind](small()))
 
@@ -56,6 +58,7 @@ def test_flow(inertia):
     solve_and_check(problems.flow(mesh_of(levels=0), inertia))
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize(
     "make, ceiling",
     [(problems.heat, 0.35), (problems.heaters, 0.45), (problems.front, 0.6)],
@@ -67,6 +70,7 @@ def test_a_ceiling_on_the_state(make, ceiling):
     assert max(flat(price).max() for price in result.state_multiplier) > 0
 
 
+@pytest.mark.full_size
 def test_no_cost():
     arguments = problems.heaters(small(), alpha=0)
     result = solve_and_check(arguments)
@@ -119,6 +123,7 @@ def test_the_result_holds_each_step():
     np.testing.assert_allclose(flat(recovered), np.clip(flat(p) / 1e-3, -4, 6 * now), atol=1e-12)
 
 
+@pytest.mark.full_size
 def test_every_change_is_seen():
     arguments = problems.turning_wind(small())
     solver = ControlSolver(TimeDependentControlProblem(**arguments))
@@ -136,6 +141,7 @@ def test_every_change_is_seen():
         assert all(norm(kept - fresh) <= 2e-5 for kept, fresh in pairs)
 
 
+@pytest.mark.full_size
 def test_a_stopped_result_is_a_start(tmp_path):
     arguments = problems.heat(small())
     with pytest.raises(ConvergenceError) as caught:

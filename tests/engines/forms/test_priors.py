@@ -20,18 +20,6 @@ import madmm_fd
 from madmm_fd import Constraint
 from madmm_fd.tuning import Posteriors, Sizes
 
-# The README's suite runs these, and leaves the others to the marker.
-QUICK = {"aquifer", "source", "own class", "everywhere", "several", "initial state", "experiments"}
-QUICK |= {"alpha", "seminorm", "numbers", "numbers with a prior"}
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.full_size)
-
-
-def named(names):
-    return [name if name in QUICK else slow(name) for name in names]
-
 
 @cache
 def solved(name):
@@ -55,15 +43,15 @@ def check(reference, result, posterior, std_error=0.01):
     assert values_of(posterior.std) == pytest.approx(deviations, rel=std_error)
 
 
-@pytest.mark.parametrize("name", named(ALL))
+@pytest.mark.quick_cases("numbers with a prior")
+@pytest.mark.parametrize("name", ALL)
 def test_mean_and_std(name):
     _, _, result, posterior, reference = solved(name)
     check(reference, result, posterior)
 
 
-@pytest.mark.parametrize(
-    "name", [*named(["seminorm", "alpha too"]), slow("aquifer"), slow("initial state")]
-)
+@pytest.mark.quick_cases("seminorm")
+@pytest.mark.parametrize("name", [*["seminorm", "alpha too"], "aquifer", "initial state"])
 def test_as_on_a_large_mesh(name):
     """With a coarse model, iterative solves, and a variance that is partly sampled."""
     arguments = ALL[name](mesh_of(levels=2))
@@ -107,6 +95,7 @@ def slope_of(form, function):
     return flat(fd.assemble(fd.derivative(form, function))) if is_in else 0 * flat(function)
 
 
+@pytest.mark.slow_cases("initial state")
 @pytest.mark.parametrize("name", ["aquifer", "alpha", "initial state", "experiments"])
 def test_std_of(name):
     arguments, _, _, posterior, reference = solved(name)
@@ -135,9 +124,8 @@ def test_std_of_is_linearised_at_the_mean():
     assert posterior.std_of(flux) == pytest.approx((slope @ covariance @ slope) ** 0.5, rel=0.01)
 
 
-@pytest.mark.parametrize(
-    "name", named(["aquifer", "own class", "seminorm", "alpha too", "several"])
-)
+@pytest.mark.quick_cases("aquifer", "seminorm")
+@pytest.mark.parametrize("name", ["aquifer", "own class", "seminorm", "alpha too", "several"])
 def test_samples_have_the_covariance(name):
     _, _, _, posterior, reference = solved(name)
     acts, count = reference.acts, 300
@@ -195,6 +183,7 @@ def test_what_is_not_gaussian_is_solved_and_warned_of(name, others):
     assert flat(posterior.std) == pytest.approx(deviations, rel=0.01)
 
 
+@pytest.mark.full_size
 def test_a_budget_with_a_prior():
     arguments = problems.source(mesh_of(levels=1))
     reference, u = reference_for(arguments), arguments["control"]
@@ -222,6 +211,7 @@ def test_idle_bounds_give_no_warning_and_an_unfinished_solve_does():
         solver.posterior(solver.solve(callback=stop))
 
 
+@pytest.mark.full_size
 def test_a_rough_start_and_a_saddle():
     """The source is u², so the gradient vanishes at the prior's mean."""
     arguments = problems.source(mesh_of(levels=1))
@@ -237,6 +227,7 @@ def test_a_rough_start_and_a_saddle():
         assert result.objective < reference.objective(0 * mean) / 2
 
 
+@pytest.mark.full_size
 def test_the_mean_and_the_weight_are_live():
     arguments, mean = problems.source(mesh_of(levels=1)), Constant(1)
     u, weight = arguments["control"], Constant(1)
@@ -252,6 +243,7 @@ def test_the_multiplier_is_free_of_the_priors_rounding_errors():
     assert not flat(solved("aquifer")[2].control_multiplier).any()
 
 
+@pytest.mark.slow_cases("field")
 @pytest.mark.parametrize("name", ["field", "numbers"])
 def test_a_flat_direction(name):
     mesh = mesh_of(levels=1)
@@ -346,6 +338,7 @@ def test_std_of_refuses_changed_data():
         posterior.std_of(arguments["state"] * dx)
 
 
+@pytest.mark.slow_cases("several")
 @pytest.mark.parametrize("name", ["aquifer", "several", "numbers with a prior"])
 def test_files_and_pictures(name, tmp_path):
     _, solver, result, posterior, _ = solved(name)

@@ -9,6 +9,7 @@ from random_forms import SPELLINGS, Draw, check, moments, solved
 SEEDS = [1, 2, 3, 4, 7]
 
 
+@pytest.mark.quick_cases("1")
 @pytest.mark.parametrize("seed", SEEDS)
 def test_against_the_reference(seed):
     assert check(seed, [SPELLINGS[1 + seed % 2]])[0].converged
@@ -24,6 +25,7 @@ def test_four_ranks(seeds):
         assert found == pytest.approx(moments(solved(Draw.of(seed))[1]), rel=1e-4), seed
 
 
+@pytest.mark.full_size
 def test_active_sets_that_hold_every_node_have_not_settled():
     assert check(522, [])[0].converged
 
@@ -33,6 +35,7 @@ def test_active_state_bounds_do_not_drown_a_dense_hessian():
     assert check(570, [])[0].fine_iterations <= 3
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("seed", [140, 430])
 def test_a_nearly_singular_equation(seed):
     """A wind blows in through an open wall. Loose cycles then leave far more than they claim."""

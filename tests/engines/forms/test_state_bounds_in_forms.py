@@ -20,6 +20,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow_cases("speed limit")
 @pytest.mark.parametrize("name", CASES)
 def test_against_an_independent_optimiser(name):
     arguments = CASES[name](mesh_of(levels=1))
@@ -30,6 +31,7 @@ def test_against_an_independent_optimiser(name):
     np.testing.assert_allclose(state[price > 0], ceiling, rtol=1e-5)
 
 
+@pytest.mark.full_size
 def test_a_bound_that_is_active_at_one_point():
     """On (0, 1), the multiplier m δ at ½ adds −m G to the adjoint, with G Green's function."""
     mesh = mesh_of("interval", 4)

@@ -48,6 +48,7 @@ class NoTranspose(PCBase):
         raise AssertionError("the transpose was asked for")
 
 
+@pytest.mark.full_size
 @pytest.mark.filterwarnings("error:options not used")
 @pytest.mark.parametrize(
     "make, parameters",
@@ -67,6 +68,7 @@ def test_the_users_own_solver(make, parameters):
     assert PETSc.Options().getAll() == before
 
 
+@pytest.mark.full_size
 def test_a_preconditioner_without_a_transpose_reads_the_appctx():
     own = {"ksp_type": "gmres", "pc_type": "python", "pc_python_type": f"{__name__}.NoTranspose"}
     solve_and_check(problems.supg(mesh_of()), {"state": own}, appctx={"factor": 2.0})
@@ -99,6 +101,7 @@ def with_islands(mesh):
     return {**arguments, "F": (conductivity * inner(grad(y), grad(v)) - u * v) * dx}
 
 
+@pytest.mark.quick_cases("poisson-matrix-free geometric multigrid")
 @pytest.mark.parametrize(
     "make, solver",
     [
@@ -113,6 +116,7 @@ def test_the_view_names_the_default_solver(make, solver, capfd):
     assert f"state solver: {solver}" in capfd.readouterr().out
 
 
+@pytest.mark.full_size
 def test_islands_of_high_conductivity():
     solve_and_check(with_islands(mesh_of()))
 
@@ -123,6 +127,7 @@ def test_a_misspelt_option_of_the_users_solver_is_reported():
         solve_forms(problems.poisson(mesh_of()), options)
 
 
+@pytest.mark.full_size
 def test_every_change_is_seen():
     mesh = MeshHierarchy(UnitSquareMesh(4, 4), 2)[-1]
     V, y, u, v = problems.scalar(mesh)
@@ -157,6 +162,7 @@ def test_every_change_is_seen():
     assert assemble(first.recovered_control * dx) == pytest.approx(recovered)
 
 
+@pytest.mark.full_size
 @pytest.mark.parametrize("make", [problems.coupled, problems.semilinear])
 def test_an_initial_guess_from_another_mesh(make):
     arguments = make(mesh_of())
