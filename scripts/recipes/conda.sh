@@ -4,8 +4,9 @@
 STEPS=(conda_environment firedrake tools)
 EXPECTED_MINUTES=4
 NEEDED_MEGABYTES=3000
+# From GCC 15 on, Firedrake compiles its kernels with -O2, and they take up to twice as long.
 CONDA_PACKAGES=(python=3.12 "petsc=$PETSC_VERSION=real*" petsc4py mpi4py openmpi
-    c-compiler cxx-compiler fortran-compiler pip numpy scipy cython setuptools wheel pkgconfig pybind11)
+    gcc=14 gxx=14 gfortran=14 pip numpy scipy cython setuptools wheel pkgconfig pybind11)
 
 check_system() {
     [ "$(uname)" = Linux ] || refuse "the build needs Linux. Install Firedrake first: see docs/install.md."
