@@ -5,6 +5,7 @@ import pytest
 from firedrake.petsc import PETSc
 from scipy import sparse
 
+from madmm_fd.linear.definite import noise_by_factors
 from madmm_fd.linear.ksp import LU, ArraySolver
 from madmm_fd.linear.saddle_point import SaddlePointSolver
 from madmm_fd.options.chosen import Options
@@ -32,17 +33,35 @@ def test_factors_that_need_pivots_get_them():
     assert found.trusted and np.r_[found.y, found.p, found.u] == pytest.approx(exact)
 
 
-def test_mumps_gets_more_work_space_when_it_runs_out():
-    # A diagonal this small makes MUMPS delay its pivots, which its analysis has not foreseen.
+TIGHT = {**LU, "mat_mumps_icntl_14": 1, "mat_mumps_icntl_6": 0}
+
+
+def with_delayed_pivots():
+    """A diagonal this small makes MUMPS delay its pivots, which its analysis has not foreseen."""
     side, random = 20, np.random.default_rng(0)
     line = sparse.diags([1.0, 1.0], [-1, 1], shape=(side, side))
     entries = sparse.csr_matrix(sparse.kronsum(line, line))
     entries.data *= random.uniform(1, 2, entries.nnz)
-    entries += 1e-9 * sparse.identity(side**2)
-    tight = {**LU, "mat_mumps_icntl_14": 1, "mat_mumps_icntl_6": 0}
-    solver, rhs = ArraySolver(petsc_matrix(entries), Options({}, None), "", tight), np.ones(side**2)
+    return entries + 1e-9 * sparse.identity(side**2), np.ones(side**2)
+
+
+def test_mumps_gets_more_work_space_when_it_runs_out():
+    entries, rhs = with_delayed_pivots()
+    solver = ArraySolver(petsc_matrix(entries), Options({}, None), "", TIGHT)
     assert entries @ solver.solve(rhs) == pytest.approx(rhs, abs=1e-5)
     assert solver.ksp.getPC().getFactorMatrix().getMumpsIcntl(14) > 1
+
+
+def test_a_work_space_that_the_user_chose_is_kept():
+    entries, rhs = with_delayed_pivots()
+    options = Options({"mat_mumps_icntl_14": 1}, None)
+    with pytest.raises(MemoryError, match="Raise .*mat_mumps_icntl_14"):
+        ArraySolver(petsc_matrix(entries), options, "", TIGHT).solve(rhs)
+
+
+@pytest.mark.parametrize("entries", [[[1.0, 1.0], [1.0, 1.0]], [[1.0, 2.0], [2.0, 1.0]]])
+def test_a_matrix_that_is_not_definite_has_no_noise(entries):
+    assert noise_by_factors(petsc_matrix(entries)) is None
 
 
 def test_a_force_with_nan_is_not_blamed_on_the_factors():

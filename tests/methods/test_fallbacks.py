@@ -249,3 +249,25 @@ def test_a_taylor_test_claims_no_order_where_no_trial_has_a_state():
 
     problem.evaluate = only_at_zero
     assert "no order" in taylor_test(problem, problem.start())[-1]
+
+
+def test_nodes_that_were_held_are_freed_if_the_limits_need_them():
+    problem = MatrixReduced(data := Data.random(0, has_ceiling=True), is_quadratic=False)
+    hessian, iterate = problem.model(None), problem.start()
+    hessian.on_face = lambda is_free: hessian
+    # The minimiser without the ceiling, which pushes many nodes against their upper bounds.
+    data.target += 100
+    iterate.z[:] = iterate.u[:] = replace(data, ceiling=None).minimiser()
+    method = ConstrainedSteps(problem)
+    iterated(lambda residual: method, iterate)
+    assert iterate.z == pytest.approx(data.minimiser(), abs=1e-4)
+
+
+@pytest.mark.parametrize("cause", ["no state", "no gain"])
+def test_if_the_lagrangian_allows_no_step_the_violation_is_reduced(cause):
+    data = replace(Data.random(0), ceiling=-0.5)
+    problem = ShortSighted(data, reach=0.3 if cause == "no state" else np.inf)
+    problem.objective = lambda iterate: 1e9 * iterate.z.any()
+    iterate = problem.start()
+    ConstrainedSteps(problem).step(iterate, 1)
+    assert (data.S @ iterate.z).max() < 0

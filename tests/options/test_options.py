@@ -2,6 +2,7 @@
 
 import firedrake as fd
 import pytest
+from bounded_reference import BoundedReference
 from common import command_line, solve, solve_and_check, standard, step, unit
 from firedrake.petsc import PETSc
 from reference import Reference
@@ -252,3 +253,23 @@ def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         solve(unit(), options, desired_state=1, alpha=1)
     assert PETSc.Options().getAll() == before
+
+
+def test_a_finish_that_the_method_lacks_is_warned_of():
+    problem = ControlProblem(unit(levels=1), desired_state=1, alpha=1e-2)
+    parameters = {"control_type": "ihadmm", "control_newton": "always"}
+    with pytest.warns(UserWarning, match="control_newton applies to control_type madmm"):
+        ControlSolver(problem, solver_parameters=parameters).solve()
+
+
+def test_an_initial_guess_must_be_a_result():
+    solver = ControlSolver(ControlProblem(unit(levels=1), desired_state=1, alpha=1e-2))
+    with pytest.raises(TypeError, match="must be a result of solve or load, not Function"):
+        solver.solve(initial_guess=solver.solve().control)
+
+
+def test_state_bounds_on_a_mesh_too_large_to_factorise(monkeypatch):
+    monkeypatch.setattr("madmm_fd.tuning.Sizes.direct_optimality", {2: 0})
+    hierarchy = unit(levels=2)
+    arguments = {**standard(hierarchy[-1]), "state_upper": 0.2}
+    BoundedReference(hierarchy[-1], **arguments).check(solve(hierarchy, **arguments))

@@ -51,7 +51,7 @@ def test_mean_and_std(name):
 
 
 @pytest.mark.quick_cases("seminorm")
-@pytest.mark.parametrize("name", [*["seminorm", "alpha too"], "aquifer", "initial state"])
+@pytest.mark.parametrize("name", ["seminorm", "alpha too", "aquifer", "initial state"])
 def test_as_on_a_large_mesh(name):
     """With a coarse model, iterative solves, and a variance that is partly sampled."""
     arguments = ALL[name](mesh_of(levels=2))
@@ -389,4 +389,35 @@ def test_with_the_steps_on_disk(levels):
     result = solver.solve()
     assert result.objective == pytest.approx(solver_for(arguments).solve().objective, rel=1e-8)
     with pytest.raises(MemoryError, match="control_memory_limit"):
+        solver.posterior(result)
+
+
+@pytest.mark.full_size
+def test_a_field_whose_covariance_has_only_an_inverse():
+    def independent(u):
+        return problems.Independent(u.function_space(), 0.3)
+
+    arguments = problems.aquifer(mesh_of(levels=1), covariance=independent)
+    result = (solver := solver_for(arguments)).solve()
+    check(reference_for(arguments), result, solver.posterior(result))
+    with patch.object(Sizes, "dense_controls", 10):
+        with pytest.raises(ValueError, match="needs the method apply_action"):
+            solver_for(arguments).solve()
+
+
+@pytest.mark.full_size
+def test_a_misfit_that_outweighs_the_prior_with_the_wrong_sign():
+    arguments = problems.everywhere(mesh_of(levels=1))
+    with pytest.raises(ValueError, match="not convex"):
+        solver_for({**arguments, "J": -arguments["J"]}).solve()
+
+
+@pytest.mark.full_size
+@pytest.mark.filterwarnings("ignore:bounds on the control")
+def test_a_minimiser_that_only_its_bounds_hold_has_no_posterior():
+    arguments = problems.source(mesh_of(levels=1), lower=0, upper=1, measurements=None)
+    y = arguments["state"]
+    solver = solver_for({**arguments, "J": -Constant(1e6) * exp(10 * y) * dx})
+    result = solver.solve()
+    with pytest.raises(ValueError, match="curves downward"):
         solver.posterior(result)

@@ -86,6 +86,12 @@ def test_a_solver_that_diverges_is_not_called_again():
         solve_forms(problems.poisson(mesh_of()), {"state": own}, appctx={"factor": 10.0})
 
 
+def test_a_solver_that_gives_nan_is_named():
+    own = {"ksp_type": "gmres", "pc_type": "python", "pc_python_type": f"{__name__}.NoTranspose"}
+    with pytest.raises(ConvergenceError, match="state_ solver failed"):
+        solve_forms(problems.poisson(mesh_of()), {"state": own}, appctx={"factor": np.nan})
+
+
 def test_the_last_pass_of_the_users_solver_counts(monkeypatch):
     monkeypatch.setattr("madmm_fd.tuning.StateSolves.most_passes", 1)
     solve_and_check(problems.poisson(mesh_of()), {"state_pc_type": "lu"})
