@@ -16,7 +16,8 @@ def serial():
     return survey(mesh_on(fd.COMM_WORLD), ALONE + SPREAD)
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.full_size)])
+@pytest.mark.full_size
+@pytest.mark.parametrize("ranks", [2, 4])
 def test_on_ranks(ranks, tmp_path):
     report = json.loads(python(TESTS / "shared_on_ranks.py", ranks=ranks, cwd=tmp_path).stdout)
     for kind in ALONE:

@@ -28,6 +28,7 @@ def with_bounded_energy(mesh):
     }, np.pi**2 * wave
 
 
+@pytest.mark.full_size
 def test_an_integral_against_a_closed_form():
     arguments, exact = with_bounded_energy(mesh_of("interval", 1))
     result = adapt(VariationalControlProblem(**arguments), 1e-3)

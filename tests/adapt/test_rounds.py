@@ -44,6 +44,7 @@ def distance_from(result, better):
     return square**0.5
 
 
+@pytest.mark.full_size
 def test_every_argument_follows_the_mesh():
     hierarchy, arguments = plate(0)
     result = adapt(ControlProblem(hierarchy, **arguments), 2e-3)

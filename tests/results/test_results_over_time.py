@@ -69,6 +69,7 @@ def test_a_round_trip(result, tmp_path):
     assert_whole(load(tmp_path / "a.h5"), result)
 
 
+@pytest.mark.full_size
 def test_a_round_trip_through_two_ranks(tmp_path):
     growing(fd.UnitSquareMesh(4, 4), 3).save(tmp_path / "serial.h5")
     lowest = python("-c", ON_RANKS, ranks=2, cwd=tmp_path).stdout.split()

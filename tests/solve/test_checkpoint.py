@@ -150,6 +150,7 @@ def test_states_on_disk_stay_out_of_the_file(path, monkeypatch):
     assert_same_answer(solver_of(CASES["heat"](), path).solve(), whole)
 
 
+@pytest.mark.full_size
 def test_adaptive_refinement_regains_its_meshes(path):
     def solve(**arguments):
         return solver_of(CASES["adaptive"](), path, **OPTIONS["adaptive"]).solve(**arguments)

@@ -55,6 +55,7 @@ def test_h_is_the_largest_diameter_on_extruded_and_curved_meshes():
     assert timed_solve._largest_diameter(fd.Mesh(points)) == pytest.approx(np.sqrt(0.5))
 
 
+@pytest.mark.full_size
 def test_the_command_on_two_ranks_writes_a_guess_for_one(rows, tmp_path):
     words = "--levels 1 --json --output a.h5 --plot a.png -state_ksp_type preonly -state_pc_type lu"
     done = command("solve", walls.__file__, *words.split(), "-nonsense", ranks=2, cwd=tmp_path)

@@ -106,7 +106,8 @@ def test_solves_that_hide_their_errors_are_sharpened(monkeypatch):
     assert norm(misled.control - honest.control) < 2e-5 * norm(honest.control)
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.full_size)])
+@pytest.mark.full_size
+@pytest.mark.parametrize("ranks", [2, 4])
 def test_on_ranks(ranks):
     report = json.loads(python(TESTS / "one_mesh_on_ranks.py", ranks=ranks).stdout)
     for name, expected in survey().items():

@@ -86,6 +86,7 @@ def test_a_solver_that_diverges_is_not_called_again():
         solve_forms(problems.poisson(mesh_of()), {"state": own}, appctx={"factor": 10.0})
 
 
+@pytest.mark.filterwarnings("ignore:options not used")
 def test_a_solver_that_gives_nan_is_named():
     own = {"ksp_type": "gmres", "pc_type": "python", "pc_python_type": f"{__name__}.NoTranspose"}
     with pytest.raises(ConvergenceError, match="state_ solver failed"):
