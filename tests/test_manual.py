@@ -52,7 +52,8 @@ def checkout(tmp_path_factory):
 @pytest.mark.parametrize("line", COMMANDS)
 def test_commands(line, checkout):
     """pytest only collects, and pip only builds."""
-    idle = {"PYTEST_ADDOPTS": "--collect-only -q", "PIP_DRY_RUN": "1", "PIP_NO_DEPS": "1"}
+    idle = {"PYTEST_ADDOPTS": "--collect-only -q"}
+    line = line.replace("pip install", "pip install --dry-run --no-deps")
     with cores.all_taken():
         process = subprocess.Popen(
             line,
