@@ -22,10 +22,7 @@ from madmm_fd.base import interrupts
     "ranks, sweeps",
     [
         (2, ["Ctrl-C", "error", "new problems"]),
-        *(
-            pytest.param(ranks, [], marks=pytest.mark.full_size, id=f"{ranks}-all")
-            for ranks in (1, 2)
-        ),
+        *(pytest.param(ranks, [], id=f"{ranks}-all") for ranks in (1, 2)),
     ],
 )
 def test_sweeps_and_interrupts_lose_no_memory(ranks, sweeps):
