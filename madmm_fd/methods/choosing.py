@@ -14,10 +14,10 @@ from madmm_fd.methods.admm.madmm import MadmmOnModel
 from madmm_fd.methods.method import Method
 from madmm_fd.methods.quadratic.active_sets import ActiveSets
 from madmm_fd.methods.quadratic.augmented import AugmentedNewton
-from madmm_fd.methods.quadratic.dual import DualNewton
 from madmm_fd.methods.quadratic.interior import InteriorPoint, has_negligible_cost
 from madmm_fd.methods.quadratic.model import Model
-from madmm_fd.methods.quadratic.newton import Newton
+from madmm_fd.methods.quadratic.newton_on_model import NewtonOnModel
+from madmm_fd.methods.quadratic.newton_on_pde import NewtonOnPde
 from madmm_fd.methods.registry import method_named
 from madmm_fd.options.settings import Settings
 from madmm_fd.tuning import Choosing
@@ -93,10 +93,10 @@ def rungs_for_model(model: Model, is_patient: bool) -> list[Rung]:
         return [admm]
     finish = [Rung(ActiveSets, Choosing.most_active_set_steps), interior]
     is_for_dual = hessian.suits_admm and hessian.is_by_sweeps and not model.is_very_hard
-    if is_for_dual or (model.is_nearly_diagonal and model.is_hard):
+    if is_for_dual or model.is_nearly_diagonal:
         # ADMM is next, since it does not need G to smooth, as a wave's does not.
-        return [Rung(DualNewton, Choosing.most_dual_steps), admm, *finish]
-    is_for_newton = hessian.suits_newton and (model.is_hard or model.is_nearly_diagonal)
+        return [Rung(NewtonOnModel, Choosing.most_dual_steps), admm, *finish]
+    is_for_newton = hessian.suits_newton and model.is_hard
     wants_admm = hessian.suits_admm and newton == "auto" and not is_for_newton
     return [admm, *finish] if wants_admm else finish
 
@@ -121,16 +121,16 @@ def rungs_for_pde(problem: PdeProblem, has_good_start: bool, had_newton: bool) -
         admm_steps = Choosing.warm_up
     admm, skips_admm = Rung(kind, admm_steps), has_good_start and admm_steps <= Choosing.warm_up
     if can_factorise:
-        finish = [Rung(Newton, is_slow=is_crawling), Rung(InteriorPoint)]
+        finish = [Rung(NewtonOnPde, is_slow=is_crawling), Rung(InteriorPoint)]
         return finish if had_newton or skips_admm else [admm, *finish]
-    newton = Rung(Newton, is_slow=lambda turn: turn.residuals.stalled >= Choosing.stalled)
+    newton = Rung(NewtonOnPde, is_slow=lambda turn: turn.residuals.stalled >= Choosing.stalled)
     return [newton, admm] if had_newton or skips_admm else [admm, newton]
 
 
 def is_crawling(turn: Turn) -> bool:
     """Of Newton's method. The dearer a factorisation is, the longer it may try."""
     method = turn.method
-    assert isinstance(method, Newton | AugmentedNewton)
+    assert isinstance(method, NewtonOnPde | AugmentedNewton)
     if (cost := method.problem.factorisation_cost) is None:
         return False
     most_steps: float = Choosing.most_newton_steps

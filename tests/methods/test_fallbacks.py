@@ -20,7 +20,7 @@ from madmm_fd.methods.outer.taylor import taylor_test
 from madmm_fd.methods.quadratic.augmented import AugmentedNewton
 from madmm_fd.methods.quadratic.feasibility import Feasibility
 from madmm_fd.methods.quadratic.interior import InteriorPoint
-from madmm_fd.methods.quadratic.newton import Newton
+from madmm_fd.methods.quadratic.newton_on_pde import NewtonOnPde
 from madmm_fd.tuning import Acceleration, Augmented, Choosing, Constraining
 
 # Bounds on the control that no answer reaches.
@@ -59,7 +59,7 @@ def test_a_step_that_changes_nothing_is_not_mixed():
 @pytest.mark.parametrize("seed", [8, 9])
 def test_newton_shortens_the_steps_that_would_cycle(seed):
     problem = MatrixPde(data := Data.random(seed, 1e-5))
-    method, iterate = Newton(problem), problem.start()
+    method, iterate = NewtonOnPde(problem), problem.start()
     assert len(iterated(lambda residual: method, iterate)) < 20
     assert min(method.lengths) < 1 and iterate.z == pytest.approx(data.minimiser(), abs=1e-4)
 
@@ -102,7 +102,7 @@ def test_no_conflict_is_claimed_without_a_proof(cause):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("kind", [Madmm, Newton, InteriorPoint])
+@pytest.mark.parametrize("kind", [Madmm, NewtonOnPde, InteriorPoint])
 def test_a_step_that_meets_nan_says_so(kind):
     problem = MatrixPde(data := Data.random(0))
     method, iterate = kind(problem), problem.start()

@@ -13,7 +13,7 @@ from madmm_fd.methods.outer.constrained import ConstrainedSteps
 from madmm_fd.methods.outer.steps import ModelSteps
 from madmm_fd.methods.quadratic.augmented import AugmentedNewton
 from madmm_fd.methods.quadratic.interior import InteriorPoint
-from madmm_fd.methods.quadratic.newton import Newton
+from madmm_fd.methods.quadratic.newton_on_pde import NewtonOnPde
 from madmm_fd.methods.registry import CONTROL_TYPES, method_named
 from madmm_fd.tuning import Choosing
 
@@ -25,7 +25,7 @@ def by_sweeps(problem):
 
 FOR_CONTROL_BOUNDS = {
     **{name: lambda data, name=name: method_named(name)(MatrixPde(data)) for name in CONTROL_TYPES},
-    "newton": lambda data: Newton(MatrixPde(data)),
+    "newton": lambda data: NewtonOnPde(MatrixPde(data)),
     "interior": lambda data: InteriorPoint(MatrixPde(data)),
     "exact model": lambda data: ModelSteps(MatrixReduced(data)),
     "active sets": lambda data: ModelSteps(MatrixReduced(data, control_newton="always")),
@@ -146,3 +146,12 @@ def test_the_line_search_closes_in_from_both_sides(best):
 
     assert line_search(judge, -(best**3)) == pytest.approx(best, rel=1e-3)
     assert line_search(lambda length: Trial(Length.TOO_LONG)) is None
+
+
+@pytest.mark.parametrize("kind", [AugmentedNewton, InteriorPoint, ConstrainedSteps])
+def test_constraints_under_an_absolute_tolerance_alone(kind):
+    make = MatrixReduced if kind is ConstrainedSteps else MatrixPde
+    problem = make(data := Data.random(0, has_ceiling=True), control_rtol=0, control_atol=1e-6)
+    method, iterate = kind(problem), problem.start()
+    iterated(lambda residual: method, iterate)
+    assert iterate.z == pytest.approx(data.minimiser(), abs=1e-5)

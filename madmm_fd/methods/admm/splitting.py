@@ -15,7 +15,7 @@ from madmm_fd.contract.iterate import Iterate
 from madmm_fd.contract.quadratic import PdeProblem, QuadraticProblem
 from madmm_fd.methods.error_bound import distance, effect_on_control
 from madmm_fd.methods.inexact import InexactMethod
-from madmm_fd.methods.quadratic.newton import linearised_at
+from madmm_fd.methods.quadratic.newton_on_pde import linearised_at
 from madmm_fd.tuning import Stopping
 
 

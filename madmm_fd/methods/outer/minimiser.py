@@ -16,7 +16,6 @@ from madmm_fd.methods.admm.madmm import MadmmOnModel
 from madmm_fd.methods.choosing import Ladder, rungs_for_model
 from madmm_fd.methods.outer import judging
 from madmm_fd.methods.quadratic.active_sets import ActiveSets
-from madmm_fd.methods.quadratic.dual import DualNewton
 from madmm_fd.methods.quadratic.feasibility import Feasibility
 from madmm_fd.methods.quadratic.interior import InteriorPoint
 from madmm_fd.methods.quadratic.model import Model
@@ -91,9 +90,11 @@ class Minimisation:
             if self._model.limits is not None and not ladder.steps:
                 self._model.limits.rows.factorise(at_any_cost=False)
             return self._interior_step(method, iterate)
-        if isinstance(method, DualNewton):
-            return self._is_near(method.step(iterate, ladder.steps + 1).bound, iterate)
-        assert isinstance(method, ActiveSets)
+        if isinstance(method, ActiveSets):
+            return self._active_set_step(method, iterate, ladder)
+        return self._is_near(method.step(iterate, ladder.steps + 1).bound, iterate)
+
+    def _active_set_step(self, method: ActiveSets, iterate: Iterate, ladder: Ladder) -> bool:
         method.reduction = self._reduction
         error = self._error = method.step(iterate, ladder.steps + 1).bound
         allowed = self._allowed(self._reduction, iterate)

@@ -8,8 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from madmm_fd.base.parallel import anywhere, total
-from madmm_fd.base.types import Vector
+from madmm_fd.base.parallel import anywhere
 from madmm_fd.contract.distance import Distance
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.methods.method import Method, free_nodes
@@ -21,13 +20,15 @@ from madmm_fd.tuning import Accuracy, Constraining
 class ActiveSets(Method):
     phase = name = "newton"
     problem: Model
+    #: The nodes that may move, and the sign that each has in the L¹ term.
+    _is_free: np.ndarray
+    _signs: np.ndarray
 
     def __init__(self, problem: Model) -> None:
         super().__init__(problem)
         #: Of the solves with the Hessian.
         self.reduction = Accuracy.good_model
-        self._is_free: np.ndarray | None = None
-        self._signs, self._last = np.empty(0), problem.z
+        self._last = problem.z
         self.linear = self._solver = problem.direct_solver()
         self._springs: Springs | None = None
         if (limits := problem.limits) is not None:
@@ -35,19 +36,16 @@ class ActiveSets(Method):
             self._springs = Springs(start, limits.prices, limits.rows.reach, limits.are_few)
 
     def step(self, iterate: Iterate, count: int) -> Distance:
-        is_first, model = self._is_free is None, self.problem
-        if self._is_free is None:
+        is_first = count == 1
+        if is_first:
             iterate.u[:] = iterate.z
             self._is_free, self._signs = free_nodes(self.controls, iterate.z), np.sign(iterate.z)
-        if model.is_nearly_diagonal and not model.is_hard and self._springs is None:
-            error = self._step_with_sweeps(iterate, is_first)
-        else:
-            error = self._exact_step(iterate, is_first)
+            self._choose_by_signs(iterate)
+        error = self._move(iterate, is_first)
         return Distance(error, 0.0, 0.0, 0.0, 0.0)
 
-    def _exact_step(self, iterate: Iterate, is_first: bool) -> float:
-        if is_first:
-            self._choose_by_signs(iterate)
+    def _move(self, iterate: Iterate, is_first: bool) -> float:
+        """Takes one step, chooses the sets for the next, and returns the error."""
         self._solve(iterate)
         iterate.z[:] = self.controls.shrink_and_clip(iterate.u.copy(), 0.0)
         # From before the strays were put back, since that may be all that a step does.
@@ -66,8 +64,9 @@ class ActiveSets(Method):
             weights, prices = springs.weights, limits.prices_of(iterate) * (springs.side != 0)
             on_rows = -prices - weights * (iterate.y - springs.limits)
             solver.reduction = self.reduction / 2 if limits.are_few else Constraining.in_step
-        solver.set_diagonal(self._held(), weights)
-        solver.solve(iterate, self._force(iterate), on_rows).add_to(iterate)
+        solver.set_diagonal(np.where(self._is_free, 0.0, np.inf), weights)
+        force = -(self.problem.gradient(iterate) + self.controls.costs * self._signs)
+        solver.solve(iterate, force * self._is_free, on_rows).add_to(iterate)
 
     def _choose_with_rows(self, iterate: Iterate, moved: float, is_first: bool) -> float:
         """Returns the error: what the solve, the springs and any change of sides have left."""
@@ -88,7 +87,6 @@ class ActiveSets(Method):
     def _choose_by_signs(self, iterate: Iterate) -> bool:
         """Free nodes that have crossed a bound, or 0, are held there. Held ones that the gradient
         pulls away are freed. Returns whether any has changed."""
-        assert self._is_free is not None
         controls, u, is_held = self.controls, iterate.u, ~self._is_free
         lower, upper, costs = controls.lower, controls.upper, controls.costs
         gradient = self.problem.gradient(iterate)
@@ -100,26 +98,3 @@ class ActiveSets(Method):
         self._signs = np.where(held_at == 0, 1.0 * rises - falls, np.sign(held_at))
         u[:] = held_at
         return anywhere(controls.comm, strays | rises | falls)
-
-    def _step_with_sweeps(self, iterate: Iterate, is_first: bool) -> float:
-        """The preconditioner is right for all that is smooth. Sweeps with the mass matrix mend the
-        rest, and choose the nodes as they go."""
-        model, controls, u, z = self.problem, self.problem.controls, iterate.u, iterate.z
-        if not is_first:
-            controls.descend(u, model.gradient(iterate), z)
-            u[:] = z
-            self._is_free, self._signs = free_nodes(controls, z), np.sign(z)
-        u += model.hessian.preconditioner(self._held())(self._force(iterate))
-        z[:] = controls.shrink_and_clip(u.copy(), 0.0)
-        if is_first:
-            return np.inf
-        unbalanced = controls.unbalanced(-model.gradient(iterate), z) / model.alpha**2
-        return float(np.sqrt(total(controls.comm, unbalanced + controls.lumped_square(u, z))))
-
-    def _held(self) -> Vector:
-        assert self._is_free is not None
-        return np.where(self._is_free, 0.0, np.inf)
-
-    def _force(self, iterate: Iterate) -> Vector:
-        assert self._is_free is not None
-        return -(self.problem.gradient(iterate) + self.controls.costs * self._signs) * self._is_free

@@ -1,7 +1,7 @@
 """Bounds on the state of a problem whose y and p are unknowns of their own.
 
 `Springs` hold the state's nodes. For fixed springs the problem has control bounds only, and those
-nodes are measured points, so `Newton` solves it.
+nodes are measured points, so `NewtonOnPde` solves it.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from madmm_fd.contract.limits import Penalty
 from madmm_fd.contract.quadratic import PdeProblem
 from madmm_fd.methods.inexact import InexactMethod
 from madmm_fd.methods.quadratic.feasibility import Feasibility
-from madmm_fd.methods.quadratic.newton import Newton
+from madmm_fd.methods.quadratic.newton_on_pde import NewtonOnPde
 from madmm_fd.methods.quadratic.springs import Springs
 from madmm_fd.statement.state_bounds import violation
 from madmm_fd.tuning import Augmented, Constraining
@@ -32,7 +32,7 @@ class AugmentedNewton(InexactMethod):
         assert problem.limits is not None
         self.limits, self.comm = problem.limits, problem.controls.comm
         self.feasibility = Feasibility(problem, problem.limits)
-        self._newton = Newton(problem)
+        self._newton = NewtonOnPde(problem)
         self.linear = self._newton.linear
         #: The share of each Newton step that was taken.
         self.lengths: list[float] = []
@@ -74,7 +74,7 @@ class AugmentedNewton(InexactMethod):
             springs.weights, springs.limits, springs.admissible(prices)
         )
         self.limits.impose(penalty)
-        self._newton.restart()
+        self._newton.lengths.clear()
         self._imposed_at = iterate.u.copy()
         # Each held node moves alone toward its balance. Otherwise the springs dominate the
         # residual, and a solve that reduces it has done little.

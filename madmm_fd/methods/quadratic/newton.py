@@ -1,144 +1,103 @@
-"""Semismooth Newton on y and p, with u the projection of p/α.
+"""Semismooth Newton on the dual of a quadratic problem whose control costs α/2 ‖u‖².
 
-Undamped it cycles, so a line search lowers the convex dual function
+Guess the state y, and so the force f(y) that it puts on the control. The best control under that
+fixed force is a projection on the bounds. The right guess minimises the convex function
 
-    Φ(y) = ½‖y‖² + max over u of [(p, u) − α/2 ‖u‖² − g(u)],    p = S*(y_d − y)
+    Φ(y) = ½‖y‖² + max over u of [(f(y), u) − α/2 ‖u‖² − g(u)]
+
+Full Newton steps can cycle. With a line search on Φ they converge from anywhere, for any α > 0.
+Subclasses say how the guess is stored, and solve the linear system.
 """
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from madmm_fd.base.parallel import anywhere, total
+from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.distance import Distance
-from madmm_fd.contract.engine import Checker
-from madmm_fd.contract.iterate import Correction, Iterate
-from madmm_fd.contract.quadratic import PdeProblem, Response
-from madmm_fd.linear.chebyshev import chebyshev
-from madmm_fd.methods.error_bound import distance, effect_on_control
-from madmm_fd.methods.inexact import InexactMethod
+from madmm_fd.contract.iterate import Iterate
+from madmm_fd.contract.quadratic import QuadraticProblem
 from madmm_fd.methods.line_search import Length, Trial, line_search
-from madmm_fd.methods.method import free_nodes
-from madmm_fd.tuning import Projection, Searching, Stopping
+from madmm_fd.methods.method import Method
+from madmm_fd.tuning import Searching
 
 
-class Newton(InexactMethod):
+@dataclass
+class DualLine:
+    """Φ along a Newton step."""
+
+    #: Φ′ at length 0, and Φ″ while the control stays as it is.
+    slope: float
+    curvature: float
+    #: What a full step adds to the force, as a dual vector.
+    pull: Vector
+    #: Gives f − α M z at length 0, which only the bounds and the L¹ term resist.
+    net_force: Callable[[], Vector]
+
+
+class Newton(Method):
     phase = name = "newton"
-    problem: PdeProblem
 
-    def __init__(self, problem: PdeProblem) -> None:
+    def __init__(self, problem: QuadraticProblem) -> None:
         super().__init__(problem)
-        self.linear = problem.coupled_solver(for_newton=True)
-        #: The share of each step that was taken.
+        #: The share of each step that was taken. Clear it after a change of the objective.
         self.lengths: list[float] = []
-        controls = self.controls
-        is_limited = (
-            np.isfinite(controls.lower) | np.isfinite(controls.upper) | (controls.costs > 0)
-        )
-        self._is_free = not anywhere(controls.comm, is_limited & (controls.lumped > 0))
-
-    def restart(self) -> None:
-        """After a change of the objective."""
-        self.lengths = []
 
     def step(self, iterate: Iterate, count: int) -> Distance:
-        is_first = not self.lengths
-
-        # 1. The control is the projection of p/α. Later steps have left it so.
-        if is_first:
-            iterate.z[:] = self._projection(iterate.p, start=iterate.z)
-        iterate.u[:] = iterate.z
-
-        # 2. Linearise that projection, and solve the state and adjoint equations with it.
-        self.linearise(iterate.z)
-        correction = self.linear.solve(iterate)
-
-        # 3. Choose a length. Φ needs the adjoint equation to hold, which a full step brings about.
-        if is_first:
-            length = 1.0
-            z = self._projection(iterate.p + correction.p, start=iterate.z + correction.u)
+        self.solve_for_step(iterate)
+        if self.lengths:
+            length, z = self._search(iterate)
         else:
-            length, z = self._length_and_control(iterate, correction)
-        correction.add_to(iterate, length)
-        self._set_control(iterate, z)
+            # The start need not be on Φ's graph, and a full step puts it there.
+            length, z = 1.0, self.control_at(iterate, 1.0)
         self.lengths.append(length)
+        return self.move(iterate, length, z)
 
-        not_taken = 1 - length + Stopping.left_over_in_newton
-        linear_error = not_taken * effect_on_control(self.problem, correction)
-        return distance(self.problem, iterate, linear_error)
+    @abstractmethod
+    def solve_for_step(self, iterate: Iterate) -> None:
+        """Solves Newton's system, in which only the nodes that are free at z follow the force."""
 
-    def linearise(self, z: Vector) -> None:
-        """At z, the projection's derivative is the L² projection on the nodes that may move."""
-        controls = self.controls
-        may_move = free_nodes(controls, z)
-        jacobi = controls.inverse_lumped * may_move
+    @abstractmethod
+    def line(self, iterate: Iterate) -> DualLine: ...
 
-        def project(p: Vector) -> Vector:
-            def residual(u: Vector) -> Vector:
-                return jacobi * controls.mass(p - u)
+    @abstractmethod
+    def control_at(self, iterate: Iterate, length: float) -> Vector:
+        """The u at which the maximum in Φ is taken, so far along the step."""
 
-            return chebyshev(
-                residual, p * may_move, controls.lowest_mass_eigenvalue, Projection.derivative
-            )
+    @abstractmethod
+    def move(self, iterate: Iterate, length: float, z: Vector) -> Distance:
+        """Goes so far along the step, where z is the control."""
 
-        # Where every node may move, the projection changes nothing.
-        apply = (lambda p: p * may_move) if self._is_free else project
-        self.linear.couple(self.problem.alpha, Response(apply, shares=may_move))
+    def _search(self, iterate: Iterate) -> tuple[float, Vector]:
+        """Returns a good length and its control; or else the longest that is not too long."""
+        controls, line, start = self.controls, self.line(iterate), iterate.z
+        net_force, best = cache(line.net_force), (0.0, start)
 
-    def _projection(self, p: Vector, start: Vector) -> Vector:
-        """The u at which the maximum in Φ is taken."""
-        alpha = self.problem.alpha
-        if self._is_free:
-            return p / alpha * (self.controls.lumped > 0)
-        feasible = self.controls.shrink_and_clip(start.copy(), 0.0)
-        return self.controls.project(p / alpha, 1 / alpha, feasible, Projection.in_newton)
-
-    def _set_control(self, iterate: Iterate, z: Vector) -> None:
-        iterate.z[:] = z
-        iterate.multiplier[:] = (iterate.p - self.problem.alpha * z) * (self.controls.lumped > 0)
-
-    def _length_and_control(self, iterate: Iterate, correction: Correction) -> tuple[float, Vector]:
-        controls, alpha, z0 = self.controls, self.problem.alpha, iterate.z
-        costs, pull = controls.costs, controls.mass(correction.p)
-        state_residual = self.problem.residuals(iterate).state
-        products = [correction.p @ state_residual, pull @ correction.u]
-        slope0, predicted = total(controls.comm, products)
-        # ‖δy‖², in the form that puts the minimum at length 1 while no node changes sets, even
-        # after an inexact solve.
-        curvature = -slope0 - predicted
-
-        # The longest step so far that is not too long.
-        best = 0.0, z0
+        def has_fallen_enough(length: float, z: Vector) -> bool:
+            shift = z - start
+            force = net_force() + length * line.pull - self.problem.alpha / 2 * controls.mass(shift)
+            gain = force @ shift - controls.costs @ (np.abs(z) - np.abs(start))
+            rise = length * line.slope + length**2 / 2 * line.curvature + total(controls.comm, gain)
+            return rise <= Searching.sufficient_decrease * length * line.slope
 
         def judge(length: float) -> Trial:
             nonlocal best
-            p = iterate.p + length * correction.p
-            z = self._projection(p, start=z0 + length * correction.u)
-            # What the change of control adds to Φ, and to its slope.
-            gain = controls.mass(z - z0) @ (p - alpha / 2 * (z + z0))
-            gain -= costs @ (np.abs(z) - np.abs(z0))
-            gain, bend = total(controls.comm, [gain, pull @ (z - z0)])
-            change = length * slope0 + length**2 / 2 * curvature + gain
-            slope = slope0 + length * curvature + bend
+            z = self.control_at(iterate, length)
+            bend = total(controls.comm, line.pull @ (z - start))
+            slope = line.slope + length * line.curvature + bend
+            may_end = length == 1 or abs(slope) <= -Searching.flat_enough * line.slope
+            # An inexact step need not lead down, and is then taken as it is.
+            if line.slope >= 0 or (may_end and (slope <= 0 or has_fallen_enough(length, z))):
+                best = length, z
+                return Trial(Length.GOOD)
+            if slope < 0:
+                best = length, z
+                return Trial(Length.TOO_SHORT, slope)
+            return Trial(Length.TOO_LONG, slope)
 
-            is_lower = slope <= 0 or change <= Searching.sufficient_decrease * length * slope0
-            is_flat = length == 1 or abs(slope) <= -Searching.flat_enough * slope0
-            is_good = slope0 >= 0 or (is_lower and is_flat)
-            if not (is_good or slope < 0):
-                return Trial(Length.TOO_LONG, slope)
-            best = length, z
-            return Trial(Length.GOOD if is_good else Length.TOO_SHORT, slope)
-
-        line_search(judge, slope0)
+        line_search(judge, line.slope)
         return best
-
-    def for_zero(self, iterate: Iterate) -> Checker:
-        return linearised_at(self.problem, iterate.z)
-
-    def adopt(self, iterate: Iterate) -> None:
-        self._set_control(iterate, self._projection(iterate.p, start=iterate.u))
-
-
-def linearised_at(problem: PdeProblem, z: Vector) -> Newton:
-    newton = Newton(problem)
-    newton.linearise(z)
-    return newton
