@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from madmm_fd.options.settings import Settings
+
 
 @dataclass
 class Gap:
@@ -65,6 +67,12 @@ class Distance:
 
     def relative(self, error: float) -> float:
         return error / (max(self.size, self.rounding) or 1.0)
+
+    def add_mismatch(self, share: float, settings: Settings) -> None:
+        """Of the constraints, as a share of their size. It is scaled so that the stopping rule
+        passes only if that share is within the tolerance."""
+        atol = self.rounding if settings.atol is None else settings.atol
+        self.primal += share * (max(self.size, atol / (settings.rtol or 1.0)) or 1.0)
 
 
 @dataclass

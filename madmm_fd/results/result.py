@@ -69,8 +69,9 @@ class ControlResult(Outcome):
     alpha, beta
         Their values in this solve.
     residual
-        The control's relative L² error: a bound for a quadratic problem with α > 0 and no prior,
-        and otherwise an estimate. Under `control_stop paper` it is the paper's η.
+        The control's relative L² error: a bound for a quadratic problem with α > 0, no prior and no
+        constraints but the control's bounds, and otherwise an estimate. Under `control_stop paper`
+        it is the paper's η.
     converged_reason
         Why the solve ended, such as "CONVERGED_RTOL".
     iterations, fine_iterations
@@ -81,7 +82,8 @@ class ControlResult(Outcome):
         With `control_adapt_rtol`, the estimated L² distance of `recovered_control` from the answer
         of the continuous problem; otherwise None.
     optimality_gap
-        With α = 0, a proven bound on how far `objective` is above the minimum; otherwise None.
+        For a quadratic problem with α = 0, a proven bound on how far `objective` is above the
+        minimum; otherwise None.
     history
         A dictionary for each iteration.
     options

@@ -213,10 +213,7 @@ class ConstrainedSteps(ModelSteps):
         found, standing = super()._distance(iterate, gradient), self._constraints.standing(iterate)
         found.violation = standing.violation
         mismatch = standing.mismatch(iterate.prices) + standing.noise
-        # The stopping rule then passes only if that is within the tolerance.
-        settings = self._problem.settings
-        atol = found.rounding if settings.atol is None else settings.atol
-        found.primal += mismatch * (max(found.size, atol / (settings.rtol or 1.0)) or 1.0)
+        found.add_mismatch(mismatch, self._problem.settings)
         if found.gap is not None:
             found.gap.proven += standing.slackness(iterate.prices)
             found.gap.violation = standing.violation + standing.noise

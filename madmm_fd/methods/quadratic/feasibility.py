@@ -30,11 +30,9 @@ class Feasibility:
         return largest(self._comm, violation(self.limits.bounds, state) / self.limits.size(state))
 
     def add_violation(self, found: Distance, state: Vector) -> None:
-        """Scales it so that the stopping rule passes only if it is within the tolerance."""
-        share, settings = self.violation(state), self._settings
+        share = self.violation(state)
         self.points_to_conflict, found.violation = share > Conflicts.far_outside, max(share, 0.0)
-        atol = found.rounding if settings.atol is None else settings.atol
-        found.primal += share * (max(found.size, atol / settings.rtol) or 1.0)
+        found.add_mismatch(share, self._settings)
 
     def try_coarser_proof(self, start: Iterate) -> None:
         if self.suspects_conflict and start.prices is not None:
