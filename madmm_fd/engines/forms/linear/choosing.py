@@ -88,7 +88,7 @@ class Linearisation:
 
     def coarse_space(self, most: int) -> tuple[PETSc.Mat, PETSc.Mat | None] | None:
         """A prolongation from at most so many unknowns, and K there if that is at hand."""
-        step, solver = self._operators().step, self._solvers.solver(self._index)
+        step, solver = self._operators().step, self._solvers.solver(self._index, self._point.index)
         inner = solver.inner if isinstance(solver, Lagging) else None
         if step.null_vectors:
             return None
@@ -123,8 +123,6 @@ class StateSolvers:
         self._has_stalled, self.iterations = False, 0
         #: Whether K's diagonal had no negative entry at the start.
         self.is_elliptic: bool | None = None
-        # The link of the solve at hand, at which a new cycle's coarser meshes are linearised.
-        self._link = 0
         #: The coarsest mesh that is of use.
         self.first = next((i for i, step in enumerate(steps) if step.dofs), len(steps) - 1)
         if not self._moves:
@@ -141,8 +139,7 @@ class StateSolvers:
         self, index: int, link: int, rhs: Vector, reduction: float, transposed: bool
     ) -> Solved:
         """For a Linearisation, which has set the point."""
-        self._link = link
-        is_old, solver = index in self._solvers, self.solver(index)
+        is_old, solver = index in self._solvers, self.solver(index, link)
         before = solver.iterations
         try:
             return solver.solve(rhs, reduction, transposed=transposed)
@@ -156,7 +153,7 @@ class StateSolvers:
             self.iterations += solver.iterations - before
         del self._solvers[index]
         if not is_stale:
-            self._give_up_cycles(index)
+            self._give_up_cycles(index, link)
         return self.solve(index, link, rhs, reduction, transposed)
 
     def renew(self, index: int, point: Point) -> None:
@@ -169,9 +166,10 @@ class StateSolvers:
             self._direct.pop(index, None)
             operators.forget()
 
-    def solver(self, index: int) -> StateSolver:
+    def solver(self, index: int, link: int = 0) -> StateSolver:
+        """If a cycle has to be made, its coarser meshes are linearised in this link."""
         if index not in self._solvers:
-            self._solvers[index] = self._chosen(index)
+            self._solvers[index] = self._chosen(index, link)
         return self._solvers[index]
 
     def direct(self, index: int) -> Lagging[Factors]:
@@ -233,11 +231,11 @@ class StateSolvers:
         is_open = isinstance(inner, AlgebraicMultigrid) and not operators.step.null_vectors
         return is_open and inner is not None and inner.is_singular()
 
-    def _give_up_cycles(self, index: int) -> None:
+    def _give_up_cycles(self, index: int, link: int) -> None:
         self._has_stalled, self._solvers, step = True, {}, self.operators[index].step
         if step.comm.rank == 0:
             logging.getLogger("madmm_fd").info("multigrid contracts poorly; changing the solver")
-        if self.solver(index) is self._direct.get(index) and index == self.first:
+        if self.solver(index, link) is self._direct.get(index) and index == self.first:
             if not self._moves and self.direct(index).inner.is_singular():
                 raise _singular_error()
 
@@ -257,7 +255,7 @@ class StateSolvers:
         is_large = step.dofs > Sizes.blocks[step.dimension]
         return BLOCKS if is_large and has_blocks(step) else DIRECT
 
-    def _chosen(self, index: int) -> StateSolver:
+    def _chosen(self, index: int, link: int) -> StateSolver:
         operators, step = self.operators[index], self.operators[index].step
         kind = self._kind(index)
         if self.choice.is_complete:
@@ -285,19 +283,19 @@ class StateSolvers:
             # With rows at every node, the model has assembled far more already.
             is_matrix_free &= not self._discretisation.has_many_rows
             if is_matrix_free and operators.has_matrix_free_diagonal:
-                return self._multigrid(index, prefix, is_matrix_free=True)
-            make = partial(self._multigrid, index, prefix, is_matrix_free=False)
+                return self._multigrid(index, link, prefix, is_matrix_free=True)
+            make = partial(self._multigrid, index, link, prefix, is_matrix_free=False)
         else:
             maker = AlgebraicMultigrid if kind == ALGEBRAIC else BlockSolver
             make = partial(maker, operators, self.options, prefix, is_patient=self._has_stalled)
         return Lagging(operators, make, self._lags)
 
-    def _multigrid(self, index: int, prefix: str, is_matrix_free: bool) -> Multigrid:
+    def _multigrid(self, index: int, link: int, prefix: str, is_matrix_free: bool) -> Multigrid:
         small = [i for i in range(self.first, index) if self.is_small(i)]
         coarsest, own = max(small, default=self.first), self.operators[index]
         if self._moves:
             for coarser in range(coarsest, index):
-                self.operators[coarser].linearise(self.points.in_link(coarser, self._link)).forget()
+                self.operators[coarser].linearise(self.points.in_link(coarser, link)).forget()
                 self._set_up_for.pop(coarser, None)
         matrices = [operators.assembled for operators in self.operators[coarsest:index]]
         matrices.append(own.matrix_free.matrix if is_matrix_free else own.assembled)
