@@ -8,6 +8,8 @@ import pytest
 os.environ["MPLBACKEND"] = "agg"
 # PETSc reads pytest's own arguments as options, and would list them as unused.
 os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
+# PyOP2 keeps each kernel anyway, so loopy's own copies on disk only take time.
+os.environ["LOOPY_NO_CACHE"] = "1"
 # Generating kernels makes millions of objects, and collecting them takes a tenth of the suite.
 gc.set_threshold(50_000, 20, 20)
 
@@ -27,19 +29,21 @@ def pytest_pycollect_makeitem():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def precompiled_headers(tmp_path_factory):
-    """GCC spends two thirds of a small kernel's time on petsc.h. Every kernel starts with these
-    includes, and GCC takes a precompiled header in place of the first if the flags are the same."""
+def quick_compiler(tmp_path_factory):
+    """GCC spends half of a small kernel's time on petsc.h. Every kernel starts with these includes,
+    and GCC takes a precompiled header in place of the first if the flags are the same."""
     import petsctools
-    from pyop2.compilation import sniff_compiler
+    from pyop2.compilation import set_default_compiler, sniff_compiler
 
+    name = petsctools.get_petscvariables()["CC"]
+    set_default_compiler(name)  # Or PyOP2 asks for its version again before each kernel.
     folder = tmp_path_factory.mktemp("headers")
     (folder / "all.h").write_text("#include <complex.h>\n#include <math.h>\n#include <petsc.h>\n")
-    includes = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
-    compiler = sniff_compiler(petsctools.get_petscvariables()["CC"])(includes)
-    command = [compiler.cc, *compiler.cflags, "-x", "c-header", "all.h", "-o", "complex.h.gch"]
-    if subprocess.run(command, cwd=folder, capture_output=True).returncode == 0:
-        os.environ["CPATH"] = os.pathsep.join(filter(None, [str(folder), os.getenv("CPATH")]))
+    compiler = sniff_compiler(name)(petsctools.get_petsc_dirs(prefix="-I", subdir="include"))
+    # Without -c, an MPI wrapper adds its libraries and tries to link.
+    words = ["-c", "-x", "c-header", "all.h", "-o", "complex.h.gch"]
+    subprocess.run([compiler.cc, *compiler.cflags, *words], cwd=folder, check=True)
+    os.environ["CPATH"] = os.pathsep.join(filter(None, [str(folder), os.getenv("CPATH")]))
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """Lets tests run side by side, but gives a run on several ranks the machine to itself.
 
-Ranks wait for each other at every reduction, so one busy neighbour slows them ten times over.
+Ranks wait for each other at every reduction, so one busy neighbour slows them ten times over. Only
+one of them compiles, so a test should do its serial solves first, which leave the kernels on disk.
 """
 
 import fcntl

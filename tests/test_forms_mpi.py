@@ -13,8 +13,8 @@ from madmm_fd import load
 
 @pytest.mark.parametrize("which", ["few", pytest.param("all", marks=pytest.mark.full_size)])
 def test_two_ranks(which, tmp_path):
-    report = json.loads(python(TESTS / "forms_on_ranks.py", which, ranks=2, cwd=tmp_path).stdout)
     results = survey(which == "all")
+    report = json.loads(python(TESTS / "forms_on_ranks.py", which, ranks=2, cwd=tmp_path).stdout)
     for name, result in results.items():
         assert report[name] == pytest.approx(summary(result), rel=2e-5), name
     for name in ("ceiling", "heaters"):
@@ -30,11 +30,12 @@ def test_two_ranks(which, tmp_path):
     "which, ranks", [("few", 2), pytest.param("all", 4, marks=pytest.mark.full_size)]
 )
 def test_constraints(which, ranks, tmp_path):
+    serial = constrained_survey(which == "all")
     done = python(TESTS / "forms_on_ranks.py", which, "constrained", ranks=ranks, cwd=tmp_path)
     report = json.loads(done.stdout)
     for every in report.values():
         assert every == [every[0]] * ranks
-    for name, expected in constrained_survey(which == "all").items():
+    for name, expected in serial.items():
         assert report["ranks"][0][name] == pytest.approx(expected, rel=1e-4), name
     equations, ceiling, corner, fixed = report["errors"][0]
     assert all("meet constraints[0] and constraints[1]" in own for own in (equations, ceiling))

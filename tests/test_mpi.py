@@ -10,13 +10,18 @@ from madmm_fd import load
 
 
 @pytest.fixture(scope="module")
-def parallel(tmp_path_factory):
+def serial_results():
+    return survey()
+
+
+@pytest.fixture(scope="module")
+def parallel(serial_results, tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
     return json.loads(python(TESTS / "on_ranks.py", ranks=2, cwd=folder).stdout), folder
 
 
-def test_two_ranks_give_the_serial_answers(parallel):
-    for name, result in survey().items():
+def test_two_ranks_give_the_serial_answers(serial_results, parallel):
+    for name, result in serial_results.items():
         serial, other = summary(result), parallel[0]["results"][name]
         assert other["numbers"] == pytest.approx(serial["numbers"], rel=1e-6), name
         assert abs(other["iterations"] - serial["iterations"]) <= 1, name

@@ -19,15 +19,16 @@ def serial():
 @pytest.mark.full_size
 @pytest.mark.parametrize("ranks", [2, 4])
 def test_on_ranks(ranks, tmp_path):
+    expected = serial()
     report = json.loads(python(TESTS / "shared_on_ranks.py", ranks=ranks, cwd=tmp_path).stdout)
     for kind in ALONE:
-        assert report[kind] == pytest.approx(serial()[kind], rel=2e-5), kind
+        assert report[kind] == pytest.approx(expected[kind], rel=2e-5), kind
     assert report["order"] > 1.9
     loaded = load(tmp_path / "winds.h5")
-    assert fd.norm(loaded.state[1][-1]) == pytest.approx(serial()["two winds"][-1], rel=2e-5)
+    assert fd.norm(loaded.state[1][-1]) == pytest.approx(expected["two winds"][-1], rel=2e-5)
     for rank, member in enumerate(report["members"]):
         assert member["solved"] == [2 * rank // ranks]
         for kind, found in [*((k, member[k]) for k in SPREAD), *member["on disk"].items()]:
-            assert found == pytest.approx(serial()[kind], rel=2e-5), kind
+            assert found == pytest.approx(expected[kind], rel=2e-5), kind
         assert "in experiment 2" in member["errors"][0]
         assert "another communicator" in member["errors"][1]

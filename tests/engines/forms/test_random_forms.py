@@ -20,9 +20,10 @@ def test_against_the_reference(seed):
 )
 def test_four_ranks(seeds):
     """On these meshes some ranks own no wall, no measured point or no control."""
+    serial = [moments(solved(Draw.of(seed))[1]) for seed in seeds]
     report = json.loads(python(TESTS / "random_forms.py", *seeds, ranks=4).stdout)
-    for seed, found in zip(seeds, report, strict=True):
-        assert found == pytest.approx(moments(solved(Draw.of(seed))[1]), rel=1e-4), seed
+    for seed, found, expected in zip(seeds, report, serial, strict=True):
+        assert found == pytest.approx(expected, rel=1e-4), seed
 
 
 @pytest.mark.full_size
