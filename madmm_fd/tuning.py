@@ -114,10 +114,33 @@ class Stopping:
     left_over = 0.1
     # The same for Newton's method, beside the share of its step that was not taken.
     left_over_in_newton = 1e-3
-    # The share of its terms that the state equation may leave at an answer.
-    unsolved = 1e-5
     # A control that is this small beside the others is held to their tolerance, not to its own.
     negligible_control = 1e-3
+    # A state is settled once putting nodes on their bounds moves it by this share of the tolerance.
+    settled = 0.01
+
+
+class Verifying:
+    """The last check of an answer in the user's own forms."""
+
+    # The state equation may leave this share of its terms, or so many times the solve's residual.
+    unsolved, of_residual = 1e-5, 10
+    # Before that, the state is improved to this share of what it may leave, by a reduction of no
+    # less than the second. If the check fails even so, one solve to the third reduction follows.
+    share_of_allowed, finest, second_try = 0.1, 1e-6, 1e-7
+    # The size of an equation's terms is read from how it responds to this relative change.
+    nudge = 1e-6
+    # Two evaluations of one form may differ by this share of its terms, and for rounding errors by
+    # that share of the largest terms.
+    agreement, rounding = 1e-7, 1e-12
+
+
+class Sweeping:
+    """From one solve to the next, with changed data."""
+
+    # What a mesh added to the last answer is added again if the coarser answer has moved by at most
+    # so many times that.
+    detail_fits = 10
 
 
 class Choosing:
@@ -179,6 +202,24 @@ class Projection:
     most_sweeps = 2
     # Of the solve with the mass matrix that a norm takes.
     norm_error = 0.1
+    # A Gauss-Seidel sweep leaves about as much as so many of Jacobi's, and at least this share.
+    jacobi_sweeps, best_sweep = 5, 0.01
+
+
+class MassMatrices:
+    """In forms."""
+
+    # The spectrum is found in so many steps of Lanczos. That finds it from within, so it is widened
+    # by this share of its width.
+    lanczos_steps, widening = 12, 0.1
+    # Its low end counts as at most this, since Chebyshev's method divides by the width.
+    highest_low_end = 0.999
+    # Below this eigenvalue, the matrix is singular.
+    singular = 1e-8
+    # A row sum below this share of the diagonal is no weight for the L¹ norm.
+    least_row_sum = 1e-6
+    # The reductions of a solve whose result is kept or reported, and of one for an estimate.
+    exact, rough = 1e-8, 1e-3
 
 
 class Searching:
@@ -243,6 +284,8 @@ class Interior:
     stiff = 1e4
     # Of the iterative solves with a model, which the barrier's diagonal makes sensitive.
     reduction = 1e-6
+    # On a model, a step makes progress if Σ λ s falls to this share of its least value so far.
+    progress = 0.9
 
 
 class Augmented:
@@ -349,6 +392,14 @@ class Accuracy:
     always_bounded, bounded_every = 12, 3
     # At a trial along a direction of negative curvature, and in a Taylor test.
     at_saddle, in_taylor_test = 1e-4, 1e-10
+    # The last model may stop at so many times its tolerance. But every model must reduce its error
+    # by the second factor, unless that error is below this same share of the tolerance.
+    last_model, headway = 2, 0.1
+    # A solve within a step of the active sets may leave this share of the model's reduction, or
+    # with a few rows that share.
+    in_active_sets, with_few_rows = 0.1, 0.5
+    # ADMM's first multiplier is found to no more than this reduction, where rounding takes over.
+    finest_multiplier = 1e-12
 
 
 class Models:
@@ -385,11 +436,11 @@ class Models:
     fixed_seconds, seconds_an_unknown = 0.02, {1: 1e-6, 2: 1.2e-6, 3: 3e-6}
     # Lanczos steps for the largest eigenvalue, and for a negative one if there may be any.
     few_lanczos_steps, many_lanczos_steps = 8, 60
-    # An eigenvalue above −this × the largest is not negative.
-    eigenvalue_noise = 1e-8
     # Without α, the least curvature as a share of the largest. With a cost in J it keeps rounding
     # errors from moving the control far in a direction that the objective leaves open.
     floor, floor_with_cost = 1e-16, 1e-13
+    # The same for a number, as a share of its own curvature.
+    floor_of_number = 1e-14
     # Where R has no curvature, this share of a typical eigenvalue of G stands in for it.
     stand_in = 1e-3
     # An aggregated coarse space is smoothed so many times for each cell by which an aggregate is
@@ -399,6 +450,26 @@ class Models:
     sampled_steps = 4
     # The trials along a direction that is flat, where one of negative curvature gets them all.
     flat_trials = 8
+    # In the units of an optimality system, y and p are coupled by at most this, so that the pivots
+    # come from K.
+    strongest_coupling = 1e-2
+
+
+class Convexity:
+    """Of an exact model. Its eigenvalues are those of the Hessian, relative to the mass matrix."""
+
+    # An eigenvalue above −this × the largest is not negative. Beside a very large one, even a small
+    # one can outweigh α. So it is negative after all if it is beyond both that share of α and the
+    # last share of the largest.
+    noise, of_alpha, rounding = 1e-8, 0.5, 1e-13
+    # Lanczos finds a negative eigenvalue from above, so it counts as so many times larger.
+    margin = 1.02
+    # A model with an eigenvalue below this share of α is too flat to step by, and its shift brings
+    # that to the second share at least.
+    too_flat, after_shift = 0.05, 0.1
+    # With some nodes held, the true Hessian serves if it is above these shares of α and of its
+    # largest eigenvalue.
+    on_face, on_face_of_largest = 0.01, 1e-6
 
 
 class Learning:
@@ -419,6 +490,12 @@ class Learning:
     first_share = 0.2
     # ADMM's penalty follows the largest eigenvalue, so that is renewed only for this much growth.
     growth = 4
+    # The estimate of a gradient's error errs on the large side. So a surprise teaches if it is
+    # above the first share of that, and an update of rank one needs the second in curvature.
+    surprise_of_noise, curvature_of_noise = 0.2, 0.1
+    # Once the weights of more than this share of the entries have changed, the products of the
+    # vectors are quicker made anew than brought up to date.
+    many_changes = 0.25
 
 
 class Priors:
@@ -450,6 +527,8 @@ class Posteriors:
     # A result's objective may differ from the problem's by a share within these, as its residual
     # allows, and by this share of the data's size.
     same_objective, objective_noise = (1e-5, 0.1), 1e-10
+    # The first share is so many times the residual.
+    of_residual = 10
     # A direction is flat if the data cancel the prior but for this share, or if the floor is that
     # share of its precision. So many steps of Lanczos look for one.
     flat, of_floor, for_flat = 1e-6, 0.01, 8
@@ -461,6 +540,8 @@ class Posteriors:
     gain = 0.7
     # Among those, what is below this share of the largest variance is rounding errors.
     independent = 1e-10
+    # A message names the controls with at least this share of the largest part of a flat direction.
+    named = 0.01
 
 
 class StateSolves:
@@ -470,6 +551,15 @@ class StateSolves:
     most_newton_steps, most_halvings = 40, 12
     # A Newton step this much smaller than the state is rounding noise.
     noise = 1e-11
+    # After one this much smaller, the residual may be.
+    noisy_residual = 1e-8
+    # What the equation's curvature adds to the residual counts so many times as an error. Newton's
+    # method ends once the whole error is within the second factor of what a linear solve may leave.
+    curvature_safety, newton_slack = 3, 5
+    # A direct solve counts as leaving this share.
+    direct_error = 1e-7
+    # Factors without pivots are kept if they recover a random vector to this error.
+    unpivoted_error = 1e-10
     # A diagonal with jumps of this size may hide errors from a loose solve.
     healthy_contrast = 1e3
     # In forms, so many solves to this reduction are then compared with careful ones: those of the
@@ -575,6 +665,23 @@ class ModelSolves:
     share_of_change, finest = 0.1, 1e-7
 
 
+class Algebra:
+    """Of the solvers in `linear/`."""
+
+    # So many of Ruiz's sweeps bring each row's and column's norm near enough to 1.
+    equilibration_sweeps = 10
+    # Lanczos's method is below a floor once so many diagonal entries in a row are.
+    below_floor = 3
+    # If MUMPS runs out of work space, its margin in per cent is multiplied by this, from at least
+    # the second number and for as long as it is below the third.
+    margin_growth, least_margin, largest_margin = 4, 50, 3000
+
+
+class Transfers:
+    # Raised to this power, a prolongation's column keeps little but its largest entry.
+    nearest_power = 16
+
+
 class OperatorNorm:
     """The estimate of ‖S‖ in a ControlProblem, on the coarsest mesh that can give one."""
 
@@ -630,6 +737,29 @@ class Rounding:
     cancelled, cancelled_in_solve = 1e-11, 1e-8
     # A vertex is no longer where refinement put it.
     moved_vertex = 1e-12
+    # Not relative: it keeps a divisor from being 0.
+    tiny = 1e-300
+    # A number stands out if it is so many times its own estimated error.
+    clear = 10
+    # A true residual cannot fall below so many rounding errors of the diagonal's terms.
+    of_residual = 100
+    # Each row of a matrix equals that of its transpose.
+    asymmetric_row = 1e-13
+    # K's factors show it to be singular, in units that make all rows alike.
+    singular_factors = 1e13
+    # K takes a vector of the user's null space to zero. That vector may come from a solve.
+    null_image = 1e-6
+    # A vector adds nothing to a basis: in the method of Gram and Schmidt, and in that of Lanczos.
+    dependent, dependent_in_lanczos = 1e-10, 1e-9
+    # A basis function vanishes on a facet, and a control in a cell. Both are squares.
+    untouched, unreached = 1e-22, 1e-20
+    # A node has one value, whichever cell gives it.
+    single_valued = 1e-9
+    # A mass matrix that is restricted to a coarser mesh is that mesh's own.
+    same_mass = 1e-10
+    # Added to the diagonal of what may be singular: a dense Hessian, the block of a few rows, the
+    # cost of a control's rate, and that restricted mass matrix.
+    dense_shift, border_shift, rate_shift, mass_shift = 1e-15, 1e-14, 1e-12, 1e-10
 
 
 class Adapting:
@@ -698,6 +828,9 @@ class Indicators:
     inward = 1e-4
     # A jump is as good as resolved by cells of this share of the domain's extent.
     resolved = 1e-8
+    # The powers of h by which the squared error from a control's kinks falls: if the control is
+    # continuous, and if it is constant in each cell.
+    kink_rate, jump_rate = 5, 4
 
 
 class Estimating:

@@ -14,6 +14,9 @@ LAYERS = (
 # The package's front page, which offers the public names of every layer.
 FRONT = "madmm_fd"
 INTERNALS = "madmm_fd.base.internals"
+TUNED_LAYERS = tuple(
+    f"madmm_fd.{layer}" for layer in "solve adapt engines methods contract linear".split()
+)
 # Public in the standard library, despite the underscore.
 STANDARD = {"_asdict", "_replace", "_fields", "_exit"}
 
@@ -116,6 +119,53 @@ def test_no_module_touches_the_private_names_of_another():
     trees = PACKAGE | parsed("scripts")
     found = {name: foreign_privates(tree) for name, tree in trees.items() if name != INTERNALS}
     assert {module: names for module, names in found.items() if names} == {}
+
+
+def bare_numbers(tree):
+    """Those in functions and classes that are more than a formula's small factors and roots."""
+    scopes = [node for node in tree.body if isinstance(node, ast.FunctionDef | ast.ClassDef)]
+    nodes = [node for scope in scopes for node in ast.walk(scope)]
+    exempt = {
+        inner
+        for node in nodes
+        if isinstance(node, ast.JoinedStr) or getattr(node, "arg", None) == "stacklevel"
+        for inner in ast.walk(node)
+    }
+    constants = [
+        node.value for node in nodes if isinstance(node, ast.Constant) and node not in exempt
+    ]
+    return {own for own in constants if type(own) in (int, float)} - {0, 0.25, 0.5, 1, 2, 3, 4}
+
+
+def test_tuning_constants_stand_in_one_place():
+    found = {
+        module: bare_numbers(tree)
+        for module, tree in PACKAGE.items()
+        if module.startswith(TUNED_LAYERS) and "resuming" not in module
+    }
+    # MUMPS's names for two of its options, and a bound on a seed and a count of C arguments.
+    assert {module: numbers for module, numbers in found.items() if numbers} == {
+        "madmm_fd.linear.ksp": {14, 23},
+        "madmm_fd.engines.forms.priors.covariances": {62},
+        "madmm_fd.linear.sweeps": {10},
+    }
+
+
+def test_every_tuning_constant_is_used():
+    used = {
+        ast.unparse(node)
+        for tree in PACKAGE.values()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute)
+    }
+    groups = [node for node in PACKAGE["madmm_fd.tuning"].body if isinstance(node, ast.ClassDef)]
+    names = {
+        f"{group.name}.{name}"
+        for group in groups
+        for name in defined_names(group)
+        if name != group.name
+    }
+    assert names - used == set()
 
 
 @pytest.mark.parametrize(

@@ -126,7 +126,7 @@ def _of_projection(
     """The state is that of the discrete control, which misses the kinks where a bound sets in."""
     squares = cells.integrals(fd.inner(recovered - control, recovered - control), measures)
     if _is_above_noise(squares, control, measures, cells, Indicators.projection_noise * noise):
-        rate = 5 if degree_of(control) else 4
+        rate = Indicators.kink_rate if degree_of(control) else Indicators.jump_rate
         # The kinks' errors partly cancel, which shows once the state is of higher degree.
         order = 3 if degree > 1 and degree_of(control) else rate / 2
         yield Source(name, cells.widths**2 * squares, rate, order)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from madmm_fd.options.settings import Settings
+from madmm_fd.tuning import Rounding, Stopping
 
 
 @dataclass
@@ -23,7 +24,7 @@ class Gap:
     @property
     def bound(self) -> float:
         """With the rounding error of the objective itself."""
-        return self.proven + 10 * np.finfo(float).eps * self.data_size
+        return self.proven + Rounding.clear * np.finfo(float).eps * self.data_size
 
     def relative(self, rtol: float) -> float:
         return max(self.proven / self._scale(rtol), self.violation)
@@ -34,7 +35,7 @@ class Gap:
 
     def is_settled(self, rtol: float) -> bool:
         """Whether the reported state and adjoint are those of the reported control, amply."""
-        return self.shift <= (rtol / 100) ** 2 * self._scale(rtol)
+        return self.shift <= (Stopping.settled * rtol) ** 2 * self._scale(rtol)
 
     def _scale(self, rtol: float) -> float:
         """The objective may be 0, so this is at least a share of the data's size."""

@@ -7,6 +7,7 @@ from scipy.linalg import lu_factor, lu_solve
 from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Vector
 from madmm_fd.linear.krylov_arrays import Map
+from madmm_fd.tuning import Rounding
 
 
 class Bordered:
@@ -26,7 +27,7 @@ class Bordered:
         scaled = self._scale[:, None] * schur * self._scale
         # Rows that repeat each other would make it singular.
         signs = np.where(scaled.diagonal() > 0, 1.0, -1.0)
-        self._factors = lu_factor(scaled + 1e-14 * np.diag(signs))
+        self._factors = lu_factor(scaled + Rounding.border_shift * np.diag(signs))
 
     def __call__(self, force: Vector, in_border: Vector) -> tuple[Vector, Vector]:
         solution = self._inverse(force)

@@ -13,7 +13,7 @@ def chebyshev(
 
     `residual` is preconditioned to a spectrum in [lowest, 1].
     """
-    centre, radius = (1 + lowest) / 2, max((1 - lowest) / 2, 1e-16)
+    centre, radius = (1 + lowest) / 2, max((1 - lowest) / 2, np.finfo(float).eps)
     step = residual(start) / centre
     solution, weight = start + step, radius / centre
     for _ in range(ceil(acosh(1 / reduction) / acosh(centre / radius)) - 1):

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from madmm_fd.base.parallel import length, total
 from madmm_fd.base.types import Vector
-from madmm_fd.tuning import ModelSolves, StateSolves
+from madmm_fd.tuning import Algebra, ModelSolves, Rounding, StateSolves
 
 Map = Callable[[Vector], Vector]
 
@@ -52,9 +52,10 @@ def lanczos(
     for count in range(steps):
         vector = inverse_metric(dual := project(dual))
         size = np.sqrt(max(total(comm, vector @ dual), 0))
-        if size <= 1e-9 * max(np.abs(diagonal), default=0) or not np.isfinite(size):
+        negligible = Rounding.dependent_in_lanczos * max(np.abs(diagonal), default=0)
+        if size <= negligible or not np.isfinite(size):
             break
-        if count > 3 and max(np.abs(diagonal[-3:])) < floor:
+        if count > Algebra.below_floor and max(np.abs(diagonal[-Algebra.below_floor :])) < floor:
             break
         beside.append(size)
         vectors[count], duals[count] = vector / size, dual / size

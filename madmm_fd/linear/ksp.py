@@ -11,6 +11,7 @@ from mpi4py import MPI
 from madmm_fd.base import interrupts
 from madmm_fd.base.types import Parameters, Vector
 from madmm_fd.options.chosen import Options
+from madmm_fd.tuning import Algebra
 
 LU: Parameters = {
     "ksp_type": "preonly",
@@ -27,9 +28,8 @@ LU_WITHOUT_PIVOTS: Parameters = {
     "pc_factor_mat_ordering_type": "nd",
     "pc_factor_zeropivot": 0,
 }
-# MUMPS's codes for a lack of memory, and the most extra work space to ask of it, in per cent.
+# MUMPS's codes for a lack of memory.
 _TOO_LITTLE_FORESEEN, _TOO_LITTLE_AVAILABLE = (-8, -9, -11, -14, -17, -20), (-5, -7, -13, -19)
-_LARGEST_MARGIN = 3000
 
 
 class Ksp:
@@ -76,10 +76,12 @@ class Ksp:
         factors, operators = ksp.getPC().getFactorMatrix(), ksp.getOperators()
         margin, name = factors.getMumpsIcntl(14), "mat_mumps_icntl_14"
         is_chosen = self._options.is_chosen_for(ksp, name) or factors.getMumpsIcntl(23)
-        if margin >= _LARGEST_MARGIN or is_chosen:
+        if margin >= Algebra.largest_margin or is_chosen:
             return False
         # Only a new analysis takes the margin into account.
-        self.defaults[self._prefix + name] = 4 * max(margin, 50)
+        self.defaults[self._prefix + name] = Algebra.margin_growth * max(
+            margin, Algebra.least_margin
+        )
         ksp.reset()
         ksp.setOperators(*operators)
         with self.options_lent():

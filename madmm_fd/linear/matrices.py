@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from madmm_fd.base.parallel import anywhere, length, total
 from madmm_fd.base.types import Vector
-from madmm_fd.tuning import Sizes
+from madmm_fd.tuning import Algebra, Rounding, Sizes
 
 #: A PETSc matrix, or None if it was made from None.
 Matrix: TypeAlias = Any
@@ -223,16 +223,15 @@ def is_symmetric(matrix: PETSc.Mat) -> bool:
     comm, operator = matrix.comm.tompi4py(), Operator(matrix)
     vector = np.random.default_rng(comm.rank).uniform(1, 2, operator.shape[0])
     sizes = Operator(with_entries(matrix, np.abs))(vector)
-    return not anywhere(
-        comm, np.abs(operator(vector) - operator.transposed(vector)) > 1e-13 * sizes
-    )
+    difference = np.abs(operator(vector) - operator.transposed(vector))
+    return not anywhere(comm, difference > Rounding.asymmetric_row * sizes)
 
 
 def equilibration(matrix: PETSc.Mat) -> tuple[Vector, Vector]:
     """Ruiz's factors for the rows and the columns, which give each a norm of about 1."""
     squares = Operator(with_entries(matrix, np.square))
     rows, columns = np.ones((2, matrix.getLocalSize()[0]))
-    for _ in range(10):
+    for _ in range(Algebra.equilibration_sweeps):
         row_norms = rows**2 * squares(columns**2)
         column_norms = columns**2 * squares.transposed(rows**2)
         rows = rows / np.where(row_norms > 0, row_norms, 1) ** 0.25
@@ -247,7 +246,7 @@ def orthonormal(comm: MPI.Comm, vectors: list[Vector]) -> list[Vector]:
         size = length(comm, vector)
         for other in 2 * basis:
             vector = vector - total(comm, other @ vector) * other
-        if (left := length(comm, vector)) > 1e-10 * size:
+        if (left := length(comm, vector)) > Rounding.dependent * size:
             basis.append(vector / left)
     return basis
 
@@ -267,5 +266,6 @@ def is_solved(matrix: PETSc.Mat, rhs: Vector, solution: Vector, rtol: float) -> 
     """
     comm = matrix.comm.tompi4py()
     residual = length(comm, Operator(matrix)(solution) - rhs)
-    rounding = 100 * np.finfo(float).eps * length(comm, diagonal_of(matrix) * solution)
+    terms = length(comm, diagonal_of(matrix) * solution)
+    rounding = Rounding.of_residual * np.finfo(float).eps * terms
     return bool(np.isfinite(residual) and residual <= rtol * length(comm, rhs) + rounding)

@@ -17,7 +17,7 @@ from madmm_fd.results.details import ControlDetails, MeasureTerm
 from madmm_fd.results.on_disk import column
 from madmm_fd.results.solution import Solution
 from madmm_fd.statement.constraints import EACH
-from madmm_fd.statement.infinities import HUGE
+from madmm_fd.statement.infinities import HUGE, with_infinities
 
 # A price this far below the highest is what an iteration left, and no active bound.
 NEGLIGIBLE_PRICE = 1e-6
@@ -287,5 +287,5 @@ def _at_points(title: str, function: fd.Function, details: ControlDetails) -> li
         for point in section.points
         for index in range(count)
     ]
-    columns = np.split(parts.with_infinities(section.values), 3, axis=1)
+    columns = np.split(with_infinities(section.values), 3, axis=1)
     return [NumbersSubject(title, labels, *(own.ravel() for own in columns))]

@@ -23,6 +23,7 @@ from madmm_fd.results.on_disk import FunctionsOnDisk, SolutionsOnDisk
 from madmm_fd.results.solution import Solution
 from madmm_fd.statement import infinities
 from madmm_fd.statement.fields import is_continuous, is_polynomial
+from madmm_fd.statement.infinities import with_infinities
 from madmm_fd.statement.markers import inside
 
 # A formula is stored with at most this many degrees more than the state and the controls have.
@@ -138,7 +139,7 @@ class _Writer(FunctionWriter):
         function = parts.broken_function(
             self._mesh, inside(details.indicator, formula), degree, variant
         )
-        values = parts.with_infinities(function.dat.data_ro)
+        values = with_infinities(function.dat.data_ro)
         # Firedrake stores some spaces by interpolation, which would spread an infinite value.
         function.dat.data[...] = np.where(np.isfinite(values), values, 0)
         entry = self._kept(name, function)

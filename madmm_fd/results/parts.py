@@ -11,9 +11,7 @@ from ufl.classes import GeometricFacetQuantity
 
 from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Expression
-
-# A bound of this size stands for infinity: it is infinities.HUGE, or a formula of that.
-_INFINITE_FROM = 1e100
+from madmm_fd.statement.infinities import with_infinities
 
 Item = TypeVar("Item")
 #: One for a single control, and a list for a list of them.
@@ -73,10 +71,6 @@ def cofunction_of(coefficients: fd.Function, name: str) -> fd.Cofunction:
     for part, source in zip(cofunction.subfunctions, coefficients.subfunctions):
         part.dat.data[...] = source.dat.data_ro
     return cofunction
-
-
-def with_infinities(bound: np.ndarray) -> np.ndarray:
-    return np.where(np.abs(bound) >= _INFINITE_FROM, np.copysign(np.inf, bound), bound)
 
 
 def uniform_values(expression: Expression, mesh: fd.MeshGeometry) -> np.ndarray:

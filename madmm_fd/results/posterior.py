@@ -80,8 +80,7 @@ class Posterior:
     @property
     def mesh(self) -> fd.MeshGeometry:
         """The mesh of its Functions."""
-        first = self.mean[0] if isinstance(self.mean, list) else self.mean
-        return first.function_space().mesh().unique()
+        return parts.listed(self.mean)[0].function_space().mesh().unique()
 
     @unannotated
     def sample(self, seed: int | None = None) -> Fields:

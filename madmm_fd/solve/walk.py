@@ -19,7 +19,7 @@ from madmm_fd.solve.convergence import ConvergenceTest, Verdict
 from madmm_fd.solve.mesh_error import MeshError
 from madmm_fd.solve.monitor import Monitor
 from madmm_fd.solve.resuming.progress import Position, Progress
-from madmm_fd.tuning import Stopping
+from madmm_fd.tuning import Stopping, Sweeping
 
 
 @dataclass
@@ -206,7 +206,7 @@ class Walk:
         if not old.converged or old.mesh_error is None or old.iterate.y.size != start.y.size:
             return
         norm, control = self._stages[index - 1].norm, self.answers[index - 1].iterate.z
-        limit = min(10 * old.mesh_error.change(old.iterate.z), norm(control) / 2)
+        limit = min(Sweeping.detail_fits * old.mesh_error.change(old.iterate.z), norm(control) / 2)
         if norm(control - below.iterate.z) < limit:
             old_start = self._stages[index].prolonged(below.iterate)
             for values, ended, began in zip(start.carried, old.iterate.carried, old_start.carried):

@@ -17,8 +17,15 @@ from madmm_fd.statement.watch import live_terminals
 
 # Stands for infinity in a result's bounds, since users' kernels assume finite numbers.
 HUGE = 1e300
+# A formula of that is still beyond this.
+_INFINITE_FROM = 1e100
 # A basis function below this is zero but for rounding.
 _NEGLIGIBLE = 1e-8
+
+
+def with_infinities(bound: np.ndarray) -> np.ndarray:
+    """In place of the values that stand for them."""
+    return np.where(np.abs(bound) >= _INFINITE_FROM, np.copysign(np.inf, bound), bound)
 
 
 @dataclass

@@ -71,7 +71,7 @@ def unit_mass(mesh: fd.MeshGeometry, volumes: np.ndarray) -> CellMatrices | None
 def _not_positive_definite(matrix: Expression) -> Expression:
     if not matrix.ufl_shape:
         return fd.conditional(matrix > 0, 0, 1)
-    size, scaled = matrix.ufl_shape[0], matrix / fd.max_value(abs(fd.tr(matrix)), 1e-300)
+    size, scaled = matrix.ufl_shape[0], matrix / fd.max_value(abs(fd.tr(matrix)), Rounding.tiny)
     minors = [
         fd.det(fd.as_matrix([[scaled[i, j] for j in range(n)] for i in range(n)]))
         for n in range(1, size + 1)

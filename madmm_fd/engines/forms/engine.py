@@ -47,7 +47,7 @@ from madmm_fd.results.result import (
 from madmm_fd.statement.fields import Field
 from madmm_fd.statement.form_checks import integrated
 from madmm_fd.statement.variational import ControlStatement, VariationalStatement
-from madmm_fd.tuning import Stopping
+from madmm_fd.tuning import MassMatrices, Rounding, Verifying
 
 
 class FormBackend:
@@ -205,7 +205,8 @@ class FormEngine:
     def result(self, iterate: Iterate, outcome: Outcome) -> ControlResult:
         try:
             if outcome.converged_reason.startswith("CONVERGED"):
-                self._verify(iterate, max(Stopping.unsolved, 10 * min(outcome.residual, 1.0)))
+                of_residual = Verifying.of_residual * min(outcome.residual, 1.0)
+                self._verify(iterate, max(Verifying.unsolved, of_residual))
             return self.snapshot(iterate, outcome)
         finally:
             del self._finest
@@ -217,12 +218,12 @@ class FormEngine:
         check = LastCheck(discretisation.statement, null_vectors, tolerance)
         try:
             with suppress(LinearSolveError, StateEquationError):
-                self._finest.problem.finish_state(iterate, tolerance / 10)
+                self._finest.problem.finish_state(iterate, Verifying.share_of_allowed * tolerance)
             self._verify_claims(check, iterate)
         except UnsolvedStateError:
             # One accurate solve may mend that.
             with suppress(LinearSolveError, StateEquationError, FloatingPointError):
-                self._finest.problem.evaluate(iterate, Stopping.unsolved / 100)
+                self._finest.problem.evaluate(iterate, Verifying.second_try)
             self._verify_claims(check, iterate)
 
     def _verify_claims(self, check: LastCheck, iterate: Iterate) -> None:
@@ -262,11 +263,13 @@ class FormEngine:
         controls = discretisation.controls[-1]
         objective, z = problem.objective(iterate), iterate.z
         gradient = problem.gradient(iterate)
-        multiplier = controls.shares * controls.riesz(-gradient, iterate.multiplier, 1e-8)
+        multiplier = controls.shares * controls.riesz(
+            -gradient, iterate.multiplier, MassMatrices.exact
+        )
         if not discretisation.structure.is_quadratic:
             outcome.optimality_gap = None
         elif outcome.optimality_gap is None and not controls.alpha and controls.is_bounded:
-            rounding = 10 * np.finfo(float).eps * abs(objective)
+            rounding = Rounding.clear * np.finfo(float).eps * abs(objective)
             outcome.optimality_gap = max(tangent_drop(controls, gradient, z), 0.0) + rounding
         if iterate.prices is not None and outcome.optimality_gap is not None:
             outcome.optimality_gap += problem.constraints.standing(iterate).slackness(

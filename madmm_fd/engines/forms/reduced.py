@@ -25,7 +25,7 @@ from madmm_fd.engines.forms.system.sweeps import Sweeps
 from madmm_fd.engines.forms.system.trajectory import Trajectory
 from madmm_fd.linear.krylov_arrays import Map
 from madmm_fd.methods.method import free_nodes
-from madmm_fd.tuning import Accuracy, Models, Sizes
+from madmm_fd.tuning import Accuracy, Models, Sizes, Verifying
 
 
 class FormProblem:
@@ -168,7 +168,7 @@ class FormProblem:
         """The control may be accurate before a part of the state is that hardly affects it."""
         along = self.solved_along(iterate)
         if self._state_error > tolerance:
-            self._improve_state(along, max(tolerance / self._state_error, 1e-6))
+            self._improve_state(along, max(tolerance / self._state_error, Verifying.finest))
 
     def _improve_state(self, along: Trajectory, reduction: float) -> float:
         found, self._objective = self._sweeps.improve_state(along, reduction), None

@@ -15,6 +15,7 @@ from madmm_fd.engines.forms.step.step import Point
 from madmm_fd.engines.forms.system.chain import Chain
 from madmm_fd.linear import matrices
 from madmm_fd.linear.matrices import Operator, Pair
+from madmm_fd.tuning import Rounding, Transfers
 
 
 def nested_meshes(mesh: fd.MeshGeometry) -> list[tuple[float, fd.MeshGeometry]]:
@@ -46,7 +47,7 @@ def _lies_within(coarse: fd.MeshGeometry, fine: fd.MeshGeometry) -> bool:
         corners = coarse_axis[nodes[0].T]
         low, high = corners.min(axis=0), corners.max(axis=0)
         offsets = np.abs(fine_axis[nodes[1][: len(parents), 0]] - ((low + high) / 2)[parents])
-        room = high - low + 1e-12 * np.abs(high)
+        room = high - low + Rounding.moved_vertex * np.abs(high)
         if fine.geometric_dimension > fine.topological_dimension:
             room = room + room.mean()  # Refinement lifts a flat cell onto its surface.
         strays |= bool((offsets > room[parents]).any())
@@ -62,12 +63,16 @@ def _prolongation(coarse: fd.FunctionSpace, fine: fd.FunctionSpace) -> PETSc.Mat
         matrix = arrays.interpolation_matrix(fd.TrialFunction(coarse), fine)
     else:
         matrix = assemble_prolongation_aij(coarse, fine).petscmat
-    return matrices.with_entries(matrix, lambda entries: entries, negligible=1e-12)
+    return matrices.with_entries(
+        matrix, lambda entries: entries, negligible=Rounding.weight_of_zero
+    )
 
 
 def _nearest(prolongation: PETSc.Mat) -> PETSc.Mat:
-    """In each column, this leaves little but the largest entry."""
-    return matrices.with_entries(prolongation, lambda x: np.maximum(x, 0) ** 16)
+    """Little but the largest entry of each column."""
+    return matrices.with_entries(
+        prolongation, lambda x: np.maximum(x, 0) ** Transfers.nearest_power
+    )
 
 
 def _at_nearest_nodes(nearest: Operator | Pair, values: Vector) -> Vector:

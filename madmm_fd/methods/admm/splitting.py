@@ -18,11 +18,14 @@ from madmm_fd.methods.inexact import InexactMethod
 from madmm_fd.methods.quadratic.newton_on_pde import linearised_at
 from madmm_fd.tuning import Stopping
 
+# These define the paper's methods: τ, σ/α, and the first of the errors ξ_k = ξ₁/k².
+_PAPER_TAU, _PAPER_SIGMA, _PAPER_XI = 1.618, 0.1, 1e-3
+
 
 class Splitting(InexactMethod):
     """By default in the L² inner product, with the paper's parameters. Subclasses add a z-step."""
 
-    default_tau, default_relaxation = 1.618, 1.0
+    default_tau, default_relaxation = _PAPER_TAU, 1.0
 
     def __init__(self, problem: QuadraticProblem) -> None:
         super().__init__(problem)
@@ -58,7 +61,7 @@ class Splitting(InexactMethod):
         return Stopping.left_over * effect_on_control(self.problem, correction)
 
     def default_sigma(self) -> float:
-        return 0.1 * self.problem.alpha
+        return _PAPER_SIGMA * self.problem.alpha
 
     def couple(self) -> None:
         self.linear.couple(self.gamma)
@@ -79,7 +82,7 @@ class Splitting(InexactMethod):
 
     def summable_error(self, count: int) -> float | None:
         """ξ_k, the share of the data that a u-step may leave as its residual."""
-        return 1e-3 / count**2
+        return _PAPER_XI / count**2
 
     def parameters(self) -> dict[str, object]:
         return {"sigma": self.sigma, "tau": self.tau, "relaxation": self.relaxation}

@@ -17,7 +17,7 @@ from madmm_fd.base.parallel import largest, total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.reduced import Hessian, ReducedControls
 from madmm_fd.linear.krylov_arrays import Map, lanczos, restricted_inverse
-from madmm_fd.tuning import Learning
+from madmm_fd.tuning import Learning, MassMatrices
 
 
 class Rows:
@@ -74,7 +74,7 @@ class _Products:
 
     def weighted_by(self, vectors: np.ndarray, weights: Vector) -> np.ndarray:
         changed, known = np.flatnonzero(weights != self._weights), len(self._matrix)
-        if changed.size > weights.size / 4:
+        if changed.size > Learning.many_changes * weights.size:
             known = 0
         matrix, columns = np.empty((len(vectors),) * 2), vectors[:known, changed]
         difference = (columns * (weights - self._weights)[changed]) @ columns.T
@@ -157,7 +157,8 @@ class LearningModel:
         squares = [(v * weights) @ v for v in (change, change - predicted, noise)]
         products = [step @ change, step @ predicted, *squares]
         true, modelled, size, surprise, uncertainty = total(self._comm, products)
-        if not modelled > 0 or not surprise > max(self._good_enough**2 * size, uncertainty / 25):
+        unsurprising = max(self._good_enough**2 * size, Learning.surprise_of_noise**2 * uncertainty)
+        if not modelled > 0 or not surprise > unsurprising:
             return
         # No eigenvalue of j″ is far above those that have been seen, so no update should be.
         highest, missing = size / true if true > 0 else 0.0, true - modelled
@@ -165,7 +166,7 @@ class LearningModel:
         if (
             not self.base.highest
             and is_plausible
-            and missing > total(self._comm, np.abs(step) @ noise) / 10
+            and missing > Learning.curvature_of_noise * total(self._comm, np.abs(step) @ noise)
         ):
             self._add(change - predicted, missing)
         else:
@@ -227,7 +228,7 @@ class LearningModel:
             self._penalised = {sigma: _Woodbury(self._comm, Rows(vectors.shape[1]))}
         woodbury, riesz = self._penalised[sigma], self._controls.riesz
         # What is taken away must be exact, or the rest might not be convex.
-        error = 1e-8 if (self._signs < 0).any() else 1e-3
+        error = MassMatrices.exact if (self._signs < 0).any() else MassMatrices.rough
         woodbury.catch_up(vectors, self._signs, lambda dual: inverse(riesz(dual, 0 * dual, error)))
         return lambda values: woodbury.corrected(vectors, inverse(values))
 

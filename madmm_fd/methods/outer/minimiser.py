@@ -45,7 +45,7 @@ class Minimisation:
         self._model, self._controls = model, model.controls
         self._reduction, self._tolerance = reduction, tolerance
         self._unbalanced = judging.unbalanced(model.controls, model.z, model.slope)
-        self._complementarity, self._error = Progress(0.9), 0.0
+        self._complementarity, self._error = Progress(Interior.progress), 0.0
         self._last_outside = np.inf
 
     def run(self, multiplier: Vector, *, is_patient: bool = False) -> Minimiser:
@@ -122,7 +122,8 @@ class Minimisation:
         """By a bound on the error, which the gradient gives."""
         first_error = self._unbalanced / self._model.alpha
         # The last model need only reach the tolerance, but every model must make headway.
-        least = max(min(2 * self._tolerance, first_error / 10), self._tolerance / 10)
+        headway = Accuracy.headway * max(first_error, self._tolerance)
+        least = min(Accuracy.last_model * self._tolerance, headway)
         if error > max(self._reduction * first_error, least):
             return False
         step = self._controls.norm(iterate.z - self._model.z)
@@ -134,7 +135,8 @@ class Minimisation:
         missing = model.slope + controls.mass(iterate.multiplier)
         size = np.sqrt(total(controls.comm, missing**2 @ controls.inverse_lumped)) or 1.0
         most = self._reduction / Accuracy.most_excess
-        reduction = float(np.clip(Accuracy.of_tolerance * self._unbalanced / size, 1e-12, most))
+        needed = Accuracy.of_tolerance * self._unbalanced / size
+        reduction = float(np.clip(needed, Accuracy.finest_multiplier, most))
         iterate.multiplier[:] = controls.riesz(-model.slope, iterate.multiplier, reduction)
         iterate.p[:] = iterate.multiplier + model.alpha * model.z
 
@@ -184,7 +186,7 @@ class Minimisation:
         if limits is None or not self._model.settings.rtol < outside < np.inf:
             return False
         if is_better := limits.rows.factorise(at_any_cost=True):
-            self._complementarity, self._last_outside = Progress(0.9), np.inf
+            self._complementarity, self._last_outside = Progress(Interior.progress), np.inf
         return is_better
 
     def _is_feasible(self) -> bool:

@@ -35,7 +35,7 @@ from madmm_fd.methods.outer.saddles import has_left_saddle
 from madmm_fd.methods.outer.search import StepSearch
 from madmm_fd.methods.outer.secants import SecantModel
 from madmm_fd.methods.quadratic.model import Model
-from madmm_fd.tuning import Accuracy, Learning, Models, Searching
+from madmm_fd.tuning import Accuracy, Learning, Models, Rounding, Searching
 
 
 class ModelSteps:
@@ -271,7 +271,7 @@ class ModelSteps:
         before, after = (self._evaluate_again(at.copy(), Accuracy.exact) for at in (start, end))
         noise = np.abs(step) @ (np.abs(after.error) + np.abs(before.error))
         curvature, noise = total(controls.comm, [step @ (after.values - before.values), noise])
-        if curvature < -10 * noise:
+        if curvature < -Rounding.clear * noise:
             raise not_convex(curvature / length**2)
 
     def _is_gradient_enough(self, found: Distance) -> bool:

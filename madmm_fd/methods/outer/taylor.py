@@ -15,7 +15,7 @@ def taylor_test(problem: ReducedProblem, iterate: Iterate) -> list[str]:
     controls = problem.controls
     problem.evaluate_start(iterate, Accuracy.in_taylor_test)
     gradient = problem.evaluate(iterate, Accuracy.in_taylor_test).values
-    direction = np.random.default_rng(controls.comm.rank).uniform(0.5, 1.5, iterate.z.size)
+    direction = 0.5 + np.random.default_rng(controls.comm.rank).random(iterate.z.size)
     size = controls.norm(iterate.z) or controls.norm(direction)
     direction *= size / controls.norm(direction)
 

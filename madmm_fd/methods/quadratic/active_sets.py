@@ -59,11 +59,12 @@ class ActiveSets(Method):
 
     def _solve(self, iterate: Iterate) -> None:
         solver, springs, limits = self._solver, self._springs, self.problem.limits
-        solver.reduction, weights, on_rows = self.reduction / 10, None, None
+        solver.reduction, weights, on_rows = Accuracy.in_active_sets * self.reduction, None, None
         if springs is not None and limits is not None:
             weights, prices = springs.weights, limits.prices_of(iterate) * (springs.side != 0)
             on_rows = -prices - weights * (iterate.y - springs.limits)
-            solver.reduction = self.reduction / 2 if limits.are_few else Constraining.in_step
+            with_few_rows = Accuracy.with_few_rows * self.reduction
+            solver.reduction = with_few_rows if limits.are_few else Constraining.in_step
         solver.set_diagonal(np.where(self._is_free, 0.0, np.inf), weights)
         force = -(self.problem.gradient(iterate) + self.controls.costs * self._signs)
         solver.solve(iterate, force * self._is_free, on_rows).add_to(iterate)

@@ -9,7 +9,7 @@ from madmm_fd.base.types import Vector
 from madmm_fd.contract.reduced import Hessian, ReducedControls
 from madmm_fd.linear.bordering import Bordered
 from madmm_fd.linear.krylov_arrays import conjugate_gradients
-from madmm_fd.tuning import Accuracy, ModelSolves
+from madmm_fd.tuning import Accuracy, ModelSolves, Rounding
 
 
 class FewRows:
@@ -23,7 +23,7 @@ class FewRows:
         squares = total(self._comm, slopes**2 @ controls.inverse_lumped)
         self.is_movable = (squares > 0)[self._own]
         # That of the stiffest direction, so it errs on the small side.
-        smooth = slopes.sum(axis=0) * controls.inverse_lumped + 1e-300
+        smooth = slopes.sum(axis=0) * controls.inverse_lumped + Rounding.tiny
         smooth /= controls.norm(smooth) or 1.0
         curvature = abs(total(self._comm, smooth @ hessian.apply(smooth)))
         curvature = max(curvature, controls.alpha + hessian.highest) or 1.0

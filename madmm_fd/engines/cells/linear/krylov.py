@@ -258,7 +258,7 @@ class StateAdjointSolver:
             raise LinearSolveError(next(n for n, value in vars(_Reason).items() if value == reason))
         if self._trial is not None and not self._newton and not self._coupling.response:
             self._trial.cycles += ksp.getIterationNumber()
-            self._trial.log_reduction += log(max(ksp.getResidualNorm(), 1e-16))
+            self._trial.log_reduction += log(max(ksp.getResidualNorm(), np.finfo(float).eps))
         if solver is self._check and reason > 0 and self._is_check_configured:
             return self._is_solved(ksp) or self._is_solved(self._finished())
         # GCR calls running out of iterations convergence.

@@ -16,6 +16,7 @@ from madmm_fd.statement.fields import Field
 from madmm_fd.statement.form_checks import depends_on
 from madmm_fd.statement.nodes import Bounds, checked_bounds
 from madmm_fd.statement.state_bounds import place_of_largest, require_fixed_values_within
+from madmm_fd.tuning import Rounding
 
 
 def limits_in_step(step: Step, constraint: StepConstraint) -> Bounds:
@@ -46,7 +47,7 @@ def _where_it_holds(step: Step, constraint: StepConstraint) -> np.ndarray:
             squares.append(fd.inner(marks, marks))
     if not squares:
         return everywhere
-    return constraint.integrated(sum(squares)) > 1e-20 * constraint.weights
+    return constraint.integrated(sum(squares)) > Rounding.unreached * constraint.weights
 
 
 def _against_loads(step: Step, null_vector: fd.Function, size: int) -> Bounds:

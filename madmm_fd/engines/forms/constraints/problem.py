@@ -23,7 +23,7 @@ from madmm_fd.methods.outer.learning import LearningModel
 from madmm_fd.methods.quadratic.few_rows import FewRows
 from madmm_fd.statement.nodes import Bounds
 from madmm_fd.statement.state_bounds import bound_on, violation
-from madmm_fd.tuning import Conflicts, Constraining, Models
+from madmm_fd.tuning import Conflicts, Constraining, Models, Rounding
 
 
 class FormConstraints:
@@ -136,7 +136,7 @@ class FormConstraints:
             return
         standing = self.standing(iterate)
         excess = violation(self.limits, standing.values) * ~is_movable
-        excess *= excess > max(Conflicts.clear, 10 * standing.noise) * standing.sizes
+        excess *= excess > max(Conflicts.clear, Rounding.clear * standing.noise) * standing.sizes
         for block in filter(self._is_affine.get, self._rows.blocks):
             is_void = not anywhere(self._comm, block.of(is_movable))
             is_void &= block.given.part is None and block.given.null_vector is None

@@ -13,9 +13,6 @@ from madmm_fd.statement.markers import Region
 from madmm_fd.statement.nodes import Bounds, checked_bounds
 from madmm_fd.statement.variational import ControlStatement
 
-# A value of this size stands for infinity: it is infinities.HUGE, or a formula of that.
-_INFINITE_FROM = 1e100
-
 
 def at_nodes(field: Field, sign: int, space: fd.FunctionSpace, region: Region | None) -> Vector:
     """Where the cells of the region disagree about a node, the largest sign × field holds."""
@@ -35,7 +32,7 @@ def at_nodes(field: Field, sign: int, space: fd.FunctionSpace, region: Region | 
         highest = arrays.write(fd.Function(space), -infinities.HUGE)
         fd.assemble(fd.interpolate(expression, space, access=fd.op2.MAX), tensor=highest)
         values = arrays.read(highest)
-    return sign * np.where(np.abs(values) >= _INFINITE_FROM, np.copysign(np.inf, values), values)
+    return sign * infinities.with_infinities(values)
 
 
 def _numbers(field: Field) -> np.ndarray:

@@ -79,7 +79,9 @@ class FormControls:
 
     def project(self, values: Vector, step: float, z: Vector, reduction: float) -> Vector:
         # About how much of the error a sweep leaves.
-        rate = max((1 - self.lowest_mass_eigenvalue) ** 5, 0.01)
+        rate = max(
+            (1 - self.lowest_mass_eigenvalue) ** Projection.jacobi_sweeps, Projection.best_sweep
+        )
         self._sweep(values, step, None, z, min(ceil(log(reduction, rate)), Projection.most_sweeps))
         return z
 

@@ -12,10 +12,7 @@ from madmm_fd.linear import matrices
 from madmm_fd.linear.krylov_arrays import spectrum
 from madmm_fd.linear.matrices import Operator
 from madmm_fd.statement.form_checks import integrated
-
-# A basis function that vanishes on a facet is this small there, in the square.
-_UNTOUCHED = 1e-22
-_LANCZOS_STEPS = 12
+from madmm_fd.tuning import MassMatrices, Rounding
 
 
 class Layout:
@@ -26,7 +23,7 @@ class Layout:
         masses = [self._mass_of(block) for block in blocks]
         diagonals = [matrices.diagonal_of(mass) for mass in masses]
         self._kept = [
-            np.flatnonzero(diagonal > _UNTOUCHED * largest(self.comm, diagonal))
+            np.flatnonzero(diagonal > Rounding.untouched * largest(self.comm, diagonal))
             for diagonal in diagonals
         ]
         for block, kept in zip(blocks, self._kept):
@@ -114,20 +111,26 @@ class Layout:
     def _measure_mass(self) -> None:
         mass, diagonal = self.mass, matrices.diagonal_of(self.mass.matrix)
         start = np.random.default_rng(self.comm.rank).normal(0.5, 1, self.size) * np.sqrt(diagonal)
-        found = spectrum(self.comm, mass, lambda dual: dual / diagonal, start, _LANCZOS_STEPS)
-        if found.lowest < 1e-8:
+        found = spectrum(
+            self.comm, mass, lambda dual: dual / diagonal, start, MassMatrices.lanczos_steps
+        )
+        if found.lowest < MassMatrices.singular:
             raise ValueError(
                 "control_measure does not determine all nodes that it touches. On facets, a "
                 'discontinuous control needs variant="equispaced"'
             )
         # Lanczos finds the spectrum from within. A diagonal mass matrix it finds exactly.
-        margin = 1 + 0.1 * (1 - found.lowest / found.highest)
+        margin = 1 + MassMatrices.widening * (1 - found.lowest / found.highest)
         #: A diagonal above the mass matrix. Row sums would not do: they can be 0 or negative.
         self.lumped = margin * found.highest * diagonal
-        self.lowest_eigenvalue = min(found.lowest / found.highest / margin**2, 0.999)
+        self.lowest_eigenvalue = min(
+            found.lowest / found.highest / margin**2, MassMatrices.highest_low_end
+        )
         #: The nodes' weights in the L¹ norm.
         self.l1_weights = mass(np.ones(self.size))
         for own in self._slices:
-            if anywhere(self.comm, self.l1_weights[own] < 1e-6 * diagonal[own]):
+            if anywhere(
+                self.comm, self.l1_weights[own] < MassMatrices.least_row_sum * diagonal[own]
+            ):
                 sums = total(self.comm, [self.l1_weights[own].sum(), diagonal[own].sum()])
                 self.l1_weights[own] = diagonal[own] * sums[0] / sums[1]

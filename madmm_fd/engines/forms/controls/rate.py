@@ -11,6 +11,7 @@ from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms.controls.vector import ControlVector
 from madmm_fd.linear import matrices
 from madmm_fd.linear.krylov_arrays import Map
+from madmm_fd.tuning import Rounding
 
 
 class RateCost:
@@ -54,7 +55,7 @@ class RateCost:
         middle[earlier] += springs[later]
         beside[later] = -springs[later] * is_free[later] * is_free[earlier]
         # Without any other curvature, a constant in time would cost nothing.
-        middle = np.where(is_free & (middle > 0), middle * (1 + 1e-12), 1.0)
+        middle = np.where(is_free & (middle > 0), middle * (1 + Rounding.rate_shift), 1.0)
         entries = np.arange(vector.size)
         by_node = np.append(vector.in_steps(entries).T, entries[vector.first_constant :])
         factors = cholesky_banded([beside[by_node], middle[by_node]])

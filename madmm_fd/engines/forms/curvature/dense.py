@@ -13,7 +13,7 @@ from madmm_fd.engines.forms.curvature.hessian import StatePart
 from madmm_fd.engines.forms.system.chain import Chain
 from madmm_fd.linear.krylov_arrays import Map
 from madmm_fd.linear.matrices import Operator, first_index
-from madmm_fd.tuning import Interior, Sizes
+from madmm_fd.tuning import Interior, Rounding, Sizes
 
 
 def has_few_controls(chain: Chain) -> bool:
@@ -67,7 +67,7 @@ class DenseSystem:
             raise FloatingPointError
         matrix = matrix[np.ix_(free, free)] + np.diag(np.append(diagonal, np.zeros(further))[free])
         # Rounding errors could make it singular.
-        shift = np.where(free < self._count, 1e-15, -1e-15)
+        shift = np.where(free < self._count, Rounding.dense_shift, -Rounding.dense_shift)
         factors = lu_factor(scale[:, None] * matrix * scale + np.diag(shift))
 
         def solve(force: Vector) -> Vector:

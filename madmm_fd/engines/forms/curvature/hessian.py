@@ -21,7 +21,7 @@ from madmm_fd.linear.krylov_arrays import Map, Spectrum, dense_operator, spectru
 from madmm_fd.linear.ksp import LU, ArraySolver
 from madmm_fd.linear.matrices import Operator, added, product, scaled
 from madmm_fd.options.chosen import Options
-from madmm_fd.tuning import Models, Sizes
+from madmm_fd.tuning import MassMatrices, Models, Sizes
 
 
 class OwnPart:
@@ -170,6 +170,6 @@ def spectrum_of(apply: Map, controls: FormControls, steps: int) -> Spectrum:
     random = np.random.default_rng(controls.comm.rank).normal(0.5, 1, controls.lumped.size)
 
     def inverse_mass(dual: Vector) -> Vector:
-        return controls.riesz(dual, 0 * dual, 1e-3)
+        return controls.riesz(dual, 0 * dual, MassMatrices.rough)
 
     return spectrum(controls.comm, apply, inverse_mass, random * np.sqrt(controls.lumped), steps)

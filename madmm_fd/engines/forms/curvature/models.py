@@ -30,7 +30,7 @@ from madmm_fd.linear.krylov_arrays import (
 from madmm_fd.linear.ksp import inverse_of_mass
 from madmm_fd.linear.matrices import Operator, Pair, added, orthonormal, product, scaled, transpose
 from madmm_fd.options.chosen import Options
-from madmm_fd.tuning import Choosing, Models
+from madmm_fd.tuning import Choosing, Convexity, Models, Rounding
 
 
 class ExactModel:
@@ -77,7 +77,7 @@ class ExactModel:
         if not is_affine and (is_gauss_newton or self._is_too_flat()):
             self._use(StatePart(here, of_objective, solve))
         if self._is_too_flat():
-            self._shift = max(controls.alpha / 10, -self._lowest) - self._lowest
+            self._shift = max(Convexity.after_shift * controls.alpha, -self._lowest) - self._lowest
         self.modulus = max(self.lowest, 0.0) if is_affine and controls.alpha else controls.alpha
 
     def _use(self, part: StatePart) -> None:
@@ -102,19 +102,18 @@ class ExactModel:
         )
         self.highest = max(found.highest, 0.0)
         size = max(self.highest, -found.lowest)
-        # Beside a very large eigenvalue, even a small one can outweigh α.
-        is_negative = found.lowest < -min(
-            Models.eigenvalue_noise * size,
-            max(controls.alpha / 2, 1e-13 * size) if controls.alpha else np.inf,
-        )
-        self._lowest = controls.alpha + (1.02 * found.lowest if is_negative else 0.0)
+        noise = Convexity.noise * size
+        if controls.alpha:
+            noise = min(noise, max(Convexity.of_alpha * controls.alpha, Convexity.rounding * size))
+        is_negative = found.lowest < -noise
+        self._lowest = controls.alpha + (Convexity.margin * found.lowest if is_negative else 0.0)
 
     @property
     def is_shifted(self) -> bool:
         return self._shift > 0
 
     def _is_too_flat(self) -> bool:
-        return self._lowest < self.controls.alpha / 20
+        return self._lowest < Convexity.too_flat * self.controls.alpha
 
     def through_state(self, change: Vector) -> Vector:
         """G change."""
@@ -144,7 +143,7 @@ class ExactModel:
         diagonal = (share * self.highest or fallback) * self.controls.lumped
         for unit in self._part.chain.controls.unit_vectors():
             curvature = total(self.controls.comm, unit @ self.apply(unit))
-            diagonal[unit > 0] = 100 * Models.floor * curvature if curvature > 0 else fallback
+            diagonal[unit > 0] = Models.floor_of_number * curvature if curvature > 0 else fallback
         return diagonal
 
     def shifted(self, diagonal: Vector, reduction: float) -> Map:
@@ -177,7 +176,7 @@ class ExactModel:
         if self.lowest >= 0:
             return None
         found = self._true_spectrum(is_free, normals)
-        is_negative = found.lowest < -Models.eigenvalue_noise * max(found.highest, -found.lowest)
+        is_negative = found.lowest < -Convexity.noise * max(found.highest, -found.lowest)
         return found.lowest_vector if is_negative else None
 
     def on_face(self, is_free: Vector) -> "ExactModel | None":
@@ -186,10 +185,11 @@ class ExactModel:
             return None
         if self._face is None or anywhere(self.controls.comm, is_free != self._face[0]):
             found = self._true_spectrum(is_free, [])
-            self._face = (
-                is_free,
-                found.lowest > max(self.controls.alpha / 100, 1e-6 * found.highest),
+            least = max(
+                Convexity.on_face * self.controls.alpha,
+                Convexity.on_face_of_largest * found.highest,
             )
+            self._face = is_free, found.lowest > least
         return self._true_model if self._face[1] else None
 
     @cached_property
@@ -253,11 +253,7 @@ class ExactModel:
             def apply(change: Vector) -> Vector:
                 return added_part(change) + self.through_state(change)
 
-            return DenseSystem(
-                controls.comm,
-                controls.lumped.size,
-                apply,
-            )
+            return DenseSystem(controls.comm, controls.lumped.size, apply)
         blocks = Blocks.of(self._part, self._with_shift(own))
         return OptimalitySystem(self._part.chain, blocks, self._options)
 
@@ -342,12 +338,13 @@ class CoarseModel:
         probe = np.random.default_rng(coarse.comm.rank).normal(size=coarse.lumped.size)
         own = coarse.mass(probe)
         difference = self._restrict(self._controls.mass(self._prolong(probe))) - own
-        if length(coarse.comm, difference / coarse.lumped) <= 1e-10 * length(coarse.comm, probe):
+        allowed = Rounding.same_mass * length(coarse.comm, probe)
+        if length(coarse.comm, difference / coarse.lumped) <= allowed:
             return None
         mass = self._own.mass
         for step in reversed(self._steps):
             mass = product(transpose(step.matrix), mass, step.matrix)
-        return added(mass, scaled(self._coarse.own.mass, 1e-10))
+        return added(mass, scaled(self._coarse.own.mass, Rounding.mass_shift))
 
 
 class PlainModel:
@@ -366,10 +363,8 @@ class PlainModel:
         #: The lowest eigenvalue of R, as far as it is below α.
         self.lowest = controls.alpha
         if own.may_be_concave:
-            self.lowest = min(
-                1.02 * spectrum_of(own.apply, controls, Models.many_lanczos_steps).lowest,
-                self.lowest,
-            )
+            found = spectrum_of(own.apply, controls, Models.many_lanczos_steps)
+            self.lowest = min(Convexity.margin * found.lowest, self.lowest)
             self._shift += max(-2 * self.lowest, 0.0)
         self.modulus = self.lowest if self.lowest > 0 else controls.alpha
 

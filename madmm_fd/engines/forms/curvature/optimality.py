@@ -16,7 +16,7 @@ from madmm_fd.linear.krylov_arrays import Map
 from madmm_fd.linear.matrices import Operator, added, product, scaled, transpose
 from madmm_fd.linear.saddle_point import SaddlePointSolver, Solution
 from madmm_fd.options.chosen import Options
-from madmm_fd.tuning import Sizes
+from madmm_fd.tuning import Models, Sizes
 
 
 @dataclass
@@ -150,6 +150,6 @@ def _scales(
     weight = weight / count if weight else own / (all_reach or 1.0) or 1.0
     through_state = weight * all_reach
     weakness = np.sqrt(through_state / (own + through_state)) if through_state else 1.0
-    balance = np.sqrt(min(weakness, 1e-2) / weight)
+    balance = np.sqrt(min(weakness, Models.strongest_coupling) / weight)
     curvature = np.where(reach > 0, reach, all_reach / R.getSize()[0] or 1.0) / balance**2
     return columns * balance, rows / balance, curvature

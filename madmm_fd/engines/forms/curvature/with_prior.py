@@ -16,7 +16,7 @@ from madmm_fd.engines.forms.curvature.supply import ModelSupply
 from madmm_fd.engines.forms.priors.precision import Precision, typical_curvatures
 from madmm_fd.engines.forms.system.derivatives import Derivatives
 from madmm_fd.linear.krylov_arrays import Map, lanczos, restricted_inverse, spectrum
-from madmm_fd.tuning import Learning, Models
+from madmm_fd.tuning import Learning, MassMatrices, Models
 
 
 class PriorModel:
@@ -125,7 +125,7 @@ def _on_finer_mesh(supply: ModelSupply, duals: np.ndarray, source: int, index: i
     coarse, fine = discretisation.controls[source], discretisation.controls[index]
     found = np.empty((len(duals), fine.lumped.size))
     for dual, row in zip(duals, found):
-        values = coarse.riesz(dual, 0 * dual, 1e-8)
+        values = coarse.riesz(dual, 0 * dual, MassMatrices.exact)
         for transfer in discretisation.transfers[source:index]:
             values = transfer.controls(values)
         row[:] = fine.mass(values)

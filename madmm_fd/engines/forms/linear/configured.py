@@ -183,7 +183,7 @@ class ConfiguredSolver:
             size = length(step.comm, residual)
             if not size < StateSolves.diverged * first:
                 break
-            digits = np.log10(first / max(size, 1e-16 * first))
+            digits = np.log10(first / max(size, np.finfo(float).eps * first))
             self._watch_pace((self.iterations - before) / max(digits, 1))
         if size <= enough * first:
             return Solved(values, safety * size / first)

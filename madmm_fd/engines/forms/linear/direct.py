@@ -10,11 +10,7 @@ from madmm_fd.engines.forms.linear.operators import Solved, StateOperators, bord
 from madmm_fd.linear import matrices
 from madmm_fd.linear.ksp import LU_WITHOUT_PIVOTS, ArraySolver
 from madmm_fd.options.chosen import Options
-from madmm_fd.tuning import Sizes
-
-#: What a direct solve may leave.
-ROUNDING = 1e-7
-_SINGULAR_FROM = 1e13
+from madmm_fd.tuning import Rounding, Sizes, StateSolves
 
 
 class Factors:
@@ -43,14 +39,14 @@ class Factors:
             return False
         vector = np.random.default_rng(0).normal(size=self._size + self._border.size)
         error = self.solver.solve(matrices.Operator(self._matrix)(vector)) - vector
-        return bool(np.abs(error).max() < 1e-10)
+        return bool(np.abs(error).max() < StateSolves.unpivoted_error)
 
     def solve(self, rhs: Vector, reduction: float, *, transposed: bool = False) -> Solved:
         self.iterations += 1
         values = self.substitute(rhs, transposed)
         if anywhere(self._comm, ~np.isfinite(values)):
             raise LinearSolveError("the state operator is singular")
-        return Solved(values, ROUNDING)
+        return Solved(values, StateSolves.direct_error)
 
     def view(self, viewer: PETSc.Viewer) -> None:
         self.solver.ksp.view(viewer)
@@ -68,4 +64,4 @@ class Factors:
         vector = self.solver.solve(vector / rows) / columns
         vector /= length(self._comm, vector)
         vector = self.solver.solve(vector / columns, transposed=True) / rows
-        return not length(self._comm, vector) < _SINGULAR_FROM
+        return not length(self._comm, vector) < Rounding.singular_factors

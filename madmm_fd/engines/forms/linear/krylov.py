@@ -111,7 +111,7 @@ class KrylovSolver:
     def _by_petsc(self, rhs: Vector, rtol: float, transposed: bool) -> tuple[Vector, float, int]:
         ksp, slowest = self._ksp, min(self._expectation.poor, StateSolves.slowest)
         self._solver.aim_at(rtol=rtol)
-        needed = log(max(ksp.getTolerances()[0], 1e-16), slowest)
+        needed = log(max(ksp.getTolerances()[0], np.finfo(float).eps), slowest)
         self._solver.aim_at(max_it=min(ceil(needed) + 1, StateSolves.most_iterations))
         values, cycles = self._solver.solve(rhs, transposed=transposed), ksp.getIterationNumber()
         self.iterations += cycles

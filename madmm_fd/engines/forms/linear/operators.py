@@ -17,7 +17,7 @@ from madmm_fd.engines.forms.system.chain import Chain
 from madmm_fd.linear import matrices
 from madmm_fd.linear.krylov_arrays import Map
 from madmm_fd.linear.matrices import Operator
-from madmm_fd.tuning import Sizes
+from madmm_fd.tuning import Rounding, Sizes
 
 
 @dataclass
@@ -105,7 +105,7 @@ class StateOperators:
 def _require_zeros(name: str, side: str, apply: Map, vectors: list[Vector], comm: MPI.Comm) -> None:
     for vector in vectors:
         signs = np.random.default_rng(comm.rank).choice([-1.0, 1.0], vector.size)
-        if length(comm, apply(vector)) > 1e-6 * length(comm, apply(signs * vector)):
+        if length(comm, apply(vector)) > Rounding.null_image * length(comm, apply(signs * vector)):
             raise ValueError(
                 f"{name} has a vector that the state operator{side} does not take to zero"
             )

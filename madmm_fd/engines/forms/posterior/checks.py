@@ -54,7 +54,8 @@ def _kind(function: fd.Function) -> list[tuple[int, tuple[int, ...]]]:
 
 def require_same_objective(result: ControlResult, objective: float, data_size: float) -> None:
     """`objective` is this problem's, at the result's control."""
-    share = np.clip(np.nan_to_num(10 * result.residual, nan=1.0), *Posteriors.same_objective)
+    share = np.nan_to_num(Posteriors.of_residual * result.residual, nan=1.0)
+    share = np.clip(share, *Posteriors.same_objective)
     allowed = share * abs(objective) + Posteriors.objective_noise * data_size**2
     if not abs(objective - result.objective) <= allowed:
         raise ValueError(

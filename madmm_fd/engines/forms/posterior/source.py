@@ -1,6 +1,7 @@
 """From a result to its Gaussian, and from that Gaussian's arrays to Functions."""
 
 from functools import partial
+from itertools import compress
 
 import firedrake as fd
 import numpy as np
@@ -112,7 +113,7 @@ class FormSource:
         squares = np.bincount(vector.owners, weights * direction**2, minlength=len(controls))
         shares = total(vector.comm, squares)
         names = [f"control{own.suffix}" for own in controls]
-        moved = " and ".join(n for n, share in zip(names, shares) if share > 0.01 * shares.max())
+        moved = " and ".join(compress(names, shares > Posteriors.named * shares.max()))
         if self._gaussian.values.min(initial=0) < -1 - Posteriors.flat:
             return ValueError(
                 f"the objective curves downward along a change of {moved}, so this result is no "

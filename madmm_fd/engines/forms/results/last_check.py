@@ -17,13 +17,7 @@ from madmm_fd.engines.forms import arrays
 from madmm_fd.statement.state_bounds import place_of_largest
 from madmm_fd.statement.values import fill, restored, values_of
 from madmm_fd.statement.variational import VariationalStatement
-
-# The size of an equation's terms is read from how it responds to this relative change.
-_NUDGE = 1e-6
-# Two evaluations of one form may differ by this share of its terms.
-_AGREEMENT = 1e-7
-# Rounding errors, as a share of the largest terms.
-_ROUNDING = 1e-12
+from madmm_fd.tuning import Verifying
 
 _ADVICE = (
     "So madmm-fd has misread the problem, and returns no result. Look for a Function or a "
@@ -127,20 +121,22 @@ class LastCheck:
         for bc in self._statement.bcs:
             bc.apply(imposed)
         state, wanted = arrays.read_state(claim.state), arrays.read_state(imposed)
-        if miss := self._describe(state - wanted, _AGREEMENT * self._by_part(state), claim):
+        if miss := self._describe(
+            state - wanted, Verifying.agreement * self._by_part(state), claim
+        ):
             raise ValueError(f"the last check failed: the state misses bcs {miss}. {_ADVICE}")
 
     def _verify_functional(
         self, name: str, form: ufl.Form | None, claimed: float, claim: Claim
     ) -> None:
         value = 0.0 if form is None else float(fd.assemble(form))
-        if abs(value - claimed) <= _AGREEMENT * abs(value):
+        if abs(value - claimed) <= Verifying.agreement * abs(value):
             return
         # Its terms may cancel.
-        self._enter(claim, state_by=_NUDGE)
-        terms = abs(float(fd.assemble(form)) - value) / _NUDGE
+        self._enter(claim, state_by=Verifying.nudge)
+        terms = abs(float(fd.assemble(form)) - value) / Verifying.nudge
         self._enter(claim)
-        if not abs(value - claimed) <= _AGREEMENT * terms:
+        if not abs(value - claimed) <= Verifying.agreement * terms:
             raise ValueError(
                 f"the last check failed: at the answer{claim.when}, assemble({name}) is "
                 f"{value:.9g}, where the solver had {claimed:.9g}. {_ADVICE}"
@@ -150,21 +146,21 @@ class LastCheck:
         residual = self._residual()
         # Random, so that the terms of a row do not cancel as they do at the answer.
         random = np.random.default_rng(self._comm.rank).normal(size=residual.size)
-        self._enter(claim, state_by=_NUDGE * random, inputs_by=_NUDGE)
+        self._enter(claim, state_by=Verifying.nudge * random, inputs_by=Verifying.nudge)
         terms = self._terms[claim.when] = np.maximum(
             self._response(residual), self._terms.get(claim.when, 0.0)
         )
         largest_terms = self._by_part(terms)
 
         difference = np.where(self._is_free, residual - claim.residual, 0.0)
-        allowed = _AGREEMENT * terms + _ROUNDING * largest_terms
+        allowed = Verifying.agreement * terms + Verifying.rounding * largest_terms
         if miss := self._describe(difference, allowed, claim):
             raise ValueError(
                 f"the last check failed: assemble(F) differs from the solver's F {miss}. {_ADVICE}"
             )
         if self._null_vectors:
             self._verify_balance(claim, residual, terms)
-        allowed = self._tolerance * largest_terms + _ROUNDING * largest(self._comm, terms)
+        allowed = self._tolerance * largest_terms + Verifying.rounding * largest(self._comm, terms)
         if miss := self._describe(residual, allowed, claim):
             raise UnsolvedStateError(
                 f"the last check failed: the state misses F = 0 {miss}. The state equation's "
@@ -172,18 +168,18 @@ class LastCheck:
             )
 
     def _response(self, residual: Vector) -> Vector:
-        change = np.abs(self._residual() - residual) / _NUDGE
+        change = np.abs(self._residual() - residual) / Verifying.nudge
         return np.where(np.isfinite(change), change, 0.0)
 
     def _verify_balance(self, claim: Claim, residual: Vector, terms: Vector) -> None:
         """A solver with a null space drops the part of the sources that no state can balance."""
-        self._enter(claim, state_by=_NUDGE * self._is_free)
+        self._enter(claim, state_by=Verifying.nudge * self._is_free)
         sources = self._response(residual)
         for vector in self._null_vectors:
             weights = np.abs(vector)
             sums = [vector @ residual, weights @ sources, weights @ terms]
             net, gross, all_terms = total(self._comm, sums)
-            if abs(net) > self._tolerance * gross + _ROUNDING * all_terms:
+            if abs(net) > self._tolerance * gross + Verifying.rounding * all_terms:
                 raise UnsolvedStateError(
                     f"F = 0 has no solution for the control that was found{claim.when}: along a "
                     f"vector of nullspace, {abs(net) / (gross + abs(net)):.2g} of the sources and "

@@ -21,6 +21,7 @@ from madmm_fd.linear.matrices import Operator
 from madmm_fd.statement.fields import is_continuous
 from madmm_fd.statement.form_checks import depends_on
 from madmm_fd.statement.nodes import is_nodal
+from madmm_fd.tuning import Rounding
 
 
 class GivenValues:
@@ -107,7 +108,7 @@ class GivenValues:
                 place = Operator(self._placement(condition, number))
                 miss = place(Operator(self._own(condition, control))(values) - true)
                 arrays.write(control, kept)
-                if length(comm, miss) > 1e-9 * length(comm, place(true)):
+                if length(comm, miss) > Rounding.single_valued * length(comm, place(true)):
                     raise ValueError(
                         f"{argument} has a value that depends on a control and jumps between "
                         "cells, so a node that they share has no single value. Use a continuous "

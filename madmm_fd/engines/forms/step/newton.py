@@ -63,9 +63,11 @@ def improve_nonlinear_state(
         predicted = residual - step.equations_of(jacobian.apply(solved.values))
         share, residual = _subtract(step, F, point, solved.values, before, predicted)
         # What the linear solve left, and what the equation's curvature added.
-        left = size * (solved.left_over + 3 * length(comm, residual - predicted) / before)
+        bend = length(comm, residual - predicted) / before
+        left = size * (solved.left_over + StateSolves.curvature_safety * bend)
         change = length(comm, y - start)
-        if share == 1 and left <= 5 * max(reduction, solved.left_over) * change:
+        allowed = StateSolves.newton_slack * max(reduction, solved.left_over)
+        if share == 1 and left <= allowed * change:
             return left / change
     raise StateEquationError(
         f"Newton's method did not converge in {StateSolves.most_newton_steps} steps"
@@ -87,7 +89,8 @@ def _subtract(
         enough = (1 - Searching.sufficient_decrease * share) * before
         if is_as_predicted or length(comm, residual) < enough:
             return Trial(Length.GOOD)
-        if share == 1 and length(comm, correction) <= 1e3 * StateSolves.noise * length(comm, start):
+        is_tiny = length(comm, correction) <= StateSolves.noisy_residual * length(comm, start)
+        if share == 1 and is_tiny:
             residual = predicted  # The true one is rounding noise.
             return Trial(Length.GOOD)
         return Trial(Length.TOO_LONG)
