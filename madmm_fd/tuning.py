@@ -135,7 +135,7 @@ class Verifying:
     agreement, rounding = 1e-7, 1e-12
 
 
-class Sweeping:
+class SolvingAgain:
     """From one solve to the next, with changed data."""
 
     # What a mesh added to the last answer is added again if the coarser answer has moved by at most

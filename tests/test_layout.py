@@ -1,6 +1,7 @@
 """Imports point downward only, and no module touches another's private names."""
 
 import ast
+from collections import Counter
 from graphlib import CycleError, TopologicalSorter
 
 import pytest
@@ -119,6 +120,12 @@ def test_no_module_touches_the_private_names_of_another():
     trees = PACKAGE | parsed("scripts")
     found = {name: foreign_privates(tree) for name, tree in trees.items() if name != INTERNALS}
     assert {module: names for module, names in found.items() if names} == {}
+
+
+def test_no_two_classes_share_a_name():
+    classes = [node for tree in PACKAGE.values() for node in tree.body]
+    names = Counter(node.name for node in classes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and not is_private(name)] == []
 
 
 def bare_numbers(tree):

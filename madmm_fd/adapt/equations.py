@@ -32,7 +32,7 @@ class Fixed:
 
 
 @dataclass
-class Equations:
+class RoundEquations:
     solution: Solution
     F: ufl.Form
     #: With the constraints, each times its multiplier.
@@ -69,7 +69,7 @@ def own_constraints(statement: VariationalStatement) -> list[ConstraintStatement
 
 def equations_of(
     statement: Statement, solution: Solution, constraints: list[Reported]
-) -> Equations:
+) -> RoundEquations:
     multiplier = solution.state_multiplier
     prices = [] if multiplier is None else list(multiplier.subfunctions)
     slope_prices = []
@@ -89,7 +89,7 @@ def equations_of(
     nowhere = np.empty((0, statement.mesh.geometric_dimension))
     sensors = nowhere if statement.measurements is None else statement.measurements.points
     bounds = [field.expression for field in fields if isinstance(field, Field)]
-    return Equations(solution, F, J, fixed, sensors, bounds, prices, slope_prices)
+    return RoundEquations(solution, F, J, fixed, sensors, bounds, prices, slope_prices)
 
 
 def _elliptic(

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
 
-from madmm_fd.adapt.equations import Equations
+from madmm_fd.adapt.equations import RoundEquations
 from madmm_fd.adapt.quadrature import of_cut_cells
 from madmm_fd.adapt.residuals import Errors, PartResiduals
 from madmm_fd.adapt.sources import CellSizes, Source, by_cell
@@ -23,7 +23,11 @@ from madmm_fd.tuning import Indicators
 
 
 def sources_of(
-    equations: Equations, recovered: list[Expression], shape: Shape, cells: CellSizes, noise: float
+    equations: RoundEquations,
+    recovered: list[Expression],
+    shape: Shape,
+    cells: CellSizes,
+    noise: float,
 ) -> list[Source]:
     """All but those below the share `noise` of what they are the error of. Collective."""
     solution = equations.solution
@@ -64,7 +68,7 @@ def _measures(details: ControlDetails, control: fd.Function) -> list[Measure]:
     return [own(degree=2 * degree_of(control) + 2) for own in details.measures(mesh)]
 
 
-def _of_equations(equations: Equations, cells: CellSizes, noise: float) -> dict[str, Errors]:
+def _of_equations(equations: RoundEquations, cells: CellSizes, noise: float) -> dict[str, Errors]:
     adjoint_residual, found = equations.adjoint_residual, {}
     for index, part in enumerate(equations.solution.state.subfunctions):
         # A finite volume scheme leaves out the terms that a richer test function needs.
@@ -75,7 +79,9 @@ def _of_equations(equations: Equations, cells: CellSizes, noise: float) -> dict[
     return {name: errors for name, errors in found.items() if errors is not None}
 
 
-def _of_discontinuities(equations: Equations, cells: CellSizes, order: int) -> Iterator[Source]:
+def _of_discontinuities(
+    equations: RoundEquations, cells: CellSizes, order: int
+) -> Iterator[Source]:
     """The jumps of a discontinuous Galerkin method, which continuous test functions miss."""
     solution = equations.solution
     for name, function in (("state", solution.state), ("adjoint", solution.adjoint)):

@@ -4,7 +4,7 @@ from madmm_fd.adapt.sources import Source, uniform_fall
 from madmm_fd.tuning import Adapting
 
 
-class Pace:
+class FallPlanner:
     def __init__(self) -> None:
         self._leads: dict[str, float] = {}
 

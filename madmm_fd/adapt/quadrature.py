@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from madmm_fd.adapt.equations import Equations
+from madmm_fd.adapt.equations import RoundEquations
 from madmm_fd.adapt.sources import CellSizes, Source, by_cell
 from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Expression
@@ -19,7 +19,7 @@ from madmm_fd.tuning import Indicators
 _ORDER = {1: 1, 2: 1, 3: 4 / 3}
 
 
-def of_rough_data(equations: Equations, cells: CellSizes) -> Iterator[Source]:
+def of_rough_data(equations: RoundEquations, cells: CellSizes) -> Iterator[Source]:
     """Such as a singular source, or a wave that is shorter than the cells. Collective."""
     forms = {"F": equations.F, "J": derivative(equations.J, equations.solution.state)}
     for name, form in forms.items():
@@ -61,7 +61,7 @@ def _with_degree(integrals: list[ufl.Integral], degree: int) -> ufl.Form:
     return ufl.Form([own.reconstruct(metadata=metadata) for own in weighted])
 
 
-def of_cut_cells(equations: Equations, cells: CellSizes) -> Iterator[Source]:
+def of_cut_cells(equations: RoundEquations, cells: CellSizes) -> Iterator[Source]:
     """Quadrature is of first order in cells that a `conditional` cuts, whatever the residual."""
     mesh, solution = cells.mesh, equations.solution
     forms = [form for form in (equations.F, equations.J) if form is not None]

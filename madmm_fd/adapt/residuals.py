@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 from scipy.spatial import KDTree
 
-from madmm_fd.adapt.equations import Equations, Fixed
+from madmm_fd.adapt.equations import Fixed, RoundEquations
 from madmm_fd.adapt.sources import CellSizes, by_cell
 from madmm_fd.adapt.spaces import is_flux, richer_space
 from madmm_fd.base import internals
@@ -39,7 +39,9 @@ class PartResiduals:
     Errors are None if they are below the share `noise` of the part itself.
     """
 
-    def __init__(self, equations: Equations, index: int, cells: CellSizes, noise: float) -> None:
+    def __init__(
+        self, equations: RoundEquations, index: int, cells: CellSizes, noise: float
+    ) -> None:
         self._equations, self._index, self._cells, self._noise = equations, index, cells, noise
         self._whole = equations.solution.state.function_space()
         self._space = richer_space(self._whole[index], equations.joins_cells(index))

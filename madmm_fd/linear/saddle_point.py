@@ -30,7 +30,7 @@ _ONE_STEP = {"ksp_type": "fgmres", "ksp_max_it": 1}
 
 
 @dataclass
-class Solution:
+class SaddlePointSolution:
     y: np.ndarray
     p: np.ndarray
     u: np.ndarray
@@ -103,7 +103,9 @@ class SaddlePointSolver:
         self._matrix.assemble()
 
     @PETSc.Log.EventDecorator("ControlDirectSolve")
-    def solve(self, state: np.ndarray, adjoint: np.ndarray, force: np.ndarray) -> Solution:
+    def solve(
+        self, state: np.ndarray, adjoint: np.ndarray, force: np.ndarray
+    ) -> SaddlePointSolution:
         comm, rhs = self._matrix.comm.tompi4py(), np.r_[state, adjoint, force] * self._rows.array_r
         if not np.isfinite(size := length(comm, rhs)):
             raise FloatingPointError
@@ -114,7 +116,7 @@ class SaddlePointSolver:
             self._set_up(has_pivots=True)
             return self.solve(state, adjoint, force)
         y, p, u = np.split(solution * self._columns.array_r, [state.size, 2 * state.size])
-        return Solution(y, p, u, bool(left <= CoupledSolves.trusted * size))
+        return SaddlePointSolution(y, p, u, bool(left <= CoupledSolves.trusted * size))
 
     def response(self, force: np.ndarray) -> np.ndarray:
         """δu for a force alone, by one back-substitution. `solve` must have succeeded before."""

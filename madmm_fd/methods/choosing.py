@@ -15,7 +15,7 @@ from madmm_fd.methods.method import Method
 from madmm_fd.methods.quadratic.active_sets import ActiveSets
 from madmm_fd.methods.quadratic.augmented import AugmentedNewton
 from madmm_fd.methods.quadratic.interior import InteriorPoint, has_negligible_cost
-from madmm_fd.methods.quadratic.model import Model
+from madmm_fd.methods.quadratic.model import QuadraticModel
 from madmm_fd.methods.quadratic.newton_on_model import NewtonOnModel
 from madmm_fd.methods.quadratic.newton_on_pde import NewtonOnPde
 from madmm_fd.methods.registry import method_named
@@ -81,7 +81,7 @@ class Ladder:
         self._index, self._turn = index, Turn(method, method.linear_iterations)
 
 
-def rungs_for_model(model: Model, is_patient: bool) -> list[Rung]:
+def rungs_for_model(model: QuadraticModel, is_patient: bool) -> list[Rung]:
     hessian, newton = model.hessian, model.settings.newton
     interior = Rung(InteriorPoint, Choosing.most_interior_steps)
     if not model.has_cost:

@@ -11,7 +11,7 @@ from madmm_fd.base import internals
 from madmm_fd.base.annotation import unannotated
 from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Expression, Unchecked
-from madmm_fd.engines.cells.discretisation import Discretisation
+from madmm_fd.engines.cells.discretisation import CellDiscretisation
 from madmm_fd.engines.cells.engine import CellBackend
 from madmm_fd.meshes.geometry import warn_if_coordinates_were_dropped
 from madmm_fd.problems.problem import Problem, require_real_doubles
@@ -156,7 +156,7 @@ class ControlProblem(Problem):
             observation_region=observed,
             quadrature_degree=degree,
         )
-        self._discretisation = Discretisation(self._statement, hierarchy)
+        self._discretisation = CellDiscretisation(self._statement, hierarchy)
         self._backend = CellBackend(self._discretisation)
         self._seconds = perf_counter() - start
 

@@ -6,7 +6,7 @@ import numpy as np
 from madmm_fd.base.restricted import in_whole_space
 from madmm_fd.base.types import Record
 from madmm_fd.results import parts, series
-from madmm_fd.results.checkpoint import Contents
+from madmm_fd.results.h5_file import Contents
 from madmm_fd.results.on_disk import FunctionsOnDisk
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.restricted import in_whole_space
 from madmm_fd.base.types import Expression, Record, Vector
-from madmm_fd.results.checkpoint import Contents
 from madmm_fd.results.details import ControlDetails, cell_terms
+from madmm_fd.results.h5_file import Contents
 from madmm_fd.results.solution import Solution
 from madmm_fd.statement import infinities
 from madmm_fd.statement.infinities import with_infinities

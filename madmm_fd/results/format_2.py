@@ -15,10 +15,10 @@ from ufl.algorithms import estimate_total_polynomial_degree
 from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Expression, Record, Unchecked
 from madmm_fd.results import parts
-from madmm_fd.results.checkpoint import Contents
 from madmm_fd.results.constraints import Reported, Scope
 from madmm_fd.results.details import ControlDetails, MeasureTerm
 from madmm_fd.results.entries import FunctionReader, FunctionWriter, numbers_entry
+from madmm_fd.results.h5_file import Contents
 from madmm_fd.results.on_disk import FunctionsOnDisk, SolutionsOnDisk
 from madmm_fd.results.solution import Solution
 from madmm_fd.statement import infinities

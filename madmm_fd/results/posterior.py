@@ -13,10 +13,10 @@ import ufl
 
 from madmm_fd.base.annotation import unannotated
 from madmm_fd.base.types import Record, Unchecked
-from madmm_fd.results import checkpoint, paraview, parts
-from madmm_fd.results.checkpoint import Contents
+from madmm_fd.results import h5_file, paraview, parts
 from madmm_fd.results.details import MeasureTerm
 from madmm_fd.results.entries import FunctionReader, FunctionWriter
+from madmm_fd.results.h5_file import Contents
 from madmm_fd.results.paths import SUFFIXES, replacing, writable
 
 VERSION = 5
@@ -26,7 +26,7 @@ Fields: TypeAlias = fd.Function | list[fd.Function]
 _SAMPLES, _FOR_PARAVIEW = 3, 6
 
 
-class Source(Protocol):
+class PosteriorSource(Protocol):
     """What needs the problem itself."""
 
     def sample(self, seed: int | None) -> Fields: ...
@@ -71,7 +71,7 @@ class Posterior:
     eigenvalues: np.ndarray
     eigenvectors: list[Fields]
     _setting: Setting
-    _source: Source | None
+    _source: PosteriorSource | None
     _coordinates: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
@@ -80,7 +80,8 @@ class Posterior:
     @property
     def mesh(self) -> fd.MeshGeometry:
         """The mesh of its Functions."""
-        return parts.listed(self.mean)[0].function_space().mesh().unique()
+        first: fd.Function = parts.listed(self.mean)[0]
+        return first.function_space().mesh().unique()
 
     @unannotated
     def sample(self, seed: int | None = None) -> Fields:
@@ -107,7 +108,7 @@ class Posterior:
         """
         return self._live("std_of").std_of(functional)
 
-    def _live(self, name: str) -> Source:
+    def _live(self, name: str) -> PosteriorSource:
         if self._source is None:
             raise ValueError(
                 f"{name} needs the problem, which a file does not hold. State it, and pass the "
@@ -128,7 +129,7 @@ class Posterior:
         target = writable(path, SUFFIXES, "path", comm)
         with mesh_as_it_was(self), replacing(target, comm) as draft:
             if draft.suffix == ".h5":
-                checkpoint.write(self._contents(), draft)
+                h5_file.write(self._contents(), draft)
             else:
                 paraview.write(draft, [dict(self._by_name())], None, comm)
 

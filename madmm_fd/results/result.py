@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from madmm_fd.base.annotation import unannotated
 from madmm_fd.base.types import Expression, Measure, Parameters, Record, Unchecked
-from madmm_fd.results import checkpoint, format_1, format_2, paraview, posterior
-from madmm_fd.results.checkpoint import Contents
+from madmm_fd.results import format_1, format_2, h5_file, paraview, posterior
 from madmm_fd.results.constraints import Reported, Scope, as_attributes, fields_by_name
 from madmm_fd.results.details import ControlDetails
+from madmm_fd.results.h5_file import Contents
 from madmm_fd.results.on_disk import column
 from madmm_fd.results.parts import PerControl, listed, mesh_at
 from madmm_fd.results.paths import SUFFIXES, replacing, writable
@@ -197,7 +197,7 @@ class ControlResult(Outcome):
         target = writable(path, SUFFIXES, "path", comm)
         with mesh_as_solved(self), replacing(target, comm) as draft:
             if draft.suffix == ".h5":
-                checkpoint.write(self._contents(), draft)
+                h5_file.write(self._contents(), draft)
             else:
                 constraints = constraints_of(self)
                 steps = (
@@ -317,7 +317,7 @@ def load(
     comm
         The ranks to spread the mesh over.
     """
-    with checkpoint.reading(path, comm) as contents:
+    with h5_file.reading(path, comm) as contents:
         if contents.version == posterior.VERSION:
             return posterior.loaded(contents)
         for later_addition in ("optimality_gap", "recovered_error_estimate"):

@@ -11,7 +11,7 @@ from madmm_fd.adapt.equations import equations_of
 from madmm_fd.adapt.estimate import Estimate, Estimator
 from madmm_fd.adapt.indicators import sources_of
 from madmm_fd.adapt.marking import Marking
-from madmm_fd.adapt.pace import Pace
+from madmm_fd.adapt.pace import FallPlanner
 from madmm_fd.adapt.quadrature import of_rough_data
 from madmm_fd.adapt.restating import restated
 from madmm_fd.adapt.sources import CellSizes, Source
@@ -28,7 +28,7 @@ from madmm_fd.results.parts import listed
 from madmm_fd.results.result import ControlResult, constraints_of, solutions_of
 from madmm_fd.solve.callbacks import Callback, Present
 from madmm_fd.solve.monitor import Monitor
-from madmm_fd.solve.resuming.progress import Progress
+from madmm_fd.solve.resuming.journal import Journal
 from madmm_fd.solve.walk import Walk
 from madmm_fd.tuning import Adapting, Indicators
 
@@ -70,13 +70,13 @@ class Rounds:
         appctx: Parameters | None,
         monitor: Monitor,
         callback: Callback | None,
-        progress: Progress | None = None,
+        journal: Journal | None = None,
     ) -> None:
-        self._callback, self._progress = callback, progress
+        self._callback, self._journal = callback, journal
         self._statement, self._appctx, self._comm = statement_of(problem), appctx, problem.mesh.comm
         self._options, self._settings, self._monitor = options, options.settings, monitor
         self._most_dofs = self._settings.adapt_max_dofs or memory.most_adaptive_dofs(problem.mesh)
-        self._estimator, self._pace, self._count = Estimator(), Pace(), 0
+        self._estimator, self._pace, self._count = Estimator(), FallPlanner(), 0
         self._is_regular, self._last_with_rough_data = True, -1
         #: What failed, if the result's reason does not say it all.
         self.cause = ""
@@ -142,7 +142,7 @@ class Rounds:
         engine.refresh()
         before, first_level = last.walk if last else None, hierarchy.first_level
         walk = Walk(
-            engine, self._options, self._monitor, self._tell, before, first_level, self._progress
+            engine, self._options, self._monitor, self._tell, before, first_level, self._journal
         )
         steps, manner = (
             _steps_between(last, hierarchy),
@@ -156,8 +156,8 @@ class Rounds:
                 walk.resume(start)
             else:
                 walk.climb(manner, {})
-        if self._progress is not None:
-            self._progress.keep_latest()
+        if self._journal is not None:
+            self._journal.keep_latest()
         self.cause = walk.answers[walk.finest].cause
         return Round(hierarchy, problem, walk, walk.result())
 
@@ -236,11 +236,11 @@ class Rounds:
         even = marking.even_halvings() if self._is_regular else None
         self._is_regular = even is not None
         # Marking anew could tip a few cells, and then no saved iterate would fit a later mesh.
-        saved = None if self._progress is None else self._progress.saved_halvings(mesh)
+        saved = None if self._journal is None else self._journal.saved_halvings(mesh)
 
         def chosen(hierarchy: LocalHierarchy, halvings: np.ndarray) -> LocalHierarchy:
-            if self._progress is not None:
-                self._progress.note_halvings(mesh, halvings, is_new=halvings is not saved)
+            if self._journal is not None:
+                self._journal.note_halvings(mesh, halvings, is_new=halvings is not saved)
             return hierarchy.balanced()
 
         for halvings in (saved, even):

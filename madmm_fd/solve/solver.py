@@ -24,7 +24,7 @@ from madmm_fd.results.result import ControlResult
 from madmm_fd.solve.callbacks import STOPPED, Callback, CallbackExit, on_all_ranks
 from madmm_fd.solve.monitor import Monitor
 from madmm_fd.solve.resuming.checkpoint import Checkpoint
-from madmm_fd.solve.resuming.progress import Progress
+from madmm_fd.solve.resuming.journal import Journal
 from madmm_fd.solve.rounds import REFINEMENT_FAILURES, Rounds
 from madmm_fd.solve.walk import Answer, Walk
 
@@ -177,22 +177,22 @@ class ControlSolver:
             kind = type(initial_guess).__name__
             raise TypeError(f"initial_guess must be a result of solve or load, not {kind}")
         if self._settings.adapt_rtol is not None:
-            with self._saving(version, initial_guess) as progress, self._running():
+            with self._saving(version, initial_guess) as journal, self._running():
                 rounds = Rounds(
-                    self._problem, self._options, self._appctx, self._monitor, callback, progress
+                    self._problem, self._options, self._appctx, self._monitor, callback, journal
                 )
                 result = rounds.run(initial_guess, self._starts_on_coarsest)
             return result, rounds.cause
         guess = None if initial_guess is None else self._engine.guess(initial_guess)
-        with self._saving(version, initial_guess) as progress, self._running():
-            walk = self._walk(version, guess, callback, progress)
+        with self._saving(version, initial_guess) as journal, self._running():
+            walk = self._walk(version, guess, callback, journal)
             result = walk.result()
             walk.finish()
         return result, walk.answers[walk.finest].cause
 
     def _saving(
         self, version: Hashable, guess: ControlResult | None
-    ) -> AbstractContextManager[Progress | None]:
+    ) -> AbstractContextManager[Journal | None]:
         if self._checkpoint is None:
             return nullcontext()
         return self._checkpoint.in_use(version, has_guess=guess is not None)
@@ -218,10 +218,10 @@ class ControlSolver:
         version: Hashable,
         guess: Iterate | None,
         callback: Callback | None,
-        progress: Progress | None,
+        journal: Journal | None,
     ) -> Walk:
         earlier, self._answers = self._answers, {}
-        walk = Walk(self._engine, self._options, self._monitor, callback, progress=progress)
+        walk = Walk(self._engine, self._options, self._monitor, callback, journal=journal)
         last, manner = earlier.get(walk.finest), method_named(self._settings.type).coarse_meshes
         if guess is None and last and last.converged and version == self._version:
             walk.keep(earlier)

@@ -18,8 +18,8 @@ from madmm_fd.solve.callbacks import ITERATING, Callback, Present
 from madmm_fd.solve.convergence import ConvergenceTest, Verdict
 from madmm_fd.solve.mesh_error import MeshError
 from madmm_fd.solve.monitor import Monitor
-from madmm_fd.solve.resuming.progress import Position, Progress
-from madmm_fd.tuning import Stopping, Sweeping
+from madmm_fd.solve.resuming.journal import Journal, Position
+from madmm_fd.tuning import SolvingAgain, Stopping
 
 
 @dataclass
@@ -55,7 +55,7 @@ class Walk:
     """`answers` has an entry for each stage that was visited, by its index.
 
     A walk on a refined hierarchy goes on with the history and the clock of the walk `before`.
-    Its levels count from `first_level`. With `progress`, its iterates go to a checkpoint.
+    Its levels count from `first_level`. With `journal`, its iterates go to a checkpoint.
     """
 
     def __init__(
@@ -66,7 +66,7 @@ class Walk:
         callback: Callback | None,
         before: "Walk | None" = None,
         first_level: int = 0,
-        progress: Progress | None = None,
+        journal: Journal | None = None,
     ) -> None:
         self._engine, self._stages, self._monitor = engine, engine.stages(), monitor
         self._settings, self._options = options.settings, options
@@ -74,7 +74,7 @@ class Walk:
         self._first_level, self._last_record = first_level, perf_counter()
         self._started: float = self._last_record if before is None else before._started
         self._last_method: Iteration | None = None
-        self._progress = progress
+        self._journal = journal
         self.finest = len(self._stages) - 1
         self.answers: dict[int, Answer] = {}
         self.history: list[Record] = [] if before is None else list(before.history)
@@ -113,9 +113,9 @@ class Walk:
         """Solves from where the checkpoint stands, if that is on a mesh that `manner` visits."""
         saved: dict[int, Position] = {}
         for index in [self.finest] if manner is CoarseMeshes.SKIP else range(self.finest, -1, -1):
-            if self._progress is None or (saved and not self._visits_all_meshes):
+            if self._journal is None or (saved and not self._visits_all_meshes):
                 break
-            if (position := self._progress.saved_on(self._stages[index])) is not None:
+            if (position := self._journal.saved_on(self._stages[index])) is not None:
                 saved[index] = position
         if saved:
             self._monitor.resumed(self._level(self._stages[max(saved)]))
@@ -206,7 +206,9 @@ class Walk:
         if not old.converged or old.mesh_error is None or old.iterate.y.size != start.y.size:
             return
         norm, control = self._stages[index - 1].norm, self.answers[index - 1].iterate.z
-        limit = min(Sweeping.detail_fits * old.mesh_error.change(old.iterate.z), norm(control) / 2)
+        limit = min(
+            SolvingAgain.detail_fits * old.mesh_error.change(old.iterate.z), norm(control) / 2
+        )
         if norm(control - below.iterate.z) < limit:
             old_start = self._stages[index].prolonged(below.iterate)
             for values, ended, began in zip(start.carried, old.iterate.carried, old_start.carried):
@@ -257,15 +259,15 @@ class Walk:
         return self._settings.stop == "mesh"
 
     def _leave_mesh(self) -> None:
-        if self._progress is not None and self._visits_all_meshes:
-            self._progress.keep_latest()
+        if self._journal is not None and self._visits_all_meshes:
+            self._journal.keep_latest()
 
     def _note(self, index: int, answer: Answer, *, is_urgent: bool) -> None:
-        if self._progress is not None:
+        if self._journal is not None:
             position = Position(
                 self._stages[index], answer.iterate, answer.mesh_error, answer.phase
             )
-            self._progress.note(position, is_urgent=is_urgent)
+            self._journal.note(position, is_urgent=is_urgent)
 
     def _step(
         self, stage: Stage, method: Iteration, iterate: Iterate, test: ConvergenceTest

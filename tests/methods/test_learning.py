@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from madmm_fd.methods.outer.learning import LearningModel
+from madmm_fd.methods.outer.learning import LearningHessian
 
 SIZE, ALPHA = 10, 0.1
 CONTROLS = SimpleNamespace(
@@ -35,7 +35,7 @@ def model_of(matrix, highest):
         preconditioner=lambda diagonal: lambda force: force / (ALPHA + diagonal),
         penalised=lambda sigma: np.linalg.inv(matrix + sigma * np.eye(SIZE)).__matmul__,
     )
-    return LearningModel(base, CONTROLS)
+    return LearningHessian(base, CONTROLS)
 
 
 def written_out(apply):

@@ -10,7 +10,7 @@ from common import TESTS, solve
 from form_results import everything, layered, moments
 
 from madmm_fd import load
-from madmm_fd.results import checkpoint
+from madmm_fd.results import h5_file
 from madmm_fd.results.parts import coefficients_of, uniform_values
 from madmm_fd.results.result import details_of
 
@@ -72,7 +72,7 @@ def test_an_extruded_mesh(tmp_path):
 @pytest.mark.full_size
 def test_the_room_asked_for_is_enough(result, tmp_path, monkeypatch):
     asked = []
-    monkeypatch.setattr(checkpoint, "require_space", lambda path, size, comm: asked.append(size))
+    monkeypatch.setattr(h5_file, "require_space", lambda path, size, comm: asked.append(size))
     for own in (result, layered()):
         own.save(tmp_path / "a.h5")
         assert asked[-1] > (tmp_path / "a.h5").stat().st_size

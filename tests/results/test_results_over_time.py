@@ -12,7 +12,7 @@ from form_results import moments
 from timed_results import growing, of_every_kind
 
 from madmm_fd import ControlResult, load
-from madmm_fd.results import checkpoint, series
+from madmm_fd.results import h5_file, series
 from madmm_fd.results.parts import coefficients_of
 from madmm_fd.results.result import solutions_of
 
@@ -86,7 +86,7 @@ def test_the_stored_file_opens(result):
 @pytest.mark.parametrize("steps", [1, 2, 140])
 def test_every_step_comes_back_and_a_shared_bound_is_stored_once(steps, tmp_path, monkeypatch):
     asked = []
-    monkeypatch.setattr(checkpoint, "require_space", lambda path, size, comm: asked.append(size))
+    monkeypatch.setattr(h5_file, "require_space", lambda path, size, comm: asked.append(size))
     monkeypatch.setattr(series, "LONGEST", 100)
     growing(fd.UnitSquareMesh(4, 4), steps).save(tmp_path / "a.h5")
     assert asked[0] > (tmp_path / "a.h5").stat().st_size

@@ -15,8 +15,8 @@ from madmm_fd.engines.cells import integrals, nodal
 from madmm_fd.engines.cells.kernels import Kernels
 from madmm_fd.engines.cells.level import Data, Level, Loads
 from madmm_fd.engines.cells.loops import Cells
-from madmm_fd.engines.cells.points import Points
-from madmm_fd.engines.cells.transfer import NotNestedError, Transfer
+from madmm_fd.engines.cells.points import MeasuredPoints
+from madmm_fd.engines.cells.transfer import CellTransfer, NotNestedError
 from madmm_fd.statement.elliptic import EllipticStatement
 from madmm_fd.statement.fields import Field, naming_culprits
 from madmm_fd.statement.nodes import Bounds
@@ -27,15 +27,15 @@ Value = TypeVar("Value")
 Meshes: TypeAlias = fd.HierarchyBase | fd.MeshGeometry
 
 
-def _transfers(hierarchy: Meshes, finest: Cells) -> list[Transfer]:
+def _transfers(hierarchy: Meshes, finest: Cells) -> list[CellTransfer]:
     """Between successive meshes, coarsest first, as far down as they are nested."""
     meshes = internals.all_meshes(hierarchy) if isinstance(hierarchy, fd.HierarchyBase) else []
-    transfers: list[Transfer] = []
+    transfers: list[CellTransfer] = []
     fine = finest
     for index in range(len(meshes) - 1, 0, -1):
         coarse = Cells(meshes[index - 1], finest.kernels)
         try:
-            transfers.insert(0, Transfer(coarse, fine, internals.refinement(hierarchy, index)))
+            transfers.insert(0, CellTransfer(coarse, fine, internals.refinement(hierarchy, index)))
         except NotNestedError:
             break
         fine = coarse
@@ -51,7 +51,7 @@ def _labels(hierarchy: Meshes, count: int) -> list[float]:
     return [int(label) if label.is_integer() else label for label in labels]
 
 
-class Discretisation:
+class CellDiscretisation:
     """`levels` runs from coarse to fine, and `transfers[i]` joins levels i and i + 1.
 
     Only the finest mesh is integrated on; the others are its restrictions. `levels` is a new list
@@ -69,7 +69,7 @@ class Discretisation:
         self.labels = _labels(hierarchy, len(self.transfers) + 1)
         self._dirichlet_nodes = [self.cells.nodes_on(c.markers) for c in statement.dirichlet]
         self._coordinates = Watch(mesh, [mesh.coordinates])
-        self._points: Cached[Points | None] = Cached()
+        self._points: Cached[MeasuredPoints | None] = Cached()
         self._operators: Cached[list[Level]] = Cached()
         self._loads: Cached[Loads] = Cached()
         self._boundary_values: Cached[Vector] = Cached()
@@ -146,15 +146,15 @@ class Discretisation:
             coarse, fine = self.levels[index : index + 2]
             coarse.data = self.transfers[index].coarse_data(fine, coarse)
 
-    def _located(self) -> Points | None:
+    def _located(self) -> MeasuredPoints | None:
         measurements = self.statement.measurements
-        return None if measurements is None else Points(measurements, self.cells)
+        return None if measurements is None else MeasuredPoints(measurements, self.cells)
 
-    def _new_loads(self, points: Points | None) -> Loads:
+    def _new_loads(self, points: MeasuredPoints | None) -> Loads:
         loads = integrals.loads(self.statement)
         return loads if points is None else points.added_to(loads)
 
-    def _new_levels(self, points: Points | None) -> list[Level]:
+    def _new_levels(self, points: MeasuredPoints | None) -> list[Level]:
         statement = self.statement
         stiffness, volumes = integrals.stiffness(statement)
         fixed = np.unique(np.concatenate([np.empty(0, dtype=int), *self._dirichlet_nodes]))

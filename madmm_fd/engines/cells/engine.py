@@ -11,9 +11,9 @@ from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Expression, Parameters, Vector
 from madmm_fd.contract.engine import ERROR_DEGREE
 from madmm_fd.contract.iterate import Iterate
-from madmm_fd.engines.cells.discretisation import Discretisation
+from madmm_fd.engines.cells.discretisation import CellDiscretisation
 from madmm_fd.engines.cells.linear.configuration import Configuration
-from madmm_fd.engines.cells.linear.solvers import Solvers
+from madmm_fd.engines.cells.linear.solvers import CellSolvers
 from madmm_fd.engines.cells.stage import CellStage
 from madmm_fd.methods.choosing import Chooser, require_interior_point
 from madmm_fd.methods.registry import method_named
@@ -26,7 +26,7 @@ from madmm_fd.statement.nodes import interpolate_on
 
 
 class CellBackend:
-    def __init__(self, discretisation: Discretisation) -> None:
+    def __init__(self, discretisation: CellDiscretisation) -> None:
         self._discretisation, self._statement = discretisation, discretisation.statement
 
     @property
@@ -60,12 +60,12 @@ class CellBackend:
 
 
 class CellEngine:
-    def __init__(self, discretisation: Discretisation, options: Options) -> None:
+    def __init__(self, discretisation: CellDiscretisation, options: Options) -> None:
         self._discretisation, self._settings = discretisation, options.settings
         self._configuration = Configuration(options)
         self._configuration.warn_if_short_of_meshes(len(discretisation.levels))
         self.defaults = self._configuration.defaults
-        self._solvers: Solvers | None = None
+        self._solvers: CellSolvers | None = None
         self._chooser = Chooser()
         if discretisation.statement.has_state_bounds:
             require_interior_point(self._settings, "cannot apply with state_lower or state_upper")
@@ -147,7 +147,7 @@ class CellEngine:
     def _stage(self, index: int) -> CellStage:
         if self._solvers is None or self._solvers.is_stale:
             self._solvers = None  # Freed before its successor is made.
-            self._solvers = Solvers(self._discretisation, self._configuration)
+            self._solvers = CellSolvers(self._discretisation, self._configuration)
         return CellStage(self._solvers, index, self._chooser)
 
     def _state_multiplier_of(self, result: ControlResult) -> Vector | None:

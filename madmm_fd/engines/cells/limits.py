@@ -6,7 +6,7 @@ from madmm_fd.base.parallel import anywhere, largest, total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Iterate, LinearSolveError
 from madmm_fd.contract.limits import Penalty, Sensitivity
-from madmm_fd.engines.cells.linear.solvers import Solvers
+from madmm_fd.engines.cells.linear.solvers import CellSolvers
 from madmm_fd.statement.nodes import Bounds
 from madmm_fd.statement.state_bounds import infeasibility_error
 from madmm_fd.tuning import Conflicts
@@ -15,7 +15,7 @@ from madmm_fd.tuning import Conflicts
 class CellLimits:
     is_pinned: np.ndarray | bool = False
 
-    def __init__(self, solvers: Solvers, index: int) -> None:
+    def __init__(self, solvers: CellSolvers, index: int) -> None:
         discretisation = solvers.discretisation
         self._solvers, self._index = solvers, index
         self._level = level = discretisation.levels[index]

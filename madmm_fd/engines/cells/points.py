@@ -11,7 +11,7 @@ from madmm_fd.engines.cells.matrices import ListedMatrices
 from madmm_fd.statement.measurements import Measurements
 
 
-class Points:
+class MeasuredPoints:
     """The term ½ Σ w (y(x) − d)² is ½ yᵀ `matrices` y − (Σ w d φ)ᵀ y + ½ Σ w d²."""
 
     def __init__(self, measurements: Measurements, cells: Cells) -> None:

@@ -12,13 +12,13 @@ from madmm_fd.contract.quadratic import CoupledSolver, Equations
 from madmm_fd.engines.cells.controls import CellControls
 from madmm_fd.engines.cells.limits import CellLimits
 from madmm_fd.engines.cells.linear.direct import OptimalitySolver, factorisation_cost
-from madmm_fd.engines.cells.linear.solvers import Solvers
+from madmm_fd.engines.cells.linear.solvers import CellSolvers
 from madmm_fd.methods.admm.paper_rule import UnderPaperRule
 from madmm_fd.methods.choosing import Chooser
 
 
 class CellProblem:
-    def __init__(self, solvers: Solvers, index: int) -> None:
+    def __init__(self, solvers: CellSolvers, index: int) -> None:
         discretisation = solvers.discretisation
         self._solvers, self._index = solvers, index
         self._level = level = discretisation.levels[index]
@@ -81,7 +81,7 @@ class CellProblem:
 class CellStage:
     """`chooser` lasts for one solve, and carries the choice of method from mesh to mesh."""
 
-    def __init__(self, solvers: Solvers, index: int, chooser: Chooser) -> None:
+    def __init__(self, solvers: CellSolvers, index: int, chooser: Chooser) -> None:
         discretisation = solvers.discretisation
         self.problem, self._chooser = CellProblem(solvers, index), chooser
         self._level, self._beta = discretisation.levels[index], discretisation.beta

@@ -27,7 +27,7 @@ def _corner_points(cells: Cells) -> np.ndarray:
     return points.reshape(-1, cells.mesh.geometric_dimension)[internals.cell_nodes(space)]
 
 
-class Transfer:
+class CellTransfer:
     """A fine vertex takes a mean of the corners of its coarse vertex, edge, face or cell.
 
     After one refinement it is the centre. Where cells were refined repeatedly, coordinates tell.

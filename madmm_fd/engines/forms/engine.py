@@ -16,10 +16,10 @@ from madmm_fd.contract.iterate import Iterate, LinearSolveError
 from madmm_fd.contract.reduced import StateEquationError
 from madmm_fd.defaults import STATE_MULTIGRID
 from madmm_fd.engines.forms import arrays
-from madmm_fd.engines.forms.curvature.models import ExactModel
+from madmm_fd.engines.forms.curvature.models import ExactHessian
 from madmm_fd.engines.forms.curvature.supply import ModelSupply
 from madmm_fd.engines.forms.discretisation import Discretisation
-from madmm_fd.engines.forms.linear.choosing import StateSolvers
+from madmm_fd.engines.forms.linear.choosing import SolverSupply
 from madmm_fd.engines.forms.linear.configured import PREFIX, read_choice
 from madmm_fd.engines.forms.posterior.checks import require_fit
 from madmm_fd.engines.forms.posterior.source import posterior_at
@@ -27,7 +27,7 @@ from madmm_fd.engines.forms.priors.term import PriorTerm, prior_terms
 from madmm_fd.engines.forms.reduced import FormProblem
 from madmm_fd.engines.forms.results.constraints import reported_constraints
 from madmm_fd.engines.forms.results.last_check import Claim, LastCheck, UnsolvedStateError
-from madmm_fd.engines.forms.results.solutions import Answer, SolutionMaker
+from madmm_fd.engines.forms.results.solutions import Optimum, SolutionMaker
 from madmm_fd.engines.forms.stage import FormStage
 from madmm_fd.engines.forms.system.memory import Budget
 from madmm_fd.methods.outer.taylor import taylor_test
@@ -157,7 +157,7 @@ class FormEngine:
         if not discretisation.structure.is_quadratic:
             self.discard()
         solvers = self._solvers.get(
-            version, lambda: StateSolvers(discretisation, self._options, self._choice)
+            version, lambda: SolverSupply(discretisation, self._options, self._choice)
         )
         models = self._models.get((version, *discretisation.alphas, *discretisation.rates), dict)
         priors = self._priors.get(
@@ -276,7 +276,7 @@ class FormEngine:
                 iterate.prices
             )
         active = (z >= controls.upper) * 1.0 - (z <= controls.lower)
-        answer = Answer(problem.solved_along(iterate), multiplier, active)
+        answer = Optimum(problem.solved_along(iterate), multiplier, active)
         maker, clock = SolutionMaker(discretisation), discretisation.clock
         keys = [control.function for control in discretisation.statement.controls]
         values = {
@@ -292,8 +292,8 @@ class FormEngine:
         return result_of(values, maker.solutions(answer), times, clock.experiments)
 
     def discard(self) -> None:
-        self._solvers: Cached[StateSolvers] = Cached()
-        self._models: Cached[dict[int, ExactModel]] = Cached()
+        self._solvers: Cached[SolverSupply] = Cached()
+        self._models: Cached[dict[int, ExactHessian]] = Cached()
 
 
 def _refuse_what_cannot_apply(settings: Settings) -> None:

@@ -15,10 +15,14 @@ from madmm_fd.contract.reduced import Gradient, Hessian, StateEquationError, not
 from madmm_fd.engines.forms.constraints.problem import FormConstraints
 from madmm_fd.engines.forms.curvature.costs import repays_factors
 from madmm_fd.engines.forms.curvature.hessian import OwnPart
-from madmm_fd.engines.forms.curvature.models import CoarseModel, ExactModel, PlainModel
+from madmm_fd.engines.forms.curvature.models import CoarseHessian, ExactHessian, OwnCostHessian
 from madmm_fd.engines.forms.curvature.rough import RoughCurvature
 from madmm_fd.engines.forms.curvature.supply import ModelSupply
-from madmm_fd.engines.forms.curvature.with_prior import PriorModel, prior_model, way_down_with_prior
+from madmm_fd.engines.forms.curvature.with_prior import (
+    PriorHessian,
+    prior_model,
+    way_down_with_prior,
+)
 from madmm_fd.engines.forms.step.newton import finite
 from madmm_fd.engines.forms.system.derivatives import Derivatives
 from madmm_fd.engines.forms.system.sweeps import Sweeps
@@ -42,7 +46,7 @@ class FormProblem:
         )
         self._prior = supply.priors[index] if supply.priors else None
         self.has_prior = self._prior is not None
-        self._model: CoarseModel | PlainModel | PriorModel | None = None
+        self._model: CoarseHessian | OwnCostHessian | PriorHessian | None = None
         self._own_part: OwnPart | None = None
         self._modelled_at: Iterate | None = None
         # An adjoint, and the gradient that belongs to it.
@@ -257,7 +261,7 @@ class FormProblem:
                 transfers = self._discretisation.transfers[supply.model_index : index]
                 steps = [transfer.controls for transfer in transfers]
                 cost = self._cost(iterate)
-                self._model = CoarseModel(cost, self.controls, coarse, steps, supply.options)
+                self._model = CoarseHessian(cost, self.controls, coarse, steps, supply.options)
         return self._model
 
     def _model_with_prior(self, iterate: Iterate) -> Hessian:
@@ -282,19 +286,19 @@ class FormProblem:
     def wants_secants(self) -> bool:
         return self._supply.is_given_up
 
-    def _own_cost_alone(self, iterate: Iterate) -> PlainModel:
-        if not (isinstance(self._model, PlainModel) and self._structure.has_constant_cost):
+    def _own_cost_alone(self, iterate: Iterate) -> OwnCostHessian:
+        if not (isinstance(self._model, OwnCostHessian) and self._structure.has_constant_cost):
             self._supply.weigh_controls(self._index, self._along(iterate))
-            self._model = PlainModel(self._cost(iterate), self.controls, 0.0)
+            self._model = OwnCostHessian(self._cost(iterate), self.controls, 0.0)
         return self._model
 
-    def _plain_model(self, iterate: Iterate, gradient: Gradient) -> PlainModel:
+    def _plain_model(self, iterate: Iterate, gradient: Gradient) -> OwnCostHessian:
         controls, typical = self.controls, 0.0
         if not controls.alpha:
             # A step along the gradient can hardly gain more than the objective's size.
             slope = total(controls.comm, gradient.values**2 @ controls.inverse_lumped)
             typical = slope / (self.data_size(iterate) ** 2 or 1.0) or 1.0
-        model = PlainModel(self._cost(iterate), controls, typical)
+        model = OwnCostHessian(self._cost(iterate), controls, typical)
         if self.is_quadratic and model.lowest < 0:
             raise not_convex(model.lowest)
         return model
@@ -317,7 +321,7 @@ class FormProblem:
             self._own_part = OwnPart(here, self.controls, self._supply.options)
         return self._own_part
 
-    def _exact_model(self, iterate: Iterate) -> ExactModel:
+    def _exact_model(self, iterate: Iterate) -> ExactHessian:
         supply, index = self._supply, self._index
         # The rows at nodes are linearised with the model.
         share = Models.moved_if_constrained if self._discretisation.has_many_rows else Models.moved

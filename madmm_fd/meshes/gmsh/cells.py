@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from madmm_fd.meshes.gmsh.parser import Block, Contents
+from madmm_fd.meshes.gmsh.parser import ElementBlock, GmshContents
 
 _ENTITIES = ("Point", "Curve", "Surface", "Volume")
 # The corners of each facet of a cell, in Gmsh's order.
@@ -46,7 +46,7 @@ class FileMesh:
 class _Nodes:
     """Finds nodes by the numbers that the file gives them, which may have gaps and any order."""
 
-    def __init__(self, contents: Contents) -> None:
+    def __init__(self, contents: GmshContents) -> None:
         numbers = np.concatenate([np.empty(0, dtype=int), *contents.node_numbers])
         self.points = np.concatenate([np.empty((0, 3)), *contents.points])
         self._sorted, self._order = np.unique(numbers, return_index=True)
@@ -65,11 +65,11 @@ class _Nodes:
             )
         return self._order[places]
 
-    def corners(self, block: Block) -> np.ndarray:
+    def corners(self, block: ElementBlock) -> np.ndarray:
         return self.indices(block.nodes)[:, : block.shape.corners]
 
 
-def file_mesh(contents: Contents, glue: bool) -> FileMesh:
+def file_mesh(contents: GmshContents, glue: bool) -> FileMesh:
     """The checked mesh. `glue` says whether to join the sides that $Periodic pairs."""
     blocks = _cell_blocks(contents)
     shape, nodes = blocks[0].shape, _Nodes(contents)
@@ -130,7 +130,7 @@ def _no_cells(dimension: int) -> str:
     )
 
 
-def _cell_blocks(contents: Contents) -> list[Block]:
+def _cell_blocks(contents: GmshContents) -> list[ElementBlock]:
     """The elements of the highest dimension, which must be the whole mesh and of one shape."""
     dimension = max((block.shape.dimension for block in contents.blocks), default=0)
     # Format 4 records the geometry even where it leaves out the cells.
@@ -178,7 +178,7 @@ def _check_points(points: np.ndarray, dimension: int) -> None:
 
 
 def _facet_groups(
-    contents: Contents, nodes: _Nodes, facets: np.ndarray, dimension: int
+    contents: GmshContents, nodes: _Nodes, facets: np.ndarray, dimension: int
 ) -> tuple[list[tuple[int, np.ndarray]], list[str]]:
     """The facets of each group, and a warning for each group that touches no cell."""
     blocks = [block for block in contents.blocks if block.shape.dimension == dimension]
@@ -225,7 +225,7 @@ def _are_among(blocks: list[np.ndarray], facets: np.ndarray) -> list[np.ndarray]
 
 
 def _glued(
-    contents: Contents, nodes: _Nodes, cells: np.ndarray, facets: np.ndarray
+    contents: GmshContents, nodes: _Nodes, cells: np.ndarray, facets: np.ndarray
 ) -> np.ndarray | None:
     """For each node, the first of those that periodic pairs join it to. None if none is joined."""
     numbers = np.concatenate([np.empty((0, 2), dtype=int), *contents.periodic_pairs])

@@ -16,7 +16,7 @@ import numpy as np
 SAVE_AGAIN = "open it in Gmsh and save it with Mesh.MshFileVersion = 4.1"
 
 
-class Shape(NamedTuple):
+class ElementShape(NamedTuple):
     name: str
     dimension: int
     corners: int
@@ -24,8 +24,8 @@ class Shape(NamedTuple):
 
 # For each shape, Gmsh's element types and the number of nodes of each. Corners come first.
 _NODE_COUNTS = {
-    Shape("points", 0, 1): {15: 1},
-    Shape("intervals", 1, 2): {
+    ElementShape("points", 0, 1): {15: 1},
+    ElementShape("intervals", 1, 2): {
         1: 2,
         8: 3,
         26: 4,
@@ -37,7 +37,7 @@ _NODE_COUNTS = {
         65: 10,
         66: 11,
     },
-    Shape("triangles", 2, 3): {
+    ElementShape("triangles", 2, 3): {
         2: 3,
         9: 6,
         20: 9,
@@ -57,7 +57,7 @@ _NODE_COUNTS = {
         55: 27,
         56: 30,
     },
-    Shape("quadrilaterals", 2, 4): {
+    ElementShape("quadrilaterals", 2, 4): {
         3: 4,
         10: 9,
         16: 8,
@@ -78,7 +78,7 @@ _NODE_COUNTS = {
         60: 36,
         61: 40,
     },
-    Shape("tetrahedra", 3, 4): {
+    ElementShape("tetrahedra", 3, 4): {
         4: 4,
         11: 10,
         29: 20,
@@ -98,7 +98,7 @@ _NODE_COUNTS = {
         83: 58,
         137: 16,
     },
-    Shape("hexahedra", 3, 8): {
+    ElementShape("hexahedra", 3, 8): {
         5: 8,
         12: 27,
         17: 20,
@@ -117,7 +117,7 @@ _NODE_COUNTS = {
         104: 92,
         105: 104,
     },
-    Shape("prisms", 3, 6): {
+    ElementShape("prisms", 3, 6): {
         6: 6,
         13: 18,
         18: 15,
@@ -136,7 +136,7 @@ _NODE_COUNTS = {
         116: 69,
         117: 78,
     },
-    Shape("pyramids", 3, 5): {
+    ElementShape("pyramids", 3, 5): {
         7: 5,
         14: 14,
         19: 13,
@@ -165,22 +165,22 @@ _LAST_TYPE = 140
 
 
 @dataclass
-class Block:
+class ElementBlock:
     """Elements of one type in the same physical groups, as a row of node numbers each."""
 
-    shape: Shape
+    shape: ElementShape
     nodes: np.ndarray
     groups: tuple[int, ...]
     entity: int | None = None
 
 
 @dataclass
-class Contents:
+class GmshContents:
     """What a file holds. Entities and groups are keyed by (dimension, number)."""
 
     node_numbers: list[np.ndarray] = field(default_factory=list)
     points: list[np.ndarray] = field(default_factory=list)
-    blocks: list[Block] = field(default_factory=list)
+    blocks: list[ElementBlock] = field(default_factory=list)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     entity_groups: dict[tuple[int, int], tuple[int, ...]] = field(default_factory=dict)
     partition_entities: set[tuple[int, int]] = field(default_factory=set)
@@ -275,7 +275,7 @@ class _Numbers:
         return values.astype(np.int64)
 
 
-def parse(content: bytes) -> Contents:
+def parse(content: bytes) -> GmshContents:
     content = _without_byte_order_mark(content)
     layout, start = _format(content)
     content = content[start:]
@@ -294,7 +294,7 @@ def parse(content: bytes) -> Contents:
             "Nodes": _nodes_4,
             "Elements": _elements_4,
         }
-    contents, seen = Contents(), set()
+    contents, seen = GmshContents(), set()
     for name, body in _sections(content, {*readers, "PhysicalNames", "Periodic"}):
         seen.add(name.removeprefix("Parametric"))
         if name == "PhysicalNames":
@@ -358,7 +358,7 @@ def _sections(content: bytes, wanted: set[str]) -> Iterator[tuple[str, bytes]]:
         position = start.end() if end < 0 else end + 1
 
 
-def _names(body: bytes, contents: Contents) -> None:
+def _names(body: bytes, contents: GmshContents) -> None:
     # Format 2.0 gives no dimension.
     pattern = rb'(?m)^[ \t]*(?:(\d)[ \t]+)?(-?\d+)[ \t]+"(.*)"'
     for dimension, number, name in re.findall(pattern, body):
@@ -370,7 +370,7 @@ def _names(body: bytes, contents: Contents) -> None:
             contents.names[each, abs(int(number))] = text
 
 
-def _element_type(number: int, numbers: _Numbers) -> tuple[Shape, int]:
+def _element_type(number: int, numbers: _Numbers) -> tuple[ElementShape, int]:
     if number in _TYPES:
         return _TYPES[number]
     if not 0 < number <= _LAST_TYPE:
@@ -381,13 +381,13 @@ def _element_type(number: int, numbers: _Numbers) -> tuple[Shape, int]:
     )
 
 
-def _nodes_2(numbers: _Numbers, contents: Contents) -> None:
+def _nodes_2(numbers: _Numbers, contents: GmshContents) -> None:
     labels, points = numbers.table(numbers.leading_count(), ("int", 1), ("real", 3))
     contents.node_numbers.append(labels.ravel())
     contents.points.append(points)
 
 
-def _parametric_nodes_2(numbers: _Numbers, contents: Contents) -> None:
+def _parametric_nodes_2(numbers: _Numbers, contents: GmshContents) -> None:
     for _ in range(numbers.leading_count()):
         label, point, entity = numbers.table(1, ("int", 1), ("real", 3), ("int", 2))
         dimension = int(entity[0, 0])
@@ -396,7 +396,7 @@ def _parametric_nodes_2(numbers: _Numbers, contents: Contents) -> None:
         contents.points.append(point)
 
 
-def _elements_2(numbers: _Numbers, contents: Contents) -> None:
+def _elements_2(numbers: _Numbers, contents: GmshContents) -> None:
     """An element's first tag is its group, and one in several groups is written once for each."""
     left = numbers.leading_count()
     values, position = numbers.remaining_integers().tolist(), 0
@@ -420,7 +420,7 @@ def _elements_2(numbers: _Numbers, contents: Contents) -> None:
     if left or position != len(values):
         raise numbers.damage("does not hold what its counts say")
     for (kind, groups), nodes in rows.items():
-        contents.blocks.append(Block(_TYPES[kind][0], np.array(nodes), groups))
+        contents.blocks.append(ElementBlock(_TYPES[kind][0], np.array(nodes), groups))
 
 
 def _entity_groups(numbers: _Numbers, dimension: int) -> tuple[int, ...]:
@@ -433,14 +433,14 @@ def _entity_groups(numbers: _Numbers, dimension: int) -> tuple[int, ...]:
     return groups
 
 
-def _entities(numbers: _Numbers, contents: Contents) -> None:
+def _entities(numbers: _Numbers, contents: GmshContents) -> None:
     for dimension, count in enumerate(numbers.take("size", 4)):
         for _ in range(count):
             entity = numbers.one("int")
             contents.entity_groups[dimension, entity] = _entity_groups(numbers, dimension)
 
 
-def _partitioned_entities(numbers: _Numbers, contents: Contents) -> None:
+def _partitioned_entities(numbers: _Numbers, contents: GmshContents) -> None:
     numbers.one("size")  # How many partitions there are.
     numbers.take("int", 2 * numbers.one("size"))  # The ghost entities.
     for dimension, count in enumerate(numbers.take("size", 4)):
@@ -470,7 +470,7 @@ def _block_headers(numbers: _Numbers) -> Iterator[tuple[int, int, int, int]]:
         raise numbers.damage("does not hold what its counts say")
 
 
-def _nodes_4(numbers: _Numbers, contents: Contents) -> None:
+def _nodes_4(numbers: _Numbers, contents: GmshContents) -> None:
     for dimension, _, parametric, count in _block_headers(numbers):
         reals = ("real", 3 + dimension if parametric else 3)
         if numbers.version == 4:
@@ -481,15 +481,15 @@ def _nodes_4(numbers: _Numbers, contents: Contents) -> None:
         contents.points.append(points[:, :3])
 
 
-def _elements_4(numbers: _Numbers, contents: Contents) -> None:
+def _elements_4(numbers: _Numbers, contents: GmshContents) -> None:
     for _, entity, kind, count in _block_headers(numbers):
         shape, nodes = _element_type(kind, numbers)
         (rows,) = numbers.table(count, ("int" if numbers.version == 4 else "size", 1 + nodes))
         if count:
-            contents.blocks.append(Block(shape, rows[:, 1:], (), entity))
+            contents.blocks.append(ElementBlock(shape, rows[:, 1:], (), entity))
 
 
-def _periodic(body: bytes, layout: _Format, contents: Contents) -> None:
+def _periodic(body: bytes, layout: _Format, contents: GmshContents) -> None:
     """Collects the pairs of nodes, each a copy and its original."""
     if layout.version < 3:
         layout = _Format(layout.version, binary=False)
@@ -509,7 +509,7 @@ def _periodic(body: bytes, layout: _Format, contents: Contents) -> None:
     numbers.finish()
 
 
-def _assign_groups(contents: Contents) -> None:
+def _assign_groups(contents: GmshContents) -> None:
     for block in contents.blocks:
         dimension = block.shape.dimension
         if block.entity is not None:

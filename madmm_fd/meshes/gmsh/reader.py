@@ -10,7 +10,7 @@ from mpi4py import MPI
 from madmm_fd.base import internals
 from madmm_fd.base.parallel import shared_errors
 from madmm_fd.meshes.gmsh.cells import FileMesh, file_mesh
-from madmm_fd.meshes.gmsh.parser import Contents, parse
+from madmm_fd.meshes.gmsh.parser import GmshContents, parse
 from madmm_fd.statement.markers import GroupNames
 
 # Gmsh's corners in PETSc's order, where the two differ.
@@ -63,7 +63,7 @@ def _load(path: Path, glue: bool) -> tuple[FileMesh, GroupNames]:
     }
 
 
-def _numbers_by_name(contents: Contents, dimension: int) -> dict[str, list[int]]:
+def _numbers_by_name(contents: GmshContents, dimension: int) -> dict[str, list[int]]:
     numbers: dict[str, list[int]] = {}
     for (group_dimension, number), name in contents.names.items():
         if group_dimension == dimension:

@@ -17,10 +17,10 @@ from madmm_fd.contract.distance import Distance
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.contract.reduced import Gradient
 from madmm_fd.methods.line_search import Length, Trial, line_search
-from madmm_fd.methods.outer.minimiser import Minimisation, Minimiser
+from madmm_fd.methods.outer.minimiser import ModelMinimiser, Proposal
 from madmm_fd.methods.outer.search import StepSearch
 from madmm_fd.methods.outer.steps import ModelSteps
-from madmm_fd.methods.quadratic.model import Model, ModelLimits
+from madmm_fd.methods.quadratic.model import ModelLimits, QuadraticModel
 from madmm_fd.tuning import Accuracy, Conflicts, Constraining, Models, Searching
 
 
@@ -112,8 +112,8 @@ class ConstrainedSteps(ModelSteps):
         return super()._reduction(z, gradient)
 
     def _minimise(
-        self, model: Model, iterate: Iterate, reduction: float, tolerance: float
-    ) -> Minimiser:
+        self, model: QuadraticModel, iterate: Iterate, reduction: float, tolerance: float
+    ) -> Proposal:
         if self._is_model_the_problem:
             reduction = 0.0
         shaped = self._shaped(model)
@@ -124,14 +124,14 @@ class ConstrainedSteps(ModelSteps):
         return found
 
     def _minimise_with_rows(
-        self, model: Model, iterate: Iterate, reduction: float, tolerance: float
-    ) -> Minimiser:
+        self, model: QuadraticModel, iterate: Iterate, reduction: float, tolerance: float
+    ) -> Proposal:
         self._limits = ModelLimits(self._constraints, iterate, model.hessian, model.controls)
-        minimisation = Minimisation(replace(model, limits=self._limits), reduction, tolerance)
+        minimisation = ModelMinimiser(replace(model, limits=self._limits), reduction, tolerance)
         return minimisation.run(iterate.multiplier)
 
     def _step_toward(
-        self, proposal: Minimiser, iterate: Iterate, gradient: Gradient
+        self, proposal: Proposal, iterate: Iterate, gradient: Gradient
     ) -> Gradient | None:
         assert proposal.prices is not None and iterate.prices is not None
         self._model_error = proposal.error
@@ -153,7 +153,7 @@ class ConstrainedSteps(ModelSteps):
     ) -> StepSearch:
         return ConstrainedSearch(self._problem, iterate, target, gradient, reduction, self._limits)
 
-    def _restore(self, proposal: Minimiser, iterate: Iterate) -> Gradient:
+    def _restore(self, proposal: Proposal, iterate: Iterate) -> Gradient:
         """Linearised limits may conflict far from the answer. Then a step reduces the violation."""
         assert proposal.prices is not None
         before, constraints = self._limits.standing, self._constraints

@@ -20,7 +20,7 @@ from madmm_fd.linear.krylov_arrays import Map, lanczos, restricted_inverse
 from madmm_fd.tuning import Learning, MassMatrices
 
 
-class Rows:
+class GrowingRows:
     """A growing list of vectors, kept as the rows of one array."""
 
     def __init__(self, size: int) -> None:
@@ -46,7 +46,7 @@ class _Woodbury:
 
     comm: MPI.Comm
     #: A⁻¹ v, for each.
-    responses: Rows
+    responses: GrowingRows
     capacitance: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     def catch_up(self, vectors: np.ndarray, signs: np.ndarray, inverse: Map) -> None:
@@ -87,10 +87,10 @@ class _Products:
 
 def knows_no_state(hessian: Hessian) -> bool:
     """Whether all that it knows of the state is what it has learnt."""
-    return isinstance(hessian, LearningModel) and not hessian.base.highest
+    return isinstance(hessian, LearningHessian) and not hessian.base.highest
 
 
-class LearningModel:
+class LearningHessian:
     """`madmm_fd.contract.reduced.Hessian` explains the parts that it shares with its `base`."""
 
     is_exact = is_factorised = False
@@ -108,7 +108,7 @@ class LearningModel:
             base.is_by_sweeps,
         )
         self._highest_seen = base.highest
-        self._vectors, self._signs = Rows(controls.lumped.size), np.empty(0)
+        self._vectors, self._signs = GrowingRows(controls.lumped.size), np.empty(0)
         # How many of the vectors come from an estimate, and not from steps.
         self._given = 0
         self.forget()
@@ -225,7 +225,7 @@ class LearningModel:
     def penalised(self, sigma: float) -> Map:
         inverse, vectors = self.base.penalised(sigma), self._vectors.all
         if sigma not in self._penalised:
-            self._penalised = {sigma: _Woodbury(self._comm, Rows(vectors.shape[1]))}
+            self._penalised = {sigma: _Woodbury(self._comm, GrowingRows(vectors.shape[1]))}
         woodbury, riesz = self._penalised[sigma], self._controls.riesz
         # What is taken away must be exact, or the rest might not be convex.
         error = MassMatrices.exact if (self._signs < 0).any() else MassMatrices.rough

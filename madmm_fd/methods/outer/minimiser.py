@@ -18,12 +18,12 @@ from madmm_fd.methods.outer import judging
 from madmm_fd.methods.quadratic.active_sets import ActiveSets
 from madmm_fd.methods.quadratic.feasibility import Feasibility
 from madmm_fd.methods.quadratic.interior import InteriorPoint
-from madmm_fd.methods.quadratic.model import Model
+from madmm_fd.methods.quadratic.model import QuadraticModel
 from madmm_fd.tuning import Accuracy, Conflicts, Constraining, Interior
 
 
 @dataclass
-class Minimiser:
+class Proposal:
     control: Vector
     #: The method that ended the search, and the iterations of all.
     method: str
@@ -38,22 +38,22 @@ class Minimiser:
     is_proven_infeasible: bool = False
 
 
-class Minimisation:
+class ModelMinimiser:
     """The error may be `reduction` times the step, or `tolerance`."""
 
-    def __init__(self, model: Model, reduction: float, tolerance: float) -> None:
+    def __init__(self, model: QuadraticModel, reduction: float, tolerance: float) -> None:
         self._model, self._controls = model, model.controls
         self._reduction, self._tolerance = reduction, tolerance
         self._unbalanced = judging.unbalanced(model.controls, model.z, model.slope)
         self._complementarity, self._error = Progress(Interior.progress), 0.0
         self._last_outside = np.inf
 
-    def run(self, multiplier: Vector, *, is_patient: bool = False) -> Minimiser:
+    def run(self, multiplier: Vector, *, is_patient: bool = False) -> Proposal:
         """`multiplier` is ADMM's λ, which it updates in place for the next model."""
         model, iterate = self._model, self._model.start(multiplier.copy())
         ladder, start = Ladder(model, rungs_for_model(model, is_patient)), model.z
         if not self._unbalanced and model.limits is None:
-            return Minimiser(iterate.z, ladder.method.name, 0)
+            return Proposal(iterate.z, ladder.method.name, 0)
         for iterations in count(1):
             interrupts.raise_pending(self._controls.comm)
             name = ladder.method.name
@@ -62,7 +62,7 @@ class Minimisation:
             except ConflictError:
                 assert ladder.method.feasibility is not None
                 blame = self._culprits(ladder.method.feasibility, iterate)
-                return Minimiser(iterate.z, name, iterations, False, blame, np.inf, False, True)
+                return Proposal(iterate.z, name, iterations, False, blame, np.inf, False, True)
             if not (is_done or ladder.record(self._error)):
                 continue
             if name == "admm":
@@ -70,14 +70,14 @@ class Minimisation:
             if (is_done or ladder.is_on_top) and not self._has_better_solver():
                 break
             if name == "admm" and model.is_very_hard and not model.hessian.suits_newton:
-                return Minimiser(start, name, iterations, needs_finer_model=True)
+                return Proposal(start, name, iterations, needs_finer_model=True)
             # Active sets that cycle have made nothing better.
             iterate.z[:] = start
             if model.limits is not None:
                 iterate = model.start(multiplier)
             model.forget_path()
             ladder.climb()
-        return Minimiser(
+        return Proposal(
             iterate.z, name, iterations, False, iterate.prices, self._error, self._is_feasible()
         )
 

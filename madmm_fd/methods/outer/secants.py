@@ -12,11 +12,11 @@ from madmm_fd.base.parallel import total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.reduced import Hessian, ReducedControls
 from madmm_fd.linear.krylov_arrays import Map
-from madmm_fd.methods.outer.learning import LearningModel
+from madmm_fd.methods.outer.learning import LearningHessian
 from madmm_fd.tuning import Learning
 
 
-class SecantModel(LearningModel):
+class SecantHessian(LearningHessian):
     """Its base is the control's own cost, plus a multiple of the lumped mass."""
 
     def __init__(self, base: Hessian, controls: ReducedControls, gradient: Vector) -> None:

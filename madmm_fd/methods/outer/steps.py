@@ -27,14 +27,14 @@ from madmm_fd.contract.reduced import (
     not_convex,
 )
 from madmm_fd.methods.outer import judging
-from madmm_fd.methods.outer.learning import LearningModel, knows_no_state
-from madmm_fd.methods.outer.minimiser import Minimisation, Minimiser
+from madmm_fd.methods.outer.learning import LearningHessian, knows_no_state
+from madmm_fd.methods.outer.minimiser import ModelMinimiser, Proposal
 from madmm_fd.methods.outer.pace import Pace
 from madmm_fd.methods.outer.reductions import Reductions
 from madmm_fd.methods.outer.saddles import has_left_saddle
 from madmm_fd.methods.outer.search import StepSearch
-from madmm_fd.methods.outer.secants import SecantModel
-from madmm_fd.methods.quadratic.model import Model
+from madmm_fd.methods.outer.secants import SecantHessian
+from madmm_fd.methods.quadratic.model import QuadraticModel
 from madmm_fd.tuning import Accuracy, Learning, Models, Rounding, Searching
 
 
@@ -51,11 +51,11 @@ class ModelSteps:
         self._pace = Pace()
         self._reductions = Reductions(self._pace, problem.is_quadratic, problem.has_prior)
         self._gradient: Gradient | None = None
-        self._learner: LearningModel | None = None
+        self._learner: LearningHessian | None = None
         # Where the learner was last given an estimate to start from.
         self._estimated_at: Vector | None = None
         # The next step, if the stopping rule has had to find it already.
-        self._proposal: Minimiser | None = None
+        self._proposal: Proposal | None = None
         # Whether the model is hard to minimise, and a finer one too dear.
         self._is_patient = False
         self._blocked_searches = 0
@@ -135,15 +135,15 @@ class ModelSteps:
     def _use_model(self, iterate: Iterate, gradient: Gradient) -> None:
         model = self._problem.model(iterate, gradient)
         if self._problem.wants_secants:
-            if not isinstance(self._learner, SecantModel):
-                self._learner = SecantModel(model, self._controls, gradient.values)
+            if not isinstance(self._learner, SecantHessian):
+                self._learner = SecantHessian(model, self._controls, gradient.values)
             self._learner.rebase(model)
             self._hessian = self._learner
             return
         if model.is_exact:
             self._learner = None
         elif self._learner is None or self._learner.base is not model:
-            self._learner = LearningModel(model, self._controls, is_eager=self._problem.has_prior)
+            self._learner = LearningHessian(model, self._controls, is_eager=self._problem.has_prior)
             self._estimated_at = None
         self._hessian = self._learner or model
         if self._learner and knows_no_state(self._learner) and self._needs_estimate(iterate.z):
@@ -167,7 +167,7 @@ class ModelSteps:
         self._pace.spent, self._is_patient = 0.0, False
         return True
 
-    def _propose(self, iterate: Iterate, gradient: Gradient) -> Minimiser:
+    def _propose(self, iterate: Iterate, gradient: Gradient) -> Proposal:
         problem, controls, pace, z = self._problem, self._controls, self._pace, iterate.z
         tolerance, reductions = Accuracy.of_tolerance * self._tolerance(z), self._reductions
         if pace.is_poor and not self._hessian.is_exact:
@@ -177,7 +177,7 @@ class ModelSteps:
 
         hessian, settings, size = self._hessian, problem.settings, self._data_size
         has_cost = problem.has_cost or problem.wants_secants
-        model = Model(controls, hessian, z, gradient.values, settings, has_cost, size)
+        model = QuadraticModel(controls, hessian, z, gradient.values, settings, has_cost, size)
         reduction, tolerance = reductions.of_model(hessian), reductions.model_factor * tolerance
         if not has_cost:
             reduction = tolerance = 0.0  # Nothing but the objective's gap will judge the answer.
@@ -192,12 +192,12 @@ class ModelSteps:
         return found
 
     def _minimise(
-        self, model: Model, iterate: Iterate, reduction: float, tolerance: float
-    ) -> Minimiser:
-        minimisation = Minimisation(self._shaped(model), reduction, tolerance)
+        self, model: QuadraticModel, iterate: Iterate, reduction: float, tolerance: float
+    ) -> Proposal:
+        minimisation = ModelMinimiser(self._shaped(model), reduction, tolerance)
         return minimisation.run(iterate.multiplier, is_patient=self._is_patient)
 
-    def _shaped(self, model: Model) -> Model:
+    def _shaped(self, model: QuadraticModel) -> QuadraticModel:
         problem = self._problem
         return _on_face(model) if problem.has_cost and not problem.is_quadratic else model
 
@@ -209,7 +209,7 @@ class ModelSteps:
         return self._reductions.of_solves(self._hessian, unbalanced, self._tolerance(z))
 
     def _step_toward(
-        self, proposal: Minimiser, iterate: Iterate, gradient: Gradient
+        self, proposal: Proposal, iterate: Iterate, gradient: Gradient
     ) -> Gradient | None:
         """Moves the iterate, and returns the gradient where it stops."""
         problem, learner = self._problem, self._learner
@@ -307,7 +307,7 @@ class ModelSteps:
         return found
 
 
-def _on_face(model: Model) -> Model:
+def _on_face(model: QuadraticModel) -> QuadraticModel:
     """At a minimiser the objective may still curve downward across the active bounds. The true
     Hessian then serves if the nodes that are pushed against their bounds stay there."""
     controls, z, gradient = copy(model.controls), model.z, model.slope

@@ -12,19 +12,19 @@ from madmm_fd.base.parallel import anywhere
 from madmm_fd.contract.distance import Distance
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.methods.method import Method, free_nodes
-from madmm_fd.methods.quadratic.model import Model
+from madmm_fd.methods.quadratic.model import QuadraticModel
 from madmm_fd.methods.quadratic.springs import Springs
 from madmm_fd.tuning import Accuracy, Constraining
 
 
 class ActiveSets(Method):
     phase = name = "newton"
-    problem: Model
+    problem: QuadraticModel
     #: The nodes that may move, and the sign that each has in the L¹ term.
     _is_free: np.ndarray
     _signs: np.ndarray
 
-    def __init__(self, problem: Model) -> None:
+    def __init__(self, problem: QuadraticModel) -> None:
         super().__init__(problem)
         #: Of the solves with the Hessian.
         self.reduction = Accuracy.good_model

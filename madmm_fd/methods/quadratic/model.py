@@ -70,7 +70,7 @@ class ModelLimits:
 
 
 @dataclass
-class Model:
+class QuadraticModel:
     controls: ReducedControls
     hessian: Hessian
     #: The feasible control about which it is made, and the true gradient there.
@@ -146,7 +146,7 @@ class _Solver:
 
     iterations = 0
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: QuadraticModel) -> None:
         self._model = model
 
     def view(self, viewer: PETSc.Viewer) -> None:
@@ -193,7 +193,7 @@ class _ShiftedSolver(_Solver):
 class SolverWithRows(_Solver):
     """The same with constraints. The new prices are `of_state` δy − `on_state`."""
 
-    def __init__(self, model: Model, limits: ModelLimits) -> None:
+    def __init__(self, model: QuadraticModel, limits: ModelLimits) -> None:
         super().__init__(model)
         self._limits, self._holds_control = limits, False
         self.reduction = Interior.reduction if limits.are_few else Constraining.in_interior

@@ -14,15 +14,15 @@ from madmm_fd.contract.iterate import Iterate
 from madmm_fd.linear.krylov_arrays import conjugate_gradients
 from madmm_fd.methods.method import free_nodes
 from madmm_fd.methods.outer import judging
-from madmm_fd.methods.quadratic.model import Model
+from madmm_fd.methods.quadratic.model import QuadraticModel
 from madmm_fd.methods.quadratic.newton import DualLine, Newton
 from madmm_fd.tuning import ModelSolves, Projection
 
 
 class NewtonOnModel(Newton):
-    problem: Model
+    problem: QuadraticModel
 
-    def __init__(self, problem: Model) -> None:
+    def __init__(self, problem: QuadraticModel) -> None:
         super().__init__(problem)
         self._through_state = problem.hessian.through_state
         #: w, and the model's slope plus G w.

@@ -12,7 +12,7 @@ from madmm_fd.problems.problem import Problem, all_ranks_of, statement_of
 from madmm_fd.results.paths import all_arrive, writable
 from madmm_fd.solve.resuming import file
 from madmm_fd.solve.resuming.fingerprint import differences, fingerprint
-from madmm_fd.solve.resuming.progress import Progress
+from madmm_fd.solve.resuming.journal import Journal
 from madmm_fd.statement.variational import VariationalStatement
 
 # How long a rank with an error waits for the others, before it gives up the last write.
@@ -36,13 +36,13 @@ class Checkpoint:
         self._version: Hashable = None
 
     @contextmanager
-    def in_use(self, version: Hashable, *, has_guess: bool) -> Iterator[Progress]:
+    def in_use(self, version: Hashable, *, has_guess: bool) -> Iterator[Journal]:
         """For one solve, whose progress is written however the block ends. Collective."""
         comm = self._comm
         writable(self.path, None, file.OPTION, comm)
         present = comm.bcast(fingerprint(self._statement))
 
-        def write(snapshots: list[Record], tables: dict[str, file.Table]) -> None:
+        def write(snapshots: list[Record], tables: dict[str, file.PointTable]) -> None:
             record = {"problem": present, "snapshots": snapshots}
             file.write(self.path, record, tables, comm, is_spare=self._is_spare)
             self._own, self._version = present, version
@@ -52,19 +52,19 @@ class Checkpoint:
             goes_on = self._goes_on(reader.record.get("problem"), present, version, has_guess)
             on_root(comm, lambda: file.remove_drafts(self.path))
             cells = {self._statement.mesh: present["mesh"]["data"]}
-            progress = Progress(
+            journal = Journal(
                 reader if goes_on else None, write, comm, self._multiplier_name, cells
             )
             private = comm.Dup()
             stack.callback(private.Free)
             try:
-                yield progress
+                yield journal
             except BaseException:
                 # An error on some ranks only must not leave those waiting for the others.
                 if all_arrive(private, _PATIENCE_SECONDS):
-                    progress.flush()
+                    journal.flush()
                 raise
-            progress.flush()
+            journal.flush()
 
     def _goes_on(
         self, saved: Record | None, present: Record, version: Hashable, has_guess: bool

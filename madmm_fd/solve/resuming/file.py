@@ -29,7 +29,7 @@ _CHUNK = 1 << 20
 
 
 @dataclass
-class Table:
+class PointTable:
     """This rank's values, indexed [step, point, component], and a row for each of its points."""
 
     points: np.ndarray
@@ -37,7 +37,7 @@ class Table:
 
 
 def write(
-    path: Path, record: Record, tables: dict[str, Table], comm: MPI.Comm, *, is_spare: bool
+    path: Path, record: Record, tables: dict[str, PointTable], comm: MPI.Comm, *, is_spare: bool
 ) -> None:
     """Replaces the file at once, or not at all. Collective.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from madmm_fd.contract.engine import SpaceValues
 from madmm_fd.solve.resuming import places
-from madmm_fd.solve.resuming.file import Reader, Table
+from madmm_fd.solve.resuming.file import PointTable, Reader
 
 
 class Tabulator:
@@ -16,7 +16,7 @@ class Tabulator:
     def __init__(self) -> None:
         self._points: dict[Hashable, np.ndarray] = {}
 
-    def table(self, part: SpaceValues) -> Table:
+    def table(self, part: SpaceValues) -> PointTable:
         nodal = places.nodal_space(part.space)
         points, rows = self._points_of(part, nodal), part.rows
         if nodal is not part.space:
@@ -25,7 +25,7 @@ class Tabulator:
             for row, values in zip(rows, part.rows):
                 source.dat.data.reshape(-1)[_entries(part)] = values
                 row[:] = target.interpolate(source).dat.data_ro.ravel()
-        return Table(points, rows.reshape(len(rows), len(points), nodal.block_size))
+        return PointTable(points, rows.reshape(len(rows), len(points), nodal.block_size))
 
     def fill(self, part: SpaceValues, reader: Reader, name: str) -> None:
         """The inverse of `table`, from the file."""

@@ -8,7 +8,7 @@ from common import by_cell, distance, nodal, solve, solve_and_check, standard, s
 from madmm_fd import ControlProblem, table
 from madmm_fd.engines.cells.linear import multigrid
 from madmm_fd.engines.cells.linear.configuration import Configuration
-from madmm_fd.engines.cells.linear.solvers import Solvers
+from madmm_fd.engines.cells.linear.solvers import CellSolvers
 from madmm_fd.options.chosen import Options
 from madmm_fd.tuning import Sizes
 
@@ -159,7 +159,7 @@ def test_a_solve_with_the_state_operator_that_fails_gives_nothing():
     load = np.ones(discretisation.levels[-1].size)
 
     def solved(parameters):
-        solvers = Solvers(discretisation, Configuration(Options(parameters, None)))
+        solvers = CellSolvers(discretisation, Configuration(Options(parameters, None)))
         return solvers.coupled(2, for_newton=True).solve_state_operator(load)
 
     assert solved({}).max() > 0

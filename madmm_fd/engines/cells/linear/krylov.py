@@ -13,9 +13,9 @@ from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import Correction, Iterate, LinearSolveError
 from madmm_fd.contract.limits import Penalty
 from madmm_fd.contract.quadratic import Response
-from madmm_fd.engines.cells.discretisation import Discretisation
+from madmm_fd.engines.cells.discretisation import CellDiscretisation
 from madmm_fd.engines.cells.linear.configuration import Configuration
-from madmm_fd.engines.cells.linear.multigrid import PATIENT, Coupling, Multigrid, Strength
+from madmm_fd.engines.cells.linear.multigrid import PATIENT, CoupledMultigrid, Coupling, Strength
 from madmm_fd.linear.ksp import Ksp
 from madmm_fd.linear.matrices import is_solved
 from madmm_fd.options.chosen import Options
@@ -27,7 +27,7 @@ _UNFINISHED = (_Reason.DIVERGED_MAX_IT, _Reason.DIVERGED_BREAKDOWN, _Reason.DIVE
 
 
 @dataclass
-class Trial:
+class Probation:
     """The record of one multigrid, for as long as a stronger one may replace it."""
 
     cycles: int = 0
@@ -59,7 +59,7 @@ class StateAdjointSolver:
 
     def __init__(
         self,
-        discretisation: Discretisation,
+        discretisation: CellDiscretisation,
         index: int,
         configuration: Configuration,
         newton: bool,
@@ -93,7 +93,7 @@ class StateAdjointSolver:
     def solve(self, iterate: Iterate, *, share_of_data: float | None = None) -> Correction:
         """To `ksp_rtol`; or to a hundredth of the residual, and below that share of the data."""
         below = None if share_of_data is None else share_of_data * self._size_of_data(iterate)
-        if self._trial is not None and self._trial.is_poor:
+        if self._probation is not None and self._probation.is_poor:
             self._strengthen()
         solver = self._multigrid.solver
         if self._coupling.response and solver.ksp.getType() == PETSc.KSP.Type.PREONLY:
@@ -155,14 +155,14 @@ class StateAdjointSolver:
         return float(np.sqrt(total(self.level.comm, square)))
 
     def _use(self, strength: Strength) -> None:
-        self._multigrid = Multigrid(
+        self._multigrid = CoupledMultigrid(
             self._discretisation, self.index, self._configuration, self._newton, strength
         )
         self._check: Ksp | None = None
         is_replaceable = self._configuration.is_default and strength is not Strength.RESCUE
-        self._trial = Trial() if is_replaceable else None
-        if self._trial is not None:
-            self._trial.watch(self._multigrid.ksp)
+        self._probation = Probation() if is_replaceable else None
+        if self._probation is not None:
+            self._probation.watch(self._multigrid.ksp)
         self.is_healthy &= strength is Strength.CONFIGURED
         is_finest = self.index == len(self._discretisation.levels) - 1
         if strength is Strength.RESCUE and not self._multigrid.is_direct and is_finest:
@@ -184,10 +184,10 @@ class StateAdjointSolver:
 
     def _mend(self) -> bool:
         """After a solve that did not finish. Returns whether another is worth trying."""
-        if self._trial is None:
+        if self._probation is None:
             return False
-        if self._coupling.response and not self._trial.acquitted and self._passes_probe():
-            self._trial.acquitted = True
+        if self._coupling.response and not self._probation.acquitted and self._passes_probe():
+            self._probation.acquitted = True
         else:
             self._strengthen()
         return True
@@ -209,8 +209,8 @@ class StateAdjointSolver:
             )
             self._check.set_up()
             self._check.ksp.setPC(self._multigrid.ksp.getPC())
-            if self._trial is not None and not self._is_check_configured:
-                self._trial.watch(self._check.ksp)
+            if self._probation is not None and not self._is_check_configured:
+                self._probation.watch(self._check.ksp)
         return self._check
 
     def _solve(
@@ -253,12 +253,12 @@ class StateAdjointSolver:
             reason = solver.run(self._rhs, self._solution)
         self.iterations += ksp.getIterationNumber()
         if reason < 0 and reason not in _UNFINISHED:
-            if self._trial is not None and self.strength is Strength.INCOMPLETE_FACTORS:
+            if self._probation is not None and self.strength is Strength.INCOMPLETE_FACTORS:
                 return False  # Incomplete factors can break down where complete ones do not.
             raise LinearSolveError(next(n for n, value in vars(_Reason).items() if value == reason))
-        if self._trial is not None and not self._newton and not self._coupling.response:
-            self._trial.cycles += ksp.getIterationNumber()
-            self._trial.log_reduction += log(max(ksp.getResidualNorm(), np.finfo(float).eps))
+        if self._probation is not None and not self._newton and not self._coupling.response:
+            self._probation.cycles += ksp.getIterationNumber()
+            self._probation.log_reduction += log(max(ksp.getResidualNorm(), np.finfo(float).eps))
         if solver is self._check and reason > 0 and self._is_check_configured:
             return self._is_solved(ksp) or self._is_solved(self._finished())
         # GCR calls running out of iterations convergence.

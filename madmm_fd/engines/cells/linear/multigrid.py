@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 
 from madmm_fd.contract.limits import Penalty
 from madmm_fd.contract.quadratic import Response
-from madmm_fd.engines.cells.discretisation import Discretisation
+from madmm_fd.engines.cells.discretisation import CellDiscretisation
 from madmm_fd.engines.cells.level import Level
 from madmm_fd.engines.cells.linear import algebraic
 from madmm_fd.engines.cells.linear.configuration import Configuration
@@ -43,12 +43,12 @@ class Coupling:
     penalty: Penalty | None = None
 
 
-class Multigrid:
+class CoupledMultigrid:
     """`ksp` solves the state-adjoint system of level `index`, once `couple` has been called."""
 
     def __init__(
         self,
-        discretisation: Discretisation,
+        discretisation: CellDiscretisation,
         index: int,
         configuration: Configuration,
         newton: bool,
@@ -151,7 +151,7 @@ class Multigrid:
                 "mg_coarse_" + name: value for name, value in own.items()
             }
 
-    def _coarsest(self, discretisation: Discretisation, index: int) -> int:
+    def _coarsest(self, discretisation: CellDiscretisation, index: int) -> int:
         if not self._has_cycle:
             return index
         if self._configuration.mesh_count:

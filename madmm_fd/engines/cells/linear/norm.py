@@ -4,7 +4,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from madmm_fd.base.parallel import anywhere, largest, total
-from madmm_fd.engines.cells.discretisation import Discretisation
+from madmm_fd.engines.cells.discretisation import CellDiscretisation
 from madmm_fd.engines.cells.level import Level
 from madmm_fd.engines.cells.linear.operators import FreeNodeAssembler
 from madmm_fd.linear.ksp import ArraySolver
@@ -26,7 +26,7 @@ _CAUTIOUS = {
 }
 
 
-def _first_to_resolve_jumps(discretisation: Discretisation) -> int:
+def _first_to_resolve_jumps(discretisation: CellDiscretisation) -> int:
     """The index of the coarsest mesh with no large jump inside a cell.
 
     Such a cell is far stiffer than its parts, and would make S look small.
@@ -57,7 +57,7 @@ def _resolves_regions(level: Level, finest: Level) -> bool:
 
 
 @PETSc.Log.EventDecorator("ControlNorm")
-def solution_operator_norm(discretisation: Discretisation, options: Options) -> float:
+def solution_operator_norm(discretisation: CellDiscretisation, options: Options) -> float:
     """Power iteration on the coarsest mesh that resolves the diffusion and both regions."""
     for level in discretisation.levels[_first_to_resolve_jumps(discretisation) :]:
         if level.dofs >= Sizes.norm_from and _resolves_regions(level, discretisation.levels[-1]):

@@ -19,7 +19,7 @@ from madmm_fd.base.parallel import largest
 from madmm_fd.engines.cells.level import Level
 from madmm_fd.engines.cells.loops import Cells
 from madmm_fd.engines.cells.matrices import ListedMatrices
-from madmm_fd.engines.cells.transfer import Transfer
+from madmm_fd.engines.cells.transfer import CellTransfer
 from madmm_fd.linear.callbacks import MatrixContext
 
 Apply = Callable[[np.ndarray], np.ndarray]
@@ -104,7 +104,7 @@ class Prolongation:
     It is the context of a matrix-free Mat.
     """
 
-    def __init__(self, transfer: Transfer, coarse: Level, fine: Level) -> None:
+    def __init__(self, transfer: CellTransfer, coarse: Level, fine: Level) -> None:
         self._transfer, self._coarse, self._fine = transfer, coarse, fine
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:

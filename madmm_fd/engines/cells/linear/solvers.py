@@ -1,6 +1,6 @@
 """The linear solvers of all meshes, which last for as long as the differential operator does."""
 
-from madmm_fd.engines.cells.discretisation import Discretisation
+from madmm_fd.engines.cells.discretisation import CellDiscretisation
 from madmm_fd.engines.cells.linear.configuration import Configuration
 from madmm_fd.engines.cells.linear.krylov import StateAdjointSolver
 from madmm_fd.engines.cells.linear.multigrid import Strength
@@ -8,8 +8,8 @@ from madmm_fd.engines.cells.linear.norm import solution_operator_norm
 from madmm_fd.tuning import Sizes
 
 
-class Solvers:
-    def __init__(self, discretisation: Discretisation, configuration: Configuration) -> None:
+class CellSolvers:
+    def __init__(self, discretisation: CellDiscretisation, configuration: Configuration) -> None:
         self.discretisation, self._configuration = discretisation, configuration
         self.options, self._levels = configuration.options, discretisation.levels
         self.operator_norm = solution_operator_norm(discretisation, self.options)

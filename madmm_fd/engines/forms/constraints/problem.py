@@ -12,14 +12,14 @@ from madmm_fd.contract.reduced import Hessian
 from madmm_fd.engines.forms.constraints import errors
 from madmm_fd.engines.forms.constraints.slopes import IntegralSlopes
 from madmm_fd.engines.forms.controls.costs import FormControls
-from madmm_fd.engines.forms.curvature.models import ExactModel
-from madmm_fd.engines.forms.curvature.with_prior import PriorModel
+from madmm_fd.engines.forms.curvature.models import ExactHessian
+from madmm_fd.engines.forms.curvature.with_prior import PriorHessian
 from madmm_fd.engines.forms.step.newton import finite
 from madmm_fd.engines.forms.system.chain import Chain
 from madmm_fd.engines.forms.system.rows import RowBlock
 from madmm_fd.engines.forms.system.sweeps import Sweeps
 from madmm_fd.engines.forms.system.trajectory import Trajectory
-from madmm_fd.methods.outer.learning import LearningModel
+from madmm_fd.methods.outer.learning import LearningHessian
 from madmm_fd.methods.quadratic.few_rows import FewRows
 from madmm_fd.statement.nodes import Bounds
 from madmm_fd.statement.state_bounds import bound_on, violation
@@ -90,8 +90,8 @@ class FormConstraints:
             system = FewRows(hessian, self._controls, slopes)
             self._terms = total(self._comm, np.abs(slopes) @ np.abs(iterate.z))[: self._rows.size]
         else:
-            hessian = hessian.base if isinstance(hessian, LearningModel) else hessian
-            assert isinstance(hessian, ExactModel | PriorModel)
+            hessian = hessian.base if isinstance(hessian, LearningHessian) else hessian
+            assert isinstance(hessian, ExactHessian | PriorHessian)
             system = hessian.with_rows
             self._terms = system.terms(iterate.z, iterate.y)
         self._drop_idle_balances(system.is_movable)

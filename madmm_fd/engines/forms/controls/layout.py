@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 from madmm_fd.base.parallel import anywhere, largest, total
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms import arrays
-from madmm_fd.engines.forms.step.rewriting import Block
+from madmm_fd.engines.forms.step.rewriting import ControlBlock
 from madmm_fd.linear import matrices
 from madmm_fd.linear.krylov_arrays import spectrum
 from madmm_fd.linear.matrices import Operator
@@ -18,7 +18,9 @@ from madmm_fd.tuning import MassMatrices, Rounding
 class Layout:
     """`mass` is the controls' mass matrix, which for a Real number is 1."""
 
-    def __init__(self, blocks: list[Block], mesh: fd.MeshGeometry, suffixes: list[str]) -> None:
+    def __init__(
+        self, blocks: list[ControlBlock], mesh: fd.MeshGeometry, suffixes: list[str]
+    ) -> None:
         self.blocks, self.comm = blocks, mesh.comm
         masses = [self._mass_of(block) for block in blocks]
         diagonals = [matrices.diagonal_of(mass) for mass in masses]
@@ -99,7 +101,7 @@ class Layout:
         terms = (self.square(i // count, part, i % count) for i, part in enumerate(parts))
         return matrices.added(*terms)
 
-    def _mass_of(self, block: Block) -> PETSc.Mat:
+    def _mass_of(self, block: ControlBlock) -> PETSc.Mat:
         space = block.function.function_space()
         if arrays.is_real(space):
             return matrices.diagonal_matrix(self.comm, np.ones(arrays.size_of(space)))

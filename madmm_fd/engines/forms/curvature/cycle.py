@@ -15,7 +15,7 @@ from madmm_fd.base.parallel import anywhere, total
 from madmm_fd.base.types import Vector
 from madmm_fd.defaults import OPTIMALITY_MULTIGRID
 from madmm_fd.engines.forms.curvature.elimination import Elimination
-from madmm_fd.engines.forms.curvature.optimality import Blocks
+from madmm_fd.engines.forms.curvature.optimality import OptimalityBlocks
 from madmm_fd.engines.forms.linear.multigrid import set_up_cycle
 from madmm_fd.engines.forms.system.chain import Chain
 from madmm_fd.linear import matrices
@@ -35,7 +35,7 @@ class OptimalityCycle:
     def __init__(
         self,
         chain: Chain,
-        blocks: Blocks,
+        blocks: OptimalityBlocks,
         stiffness: Vector,
         prolongations: list[PETSc.Mat],
         options: Options,
@@ -172,7 +172,7 @@ class _Level:
         return self._pattern.getValuesCSR()[2]
 
 
-def _without(blocks: Blocks, controls: np.ndarray, rows: np.ndarray) -> Blocks:
+def _without(blocks: OptimalityBlocks, controls: np.ndarray, rows: np.ndarray) -> OptimalityBlocks:
     """Without the entries of these, which would fill the products even with a weight of 0."""
     if not anywhere(blocks.K.comm.tompi4py(), np.append(controls, rows)):
         return blocks

@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 
 from madmm_fd.base.parallel import anywhere
 from madmm_fd.base.types import Vector
-from madmm_fd.engines.forms.curvature.optimality import Blocks, squared
+from madmm_fd.engines.forms.curvature.optimality import OptimalityBlocks, squared
 from madmm_fd.linear import matrices
 from madmm_fd.linear.chebyshev import chebyshev
 from madmm_fd.linear.krylov_arrays import Map
@@ -22,7 +22,7 @@ from madmm_fd.tuning import Constraining
 class Elimination:
     """`lumped` is a diagonal above R. `eliminate` must be called before the others."""
 
-    def __init__(self, blocks: Blocks, lumped: Vector) -> None:
+    def __init__(self, blocks: OptimalityBlocks, lumped: Vector) -> None:
         self._blocks, self._lumped, self._comm = blocks, lumped, blocks.K.comm.tompi4py()
         self._B, self._R = Operator(blocks.B), Operator(blocks.R)
         self._Y, self._Cy, self._Cu = (

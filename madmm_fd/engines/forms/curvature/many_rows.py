@@ -15,7 +15,7 @@ from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms.curvature.costs import has_cheap_factors
 from madmm_fd.engines.forms.curvature.cycle import OptimalityCycle
 from madmm_fd.engines.forms.curvature.hessian import StatePart
-from madmm_fd.engines.forms.curvature.optimality import Blocks, OptimalitySystem, squared
+from madmm_fd.engines.forms.curvature.optimality import OptimalityBlocks, OptimalitySystem, squared
 from madmm_fd.engines.forms.linear.operators import can_factorise
 from madmm_fd.engines.forms.step.newton import finite
 from madmm_fd.linear import matrices
@@ -31,7 +31,7 @@ class ManyRows:
     def __init__(
         self,
         part: StatePart,
-        blocks: Blocks,
+        blocks: OptimalityBlocks,
         floor: Vector | float,
         prolongations: list[PETSc.Mat] | None,
         options: Options,

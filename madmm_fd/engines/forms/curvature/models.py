@@ -18,7 +18,7 @@ from madmm_fd.engines.forms.curvature.dense import (
 )
 from madmm_fd.engines.forms.curvature.hessian import OwnPart, StatePart, spectrum_of
 from madmm_fd.engines.forms.curvature.many_rows import ManyRows
-from madmm_fd.engines.forms.curvature.optimality import Blocks, OptimalitySystem
+from madmm_fd.engines.forms.curvature.optimality import OptimalityBlocks, OptimalitySystem
 from madmm_fd.engines.forms.system.derivatives import Derivatives
 from madmm_fd.linear.krylov_arrays import (
     Map,
@@ -33,7 +33,7 @@ from madmm_fd.options.chosen import Options
 from madmm_fd.tuning import Choosing, Convexity, Models, Rounding
 
 
-class ExactModel:
+class ExactHessian:
     """The Hessian at a point. If it is not convex there, that of Gauss and
     Newton, which leaves out the second derivatives of F; and if that is not, a shifted one.
 
@@ -166,7 +166,7 @@ class ExactModel:
         """With the constraints' rows at the same point."""
         if self._is_dense or has_few_controls_to_solve_for(self._part.chain):
             return DenseRows(self._part, self.apply, self.floor)
-        blocks = Blocks.of(self._part, self._with_shift(self.own.matrix), with_rows=True)
+        blocks = OptimalityBlocks.of(self._part, self._with_shift(self.own.matrix), with_rows=True)
         prolongations = self._prolongations() if self.own.is_like_mass else None
         return ManyRows(self._part, blocks, self.floor, prolongations, self._options)
 
@@ -179,7 +179,7 @@ class ExactModel:
         is_negative = found.lowest < -Convexity.noise * max(found.highest, -found.lowest)
         return found.lowest_vector if is_negative else None
 
-    def on_face(self, is_free: Vector) -> "ExactModel | None":
+    def on_face(self, is_free: Vector) -> "ExactHessian | None":
         """The true Hessian, if this model is not, and if it is convex on the free entries."""
         if self._part is self._true_part and not self._shift:
             return None
@@ -193,7 +193,7 @@ class ExactModel:
         return self._true_model if self._face[1] else None
 
     @cached_property
-    def _true_model(self) -> "ExactModel":
+    def _true_model(self) -> "ExactHessian":
         model = copy(self)
         model._part, model._shift, model.suits_admm = self._true_part, 0.0, False
         for name in ("_factors", "with_rows"):
@@ -254,14 +254,14 @@ class ExactModel:
                 return added_part(change) + self.through_state(change)
 
             return DenseSystem(controls.comm, controls.lumped.size, apply)
-        blocks = Blocks.of(self._part, self._with_shift(own))
+        blocks = OptimalityBlocks.of(self._part, self._with_shift(own))
         return OptimalitySystem(self._part.chain, blocks, self._options)
 
     def _with_shift(self, own: PETSc.Mat) -> PETSc.Mat:
         return added(own, scaled(self.own.mass, self._shift)) if self._shift else own
 
 
-class CoarseModel:
+class CoarseHessian:
     """R + Πᵀ G Π, with R from this mesh, G from a coarser, and Π the L² projection onto that.
 
     `prolongations` lead from that mesh's controls to this one's.
@@ -273,7 +273,7 @@ class CoarseModel:
         self,
         own: OwnPart,
         controls: FormControls,
-        coarse: ExactModel,
+        coarse: ExactHessian,
         prolongations: list[Operator | Pair],
         options: Options,
     ) -> None:
@@ -347,7 +347,7 @@ class CoarseModel:
         return added(mass, scaled(self._coarse.own.mass, Rounding.mass_shift))
 
 
-class PlainModel:
+class OwnCostHessian:
     """R alone, for a mesh that has no coarser one that is cheap. The steps must learn all of G.
 
     `typical` is a guess at an eigenvalue of G.
@@ -389,5 +389,5 @@ class PlainModel:
         """Only an exact model can tell."""
 
 
-def _stand_in(controls: FormControls, model: ExactModel) -> Vector | float:
+def _stand_in(controls: FormControls, model: ExactHessian) -> Vector | float:
     return 0.0 if controls.alpha else Models.stand_in * model.typical * controls.lumped

@@ -14,13 +14,13 @@ from madmm_fd.engines.forms.system.chain import Chain
 from madmm_fd.linear import matrices
 from madmm_fd.linear.krylov_arrays import Map
 from madmm_fd.linear.matrices import Operator, added, product, scaled, transpose
-from madmm_fd.linear.saddle_point import SaddlePointSolver, Solution
+from madmm_fd.linear.saddle_point import SaddlePointSolution, SaddlePointSolver
 from madmm_fd.options.chosen import Options
 from madmm_fd.tuning import Models, Sizes
 
 
 @dataclass
-class Blocks:
+class OptimalityBlocks:
     """Of the symmetric system for the control, the prices, the state and the adjoint:
 
         [ R   Cuᵀ  Yᵀ  Bᵀ ]
@@ -41,7 +41,7 @@ class Blocks:
     Cu: PETSc.Mat | None = None
 
     @classmethod
-    def of(cls, part: StatePart, own: PETSc.Mat, *, with_rows: bool = False) -> "Blocks":
+    def of(cls, part: StatePart, own: PETSc.Mat, *, with_rows: bool = False) -> "OptimalityBlocks":
         """For G + `own`."""
         here, second, chain, comm = part.here, part.second, part.chain, part.chain.comm
         is_free, E = chain.is_free, here.lifting and here.lifting.matrix
@@ -75,7 +75,7 @@ class Blocks:
 class OptimalitySystem:
     """With rows, their prices count as further controls."""
 
-    def __init__(self, chain: Chain, blocks: Blocks, options: Options) -> None:
+    def __init__(self, chain: Chain, blocks: OptimalityBlocks, options: Options) -> None:
         K, B, H, Y, R = blocks.K, blocks.B, blocks.H, blocks.Y, blocks.R
         self._comm, self._nothing, step = chain.comm, np.zeros(K.getLocalSize()[0]), chain.step
         table = [[K, None, B], [H, transpose(K), Y], [transpose(Y), transpose(B), R]]
@@ -110,7 +110,7 @@ class OptimalitySystem:
             self._solver.set_diagonal(diagonal)
             self._diagonal, self._is_exact = diagonal, False
 
-    def solve(self, of_state: Vector, of_adjoint: Vector, force: Vector) -> Solution:
+    def solve(self, of_state: Vector, of_adjoint: Vector, force: Vector) -> SaddlePointSolution:
         """From the residuals of the state and the adjoint equation, and a force."""
         found = self._solver.solve(of_state, of_adjoint, force)
         if anywhere(self._comm, ~np.isfinite(found.u)):

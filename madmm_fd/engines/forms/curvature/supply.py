@@ -18,9 +18,9 @@ from madmm_fd.engines.forms.curvature.costs import (
 )
 from madmm_fd.engines.forms.curvature.dense import has_few_controls, is_quicker_dense
 from madmm_fd.engines.forms.curvature.hessian import OwnPart, StatePart
-from madmm_fd.engines.forms.curvature.models import ExactModel
+from madmm_fd.engines.forms.curvature.models import ExactHessian
 from madmm_fd.engines.forms.discretisation import Discretisation
-from madmm_fd.engines.forms.linear.choosing import COARSE_PREFIX, StateSolvers
+from madmm_fd.engines.forms.linear.choosing import COARSE_PREFIX, SolverSupply
 from madmm_fd.engines.forms.linear.direct import Factors
 from madmm_fd.engines.forms.linear.operators import StateOperators, can_factorise
 from madmm_fd.engines.forms.priors.precision import Precision
@@ -41,9 +41,9 @@ class ModelSupply:
     def __init__(
         self,
         discretisation: Discretisation,
-        solvers: StateSolvers,
+        solvers: SolverSupply,
         options: Options,
-        models: dict[int, ExactModel],
+        models: dict[int, ExactHessian],
         budget: Budget,
         priors: list[PriorTerm],
     ) -> None:
@@ -74,7 +74,7 @@ class ModelSupply:
         is_misfit = structure.is_like_misfit or discretisation.statement.measurements is not None
         return bool(discretisation.costless) or not is_misfit
 
-    def gives_up_on(self, model: ExactModel) -> bool:
+    def gives_up_on(self, model: ExactHessian) -> bool:
         """If that is not convex, and cannot be made so without losing what it knows."""
         if model.lowest < 0 and self._is_layout:
             self._give_up()
@@ -160,14 +160,14 @@ class ModelSupply:
         for on_mesh in self.discretisation.controls:
             on_mesh.weigh(rounded)
 
-    def exact_model(self, index: int, at: Iterate | None = None) -> ExactModel:
+    def exact_model(self, index: int, at: Iterate | None = None) -> ExactHessian:
         """If there is none yet, it is made at this point, or by default at the mesh's last."""
         if index not in self.models:
             chain, point = self._chains[index], at.copy() if at else self.solvers.points.on(index)
             self.models[index] = self._new_model(index, Derivatives(chain, chain.along(point)))
         return self.models[index]
 
-    def _new_model(self, index: int, here: Derivatives) -> ExactModel:
+    def _new_model(self, index: int, here: Derivatives) -> ExactHessian:
         chain, structure = here.chain, self.discretisation.structure
         has_limits = self.discretisation.has_many_rows
         is_dense = self._has_few_numbers() and not has_limits and self._price(index) > Models.cheap
@@ -179,7 +179,7 @@ class ModelSupply:
         if structure.is_quadratic and is_factorised and not has_limits:
             is_dense = index == self.model_index and not chain.step.is_finest
             is_dense = is_dense and is_quicker_dense(chain)
-        model = ExactModel(
+        model = ExactHessian(
             here,
             self.discretisation.controls[index],
             self._linear_solver(index, here, is_factorised),

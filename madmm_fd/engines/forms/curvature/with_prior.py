@@ -19,7 +19,7 @@ from madmm_fd.linear.krylov_arrays import Map, lanczos, restricted_inverse, spec
 from madmm_fd.tuning import Learning, MassMatrices, Models
 
 
-class PriorModel:
+class PriorHessian:
     """A `madmm_fd.contract.reduced.Hessian`: R + C⁻¹ + Σ v vᵀ, with the v in the rows of `modes`.
 
     `part` is G, for a problem with rows at nodes.
@@ -82,7 +82,7 @@ class PriorModel:
 
 def prior_model(
     supply: ModelSupply, index: int, here: Derivatives, rough: Map | None
-) -> PriorModel:
+) -> PriorHessian:
     """The modes are those of Gauss and Newton on the model mesh; without one, of a `rough`
     estimate if there is any, and else of this mesh."""
     source = min(supply.model_index, index) if supply.has_model_mesh else index
@@ -99,11 +99,11 @@ def prior_model(
     cost = supply.precision(source, there, curvatures)
     modes = _modes(supply, there, data, cost)
     if source == index:
-        return PriorModel(
+        return PriorHessian(
             controls, cost, modes, part if supply.discretisation.has_many_rows else None
         )
     cost = supply.precision(index, here, curvatures)
-    return PriorModel(controls, cost, _on_finer_mesh(supply, modes, source, index), None)
+    return PriorHessian(controls, cost, _on_finer_mesh(supply, modes, source, index), None)
 
 
 def _modes(supply: ModelSupply, here: Derivatives, data: Map, cost: Precision) -> np.ndarray:

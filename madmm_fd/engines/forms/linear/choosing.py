@@ -47,7 +47,7 @@ GEOMETRIC, ALGEBRAIC, BLOCKS, DIRECT = "geometric", "algebraic", "blocks", "dire
 class Linearisation:
     """K on one mesh at one point. It follows the point's arrays as they change."""
 
-    def __init__(self, solvers: "StateSolvers", index: int, point: Point) -> None:
+    def __init__(self, solvers: "SolverSupply", index: int, point: Point) -> None:
         self._solvers, self._index, self._point = solvers, index, point
 
     def _operators(self) -> StateOperators:
@@ -102,7 +102,7 @@ class Linearisation:
         return self._solvers.prolongations(self._index)
 
 
-class StateSolvers:
+class SolverSupply:
     """For all meshes of a discretisation. They last for as long as K does."""
 
     def __init__(self, discretisation: Discretisation, options: Options, choice: Choice) -> None:

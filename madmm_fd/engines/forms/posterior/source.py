@@ -42,7 +42,7 @@ def posterior_at(supply: ModelSupply, at: Iterate, result: ControlResult) -> Pos
 
 
 class FormSource:
-    """A `madmm_fd.results.posterior.Source`, at an iterate on the finest mesh."""
+    """A `madmm_fd.results.posterior.PosteriorSource`, at an iterate on the finest mesh."""
 
     def __init__(self, supply: ModelSupply, at: Iterate) -> None:
         discretisation = self._discretisation = supply.discretisation

@@ -8,12 +8,12 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from madmm_fd.base.types import Expression
 from madmm_fd.engines.forms import arrays
-from madmm_fd.engines.forms.step.rewriting import Block
+from madmm_fd.engines.forms.step.rewriting import ControlBlock
 from madmm_fd.engines.forms.step.step import Step
 from madmm_fd.statement.form_checks import depends_on, derivative
 
 
-def pull_on(block: Block, step: Step) -> Expression | None:
+def pull_on(block: ControlBlock, step: Step) -> Expression | None:
     """−(J_u + F_uᵀ p) as UFL in the step's own Functions: p, for a source.
 
     There is one if the control enters without derivatives, over just its own measure, and not in

@@ -24,7 +24,7 @@ BoundsAsUfl = list[Expression | None]
 
 
 @dataclass
-class Answer:
+class Optimum:
     along: Trajectory
     control_multiplier: Vector
     active_set: Vector
@@ -58,7 +58,7 @@ class SolutionMaker:
     def as_given(self, items: list[Item]) -> Item | list[Item]:
         return items if self._statement.has_list else items[0]
 
-    def solutions(self, answer: Answer) -> Sequence[Solution]:
+    def solutions(self, answer: Optimum) -> Sequence[Solution]:
         """One for each link. Links that share a control share its Functions."""
         chain, in_steps = self._chain, self._controls_in_steps(answer)
         solutions: list[Solution] | SolutionsOnDisk
@@ -67,7 +67,7 @@ class SolutionMaker:
             solutions.append(self._solution(point, in_steps[point.index % chain.steps], answer))
         return solutions
 
-    def _controls_in_steps(self, answer: Answer) -> list[list[_Control]]:
+    def _controls_in_steps(self, answer: Optimum) -> list[list[_Control]]:
         controls = self._statement.controls
         in_steps: list[list[_Control]] = []
         moves = self._discretisation.moves([f for own in controls for f in (own.lower, own.upper)])
@@ -91,7 +91,7 @@ class SolutionMaker:
         pairs = [(control.lower, control.upper) for control in self._statement.controls]
         return [[None if field is None else field.snapshot() for field in pair] for pair in pairs]
 
-    def _control(self, index: int, point: Point, answer: Answer, bounds: BoundsAsUfl) -> _Control:
+    def _control(self, index: int, point: Point, answer: Optimum, bounds: BoundsAsUfl) -> _Control:
         control, pull = self._statement.controls[index], self._pulls[index]
 
         def function(name: str, values: Vector) -> fd.Function:
@@ -117,11 +117,11 @@ class SolutionMaker:
         multiplier = function("control_multiplier", answer.control_multiplier)
         return _Control(function("control", answer.along.z), multiplier, details)
 
-    def _as_users_see(self, point: Point, answer: Answer) -> Vector:
+    def _as_users_see(self, point: Point, answer: Optimum) -> Vector:
         adjoint = with_null_part(self._chain, answer.along, point.index)
         return adjoint / self._step.clock.length(point.index)
 
-    def _solution(self, point: Point, controls: list[_Control], answer: Answer) -> Solution:
+    def _solution(self, point: Point, controls: list[_Control], answer: Optimum) -> Solution:
         space = self._statement.state.function_space()
         state = arrays.write_state(fd.Function(space, name="state"), point.state)
         if len(space) > 1:

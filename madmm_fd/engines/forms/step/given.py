@@ -15,7 +15,7 @@ from madmm_fd.base import internals
 from madmm_fd.base.parallel import length
 from madmm_fd.base.types import Expression, Vector
 from madmm_fd.engines.forms import arrays
-from madmm_fd.engines.forms.step.rewriting import Condition, Rewritten
+from madmm_fd.engines.forms.step.rewriting import GivenPart, Rewritten
 from madmm_fd.linear import matrices
 from madmm_fd.linear.matrices import Operator
 from madmm_fd.statement.fields import is_continuous
@@ -25,7 +25,7 @@ from madmm_fd.tuning import Rounding
 
 
 class GivenValues:
-    def __init__(self, forms: Rewritten, conditions: list[Condition]) -> None:
+    def __init__(self, forms: Rewritten, conditions: list[GivenPart]) -> None:
         self._forms, self._conditions, self._scratch = forms, conditions, fd.Function(forms.space)
         # Where conditions meet, the later holds.
         for number, condition in enumerate(conditions, 1):
@@ -115,10 +115,10 @@ class GivenValues:
                         "control" + ", or impose the value weakly in F" * (argument == "bcs")
                     )
 
-    def _space_of(self, condition: Condition) -> fd.FunctionSpace:
+    def _space_of(self, condition: GivenPart) -> fd.FunctionSpace:
         return fd.FunctionSpace(self._forms.mesh, condition.bc.function_space().ufl_element())
 
-    def _own(self, condition: Condition, control: fd.Function) -> PETSc.Mat:
+    def _own(self, condition: GivenPart, control: fd.Function) -> PETSc.Mat:
         """The derivative of the value, at all nodes of the condition's own space."""
         space, slope = self._space_of(condition), _slope(condition.value, control)
         if isinstance(slope, ufl.Argument) and control.function_space() == space:
@@ -128,7 +128,7 @@ class GivenValues:
         column = arrays.read(arrays.interpolate(slope, fd.Function(space)))
         return matrices.from_columns(space.comm, [column])
 
-    def _placement(self, condition: Condition, number: int) -> PETSc.Mat:
+    def _placement(self, condition: GivenPart, number: int) -> PETSc.Mat:
         """From the condition's own space to the entries of the state at which it holds."""
         size = self._numbers.size
         arrays.write(self._scratch, np.arange(size))

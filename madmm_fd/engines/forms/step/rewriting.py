@@ -19,7 +19,7 @@ from madmm_fd.statement.watch import Live
 
 
 @dataclass
-class Block:
+class ControlBlock:
     """A field control, or one number of a Real control. UFL cannot vary a vector of those."""
 
     function: fd.Function
@@ -49,7 +49,7 @@ class WholePart:
 
 
 @dataclass
-class Condition:
+class GivenPart:
     bc: fd.DirichletBC | WholePart
     value: Expression
 
@@ -67,7 +67,7 @@ class Rewritten:
         self._is_finest = mesh is statement.mesh
         self.space = whole_space_on(mesh, statement.state.function_space())
         self.state, self.adjoint = fd.Function(self.space), fd.Function(self.space)
-        self.blocks: list[Block] = []
+        self.blocks: list[ControlBlock] = []
         self._unknowns: dict[Expression, Expression] = {statement.state: self.state}
         # Those with a value in each step come first.
         for index, control in sorted(enumerate(statement.controls), key=lambda p: p[1].is_constant):
@@ -94,7 +94,7 @@ class Rewritten:
         self.F, self.J = map(self.moved, self.stated[:2])
         #: The initial state as a datum, or else the formulas of its parts.
         self.initial: fd.Function | None = None
-        self.initial_parts: list[Condition] = []
+        self.initial_parts: list[GivenPart] = []
         self.final: ufl.Form | None = None
         if stepping is not None:
             self._add_ends(stepping)
@@ -171,7 +171,7 @@ class Rewritten:
         for index, formula in enumerate(stepping.initial or []):
             value = self.moved_to_ends(formula)
             part = self.space.sub(index) if len(self.space) > 1 else self.space
-            self.initial_parts.append(Condition(WholePart(part, value), value))
+            self.initial_parts.append(GivenPart(WholePart(part, value), value))
 
     def _add_blocks(self, given: ControlStatement, owner: int) -> Expression:
         control, measures = (
@@ -180,11 +180,13 @@ class Rewritten:
         )
         if not given.is_real:
             function = fd.Function(self._space_like(control.function_space()))
-            self.blocks.append(Block(function, owner, measures, given.is_constant))
+            self.blocks.append(ControlBlock(function, owner, measures, given.is_constant))
             return function
         reals = fd.FunctionSpace(self.mesh, "R", 0)
         numbers = [fd.Function(reals) for _ in np.ndindex(control.ufl_shape)]
-        self.blocks += [Block(number, owner, measures, given.is_constant) for number in numbers]
+        self.blocks += [
+            ControlBlock(number, owner, measures, given.is_constant) for number in numbers
+        ]
         if not control.ufl_shape:
             return numbers[0]
         places = np.arange(len(numbers)).reshape(control.ufl_shape)
@@ -198,9 +200,9 @@ class Rewritten:
     def _space_like(self, space: fd.FunctionSpace) -> fd.FunctionSpace:
         return space if self._is_finest else whole_space_on(self.mesh, space)
 
-    def _condition(self, given: BoundaryValue) -> Condition:
+    def _condition(self, given: BoundaryValue) -> GivenPart:
         value = self.moved(given.formula)
-        return Condition(given.on(self.space, value), value)
+        return GivenPart(given.on(self.space, value), value)
 
 
 def coarsen(source: Live, copy: Live, transfer: fd.TransferManager) -> None:

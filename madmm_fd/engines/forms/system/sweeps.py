@@ -12,7 +12,7 @@ from madmm_fd.base.parallel import length, total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.iterate import LinearSolveError
 from madmm_fd.contract.reduced import StateEquationError
-from madmm_fd.engines.forms.linear.choosing import StateSolvers
+from madmm_fd.engines.forms.linear.choosing import SolverSupply
 from madmm_fd.engines.forms.step import newton
 from madmm_fd.engines.forms.step.step import Point
 from madmm_fd.engines.forms.system.chain import Chain
@@ -96,7 +96,7 @@ class Sweeps:
     """For the mesh with this index. Each step starts from its old values, moved as its neighbour's
     were, and so has only a small share of the whole change left to solve for."""
 
-    def __init__(self, chain: Chain, solvers: StateSolvers, index: int) -> None:
+    def __init__(self, chain: Chain, solvers: SolverSupply, index: int) -> None:
         self._chain, self._step, self._solvers, self._index = chain, chain.step, solvers, index
         # The steps' errors add up, so each solve is more exact by the last sweep's `work`.
         self._state_work = self._adjoint_work = float(np.sqrt(chain.steps))

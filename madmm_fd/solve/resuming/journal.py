@@ -18,12 +18,12 @@ from madmm_fd.contract.engine import SpaceValues, Stage
 from madmm_fd.contract.iterate import Iterate
 from madmm_fd.solve.mesh_error import MeshError
 from madmm_fd.solve.resuming import places, summaries
-from madmm_fd.solve.resuming.file import Reader, Table
+from madmm_fd.solve.resuming.file import PointTable, Reader
 from madmm_fd.solve.resuming.summaries import Summary
 from madmm_fd.solve.resuming.tables import Tabulator
 from madmm_fd.tuning import Resuming
 
-Writer = Callable[[list[Record], dict[str, Table]], None]
+Writer = Callable[[list[Record], dict[str, PointTable]], None]
 
 
 @dataclass
@@ -40,7 +40,7 @@ class Position:
 @dataclass
 class _Snapshot:
     record: Record
-    tables: dict[str, Table]
+    tables: dict[str, PointTable]
 
 
 class _OnMesh:
@@ -51,7 +51,7 @@ class _OnMesh:
         self.cells = cells or summaries.of_cells(stage.mesh)
 
 
-class Progress:
+class Journal:
     """`saved` is the checkpoint to go on from, if any. All methods are collective."""
 
     def __init__(
@@ -116,7 +116,9 @@ class Progress:
         return values.ravel().astype(int)
 
     def note_halvings(self, mesh: fd.MeshGeometry, halvings: np.ndarray, *, is_new: bool) -> None:
-        self._kept[-1].tables["halvings"] = Table(places.centres(mesh), halvings[None, :, None])
+        self._kept[-1].tables["halvings"] = PointTable(
+            places.centres(mesh), halvings[None, :, None]
+        )
         if is_new:
             self._dofs_to_regain = 0  # The solve has left the checkpoint's meshes.
 
