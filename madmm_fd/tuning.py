@@ -579,11 +579,9 @@ class StateSolves:
     # For each kind of preconditioner: the share of the residual that an iteration may leave before
     # solves must be careful, and before the solver has failed; the loosest solve; and how many
     # times larger than its residual the error may then be.
-    geometric, algebraic, blocks = (
-        (0.35, 0.55, 1.0, 3),
-        (0.65, 0.88, 1e-2, 5),
-        (0.93, 0.975, 1e-3, 10),
-    )
+    geometric = (0.35, 0.55, 1.0, 3)
+    algebraic = (0.65, 0.88, 1e-2, 5)
+    blocks = (0.93, 0.975, 1e-3, 10)
     # The same for the last solver that is left. It has no healthy rate.
     patient = (0.0, 1.0, careful, 3)
     # That solver and the block preconditioner take many iterations, so GMRES restarts only after

@@ -22,10 +22,8 @@ class ProjectedSweeps:
     def __init__(self, matrix: PETSc.Mat, copies: int = 1) -> None:
         comm, self._copies = matrix.comm.tompi4py(), copies
         self._sweep = internals.compile_library(_SOURCE, comm).projected_sweep
-        self._sweep.argtypes, self._sweep.restype = (
-            [ctypes.c_int64] * 3 + [ctypes.c_void_p] * 10,
-            None,
-        )
+        self._sweep.argtypes = [ctypes.c_int64] * 3 + [ctypes.c_void_p] * 10
+        self._sweep.restype = None
         starts, columns, entries = matrix.getValuesCSR()
         diagonal, self._outside = matrices.diagonal_of(matrix), None
         if comm.size > 1:

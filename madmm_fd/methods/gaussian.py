@@ -74,10 +74,8 @@ class Gaussian:
 
     def __init__(self, given: Curvatures) -> None:
         self._given, self._comm, size = given, given.comm, given.weights.size
-        self._random, self._count = (
-            np.random.default_rng(given.comm.rank),
-            given.comm.allreduce(size),
-        )
+        self._random = np.random.default_rng(given.comm.rank)
+        self._count = given.comm.allreduce(size)
         self._most = int(given.room / (Posteriors.bytes_an_entry * largest(given.comm, size)))
         self.directions = Directions(given, *np.empty((2, 0, size)))
         projected = np.empty((0, 0))

@@ -144,10 +144,8 @@ class Rounds:
         walk = Walk(
             engine, self._options, self._monitor, self._tell, before, first_level, self._journal
         )
-        steps, manner = (
-            _steps_between(last, hierarchy),
-            method_named(self._settings.type).coarse_meshes,
-        )
+        steps = _steps_between(last, hierarchy)
+        manner = method_named(self._settings.type).coarse_meshes
         start = None if last or guess is None else engine.guess(guess)
         if not walk.has_gone_on(CoarseMeshes.SKIP if last else manner):
             if last and 0 < steps <= walk.finest:

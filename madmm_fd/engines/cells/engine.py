@@ -110,10 +110,8 @@ class CellEngine:
         statement, level = discretisation.statement, discretisation.levels[-1]
         space, z = level.cells.space, iterate.z
         active = ((z >= level.data.upper) * 1.0 - (z <= level.data.lower)) * level.controlled
-        adjoint, force = (
-            _function(space, "adjoint", iterate.p),
-            iterate.p - discretisation.alpha * z,
-        )
+        adjoint = _function(space, "adjoint", iterate.p)
+        force = iterate.p - discretisation.alpha * z
         details = ControlDetails(
             active_set=_function(space, "active_set", active),
             lower=None if statement.lower is None else statement.lower.snapshot(),

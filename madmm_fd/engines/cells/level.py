@@ -58,12 +58,10 @@ class Level:
         fixed: np.ndarray,
         points: ListedMatrices | None,
     ) -> None:
-        self.cells, self.kernels, self.comm, self.size = (
-            cells,
-            cells.kernels,
-            cells.comm,
-            cells.size,
-        )
+        self.cells = cells
+        self.kernels = cells.kernels
+        self.comm = cells.comm
+        self.size = cells.size
         self.stiffness, self.volumes, self.unit_mass = stiffness, volumes, unit_mass
         self.control, self.observation, self.fixed = control, observation, fixed
         self.lumped = self.mass(np.ones(self.size))

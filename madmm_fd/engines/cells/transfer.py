@@ -63,10 +63,8 @@ class CellTransfer:
     def _new_stencil(self, place: np.ndarray, ghosts: int, is_repeated: bool) -> Stencil:
         """Also sets the weights that `coarsen` interpolates with."""
         coarse, kernels, vertices = self.coarse, self.fine.kernels, self.fine.kernels.vertices
-        entities, parents = (
-            internals.closure_vertices(self.fine.mesh),
-            self.parents[place // vertices],
-        )
+        entities = internals.closure_vertices(self.fine.mesh)
+        parents = self.parents[place // vertices]
         self._weights = np.array(
             [np.isin(np.arange(vertices), corners) / len(corners) for corners in entities]
         )

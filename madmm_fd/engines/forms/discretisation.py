@@ -202,11 +202,9 @@ class Discretisation:
         return self.statement.controls[index].is_real
 
     def _build(self, clock: Clock) -> None:
-        statement, meshes, self._has_clocks = (
-            self.statement,
-            nested_meshes(self.statement.mesh),
-            False,
-        )
+        statement = self.statement
+        meshes = nested_meshes(self.statement.mesh)
+        self._has_clocks = False
         finest = Step(statement, Rewritten(statement, statement.mesh, None), clock)
         finest.dirichlet.require_single_values("bcs")
         if finest.initial is not None:

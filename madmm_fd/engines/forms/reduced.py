@@ -40,10 +40,8 @@ class FormProblem:
         self._sweeps = Sweeps(self._chain, supply.solvers, index)
         self.controls, self.settings = discretisation.controls[index], supply.options.settings
         self.is_affine, self.is_quadratic = self._structure.is_affine, self._structure.is_quadratic
-        self.has_cost, self.has_constraints = (
-            not discretisation.costless,
-            bool(discretisation.limits),
-        )
+        self.has_cost = not discretisation.costless
+        self.has_constraints = bool(discretisation.limits)
         self._prior = supply.priors[index] if supply.priors else None
         self.has_prior = self._prior is not None
         self._model: CoarseHessian | OwnCostHessian | PriorHessian | None = None

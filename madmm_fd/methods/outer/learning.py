@@ -16,7 +16,8 @@ from mpi4py import MPI
 from madmm_fd.base.parallel import largest, total
 from madmm_fd.base.types import Vector
 from madmm_fd.contract.reduced import Hessian, ReducedControls
-from madmm_fd.linear.krylov_arrays import Map, lanczos, restricted_inverse
+from madmm_fd.linear.krylov_arrays import Map, lanczos
+from madmm_fd.methods.hessian import ApproximateHessian
 from madmm_fd.tuning import Learning, MassMatrices
 
 
@@ -90,10 +91,9 @@ def knows_no_state(hessian: Hessian) -> bool:
     return isinstance(hessian, LearningHessian) and not hessian.base.highest
 
 
-class LearningHessian:
+class LearningHessian(ApproximateHessian):
     """`madmm_fd.contract.reduced.Hessian` explains the parts that it shares with its `base`."""
 
-    is_exact = is_factorised = False
     _last: tuple[Vector, Vector] | None
     _penalised: dict[float, _Woodbury]
 
@@ -102,11 +102,8 @@ class LearningHessian:
         self._good_enough = 0.0 if is_eager else Learning.good_enough
         self.base, self._controls, self._comm = base, controls, controls.comm
         self.suits_admm, self.suits_newton = base.suits_admm, base.suits_newton
-        self.highest, self.modulus, self.is_by_sweeps = (
-            base.highest,
-            base.modulus,
-            base.is_by_sweeps,
-        )
+        self.is_by_sweeps = base.is_by_sweeps
+        self.highest, self.modulus = base.highest, base.modulus
         self._highest_seen = base.highest
         self._vectors, self._signs = GrowingRows(controls.lumped.size), np.empty(0)
         # How many of the vectors come from an estimate, and not from steps.
@@ -218,10 +215,6 @@ class LearningHessian:
 
         return precondition
 
-    def shifted(self, diagonal: Vector, reduction: float) -> Map:
-        precondition = self.preconditioner(diagonal)
-        return restricted_inverse(self._comm, self.apply, precondition, diagonal, reduction)
-
     def penalised(self, sigma: float) -> Map:
         inverse, vectors = self.base.penalised(sigma), self._vectors.all
         if sigma not in self._penalised:
@@ -231,6 +224,3 @@ class LearningHessian:
         error = MassMatrices.exact if (self._signs < 0).any() else MassMatrices.rough
         woodbury.catch_up(vectors, self._signs, lambda dual: inverse(riesz(dual, 0 * dual, error)))
         return lambda values: woodbury.corrected(vectors, inverse(values))
-
-    def on_face(self, is_free: Vector) -> None:
-        """Only an exact model can tell."""

@@ -32,10 +32,8 @@ _FEW = 100
 def fingerprint(statement: Statement) -> Record:
     """Plain values for each argument, with the present data. Collective."""
     if isinstance(statement, EllipticStatement):
-        kind, arguments = (
-            "elliptic",
-            {f.name: getattr(statement, f.name) for f in fields(statement)},
-        )
+        kind = "elliptic"
+        arguments = {f.name: getattr(statement, f.name) for f in fields(statement)}
         flux = arguments.pop("flux")
         arguments["neumann"] = [own for own in flux if own.coefficient is None]
         arguments["robin"] = [own for own in flux if own.coefficient is not None]

@@ -67,10 +67,8 @@ class System:
         level, cells = self.level, self.level.cells
         scalar = FreeNodeAssembler(level)
         starts, columns, stiffness = scalar.stiffness().getValuesCSR()
-        control, observation = (
-            self.scales[0] * scalar.entries(level.dense_mass(self.control)),
-            self.scales[1] * scalar.entries(level.dense_observation(self.penalty)),
-        )
+        control = self.scales[0] * scalar.entries(level.dense_mass(self.control))
+        observation = self.scales[1] * scalar.entries(level.dense_observation(self.penalty))
         # Each row becomes two, of twice its length. These are an entry's places in them.
         counts = np.diff(starts)
         upper = 2 * (np.arange(columns.size) + np.repeat(starts[:-1], counts))

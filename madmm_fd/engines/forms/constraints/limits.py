@@ -60,10 +60,8 @@ def _against_loads(step: Step, null_vector: fd.Function, size: int) -> Bounds:
 
 def require_boundary_values_within(chain: Chain, limits: Bounds) -> None:
     """Those of the state's own bounds."""
-    step, blocks = (
-        chain.step,
-        [own for own in chain.constraints.blocks if own.given.part is not None],
-    )
+    step = chain.step
+    blocks = [own for own in chain.constraints.blocks if own.given.part is not None]
     for link in range(chain.links if blocks else 0):
         point, bounds = step.rest(link), Bounds(*np.full((step.size, 2), [-np.inf, np.inf]).T)
         chain.impose_boundary_values(point)

@@ -72,10 +72,8 @@ class FormConstraints:
 
     def _size(self, block: RowBlock, values: Vector) -> float:
         own, lower, upper = (a[block.place] for a in (values, self.limits.lower, self.limits.upper))
-        nearest, terms = (
-            np.clip(own, lower, upper),
-            Constraining.of_terms * self._terms[block.place],
-        )
+        nearest = np.clip(own, lower, upper)
+        terms = Constraining.of_terms * self._terms[block.place]
         if size := largest(self._comm, [np.abs(own), np.abs(nearest), terms]):
             return size
         # Values of zero take their scale from the nearest limit.

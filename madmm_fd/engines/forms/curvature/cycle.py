@@ -191,10 +191,8 @@ def _without(blocks: OptimalityBlocks, controls: np.ndarray, rows: np.ndarray) -
 
 
 def _for_both(prolongation: PETSc.Mat) -> PETSc.Mat:
-    (rows, own), (starts, places, entries) = (
-        prolongation.getLocalSize(),
-        prolongation.getValuesCSR(),
-    )
+    rows, own = prolongation.getLocalSize()
+    starts, places, entries = prolongation.getValuesCSR()
     single = sparse.csr_array((entries, places, starts), shape=(rows, prolongation.getSize()[1]))
     both = sparse.kron(single, sparse.eye_array(2), format="coo")
     comm = prolongation.comm.tompi4py()

@@ -29,6 +29,7 @@ from madmm_fd.linear.krylov_arrays import (
 )
 from madmm_fd.linear.ksp import inverse_of_mass
 from madmm_fd.linear.matrices import Operator, Pair, added, orthonormal, product, scaled, transpose
+from madmm_fd.methods.hessian import ApproximateHessian
 from madmm_fd.options.chosen import Options
 from madmm_fd.tuning import Choosing, Convexity, Models, Rounding
 
@@ -261,13 +262,13 @@ class ExactHessian:
         return added(own, scaled(self.own.mass, self._shift)) if self._shift else own
 
 
-class CoarseHessian:
+class CoarseHessian(ApproximateHessian):
     """R + Πᵀ G Π, with R from this mesh, G from a coarser, and Π the L² projection onto that.
 
     `prolongations` lead from that mesh's controls to this one's.
     """
 
-    is_exact = is_factorised = suits_newton = False
+    suits_newton = False
 
     def __init__(
         self,
@@ -277,13 +278,10 @@ class CoarseHessian:
         prolongations: list[Operator | Pair],
         options: Options,
     ) -> None:
-        self._controls, self._coarse, self._options = controls, coarse, options
+        self._controls, self._comm, self._coarse = controls, controls.comm, coarse
         self._own, self._steps, self.is_by_sweeps = own, prolongations, coarse.is_by_sweeps
-        self.suits_admm, self.highest, self.modulus = (
-            coarse.suits_admm,
-            coarse.highest,
-            coarse.modulus,
-        )
+        self.suits_admm = coarse.suits_admm
+        self.highest, self.modulus = coarse.highest, coarse.modulus
         self._mass = self._galerkin_mass()
         self._inverse_mass = coarse.inverse_mass
         if self._mass is not None:
@@ -297,10 +295,6 @@ class CoarseHessian:
 
     def apply(self, change: Vector) -> Vector:
         return self._own.apply(change) + self.through_state(change)
-
-    def shifted(self, diagonal: Vector, reduction: float) -> Map:
-        comm, precondition = self._controls.comm, self.preconditioner(diagonal)
-        return restricted_inverse(comm, self.apply, precondition, diagonal, reduction)
 
     def preconditioner(self, diagonal: Vector) -> Map:
         return self._own.preconditioner(diagonal, _stand_in(self._controls, self._coarse))
@@ -318,9 +312,6 @@ class CoarseHessian:
             return values / gamma + self._prolong(coarse_part)
 
         return solve
-
-    def on_face(self, is_free: Vector) -> None:
-        """Only an exact model can tell."""
 
     def _prolong(self, values: Vector) -> Vector:
         for step in self._steps:
@@ -347,16 +338,16 @@ class CoarseHessian:
         return added(mass, scaled(self._coarse.own.mass, Rounding.mass_shift))
 
 
-class OwnCostHessian:
+class OwnCostHessian(ApproximateHessian):
     """R alone, for a mesh that has no coarser one that is cheap. The steps must learn all of G.
 
     `typical` is a guess at an eigenvalue of G.
     """
 
-    is_exact = is_factorised = is_by_sweeps = False
+    is_by_sweeps = False
 
     def __init__(self, own: OwnPart, controls: FormControls, typical: float) -> None:
-        self._own, self._controls, self.highest = own, controls, 0.0
+        self._own, self._controls, self._comm, self.highest = own, controls, controls.comm, 0.0
         self.suits_newton = own.is_plain
         self.suits_admm = self.suits_newton and controls.alpha > 0
         self._shift = 0.0 if controls.alpha else Models.stand_in * typical
@@ -375,18 +366,11 @@ class OwnCostHessian:
         image = self._own.apply(change)
         return image + self.through_state(change) if self._shift else image
 
-    def shifted(self, diagonal: Vector, reduction: float) -> Map:
-        comm, precondition = self._controls.comm, self.preconditioner(diagonal)
-        return restricted_inverse(comm, self.apply, precondition, diagonal, reduction)
-
     def preconditioner(self, diagonal: Vector) -> Map:
         return self._own.preconditioner(diagonal, self._shift * self._controls.lumped)
 
     def penalised(self, sigma: float) -> Map:
         return lambda values: values / (self._controls.alpha + sigma)
-
-    def on_face(self, is_free: Vector) -> None:
-        """Only an exact model can tell."""
 
 
 def _stand_in(controls: FormControls, model: ExactHessian) -> Vector | float:

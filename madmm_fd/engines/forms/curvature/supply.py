@@ -229,10 +229,8 @@ class ModelSupply:
                     return factors[link].substitute(
                         force * chain.step.dirichlet.is_free, transposed
                     )
-                force, jacobian = (
-                    chain.step.equations_of(force, transposed),
-                    solvers.at(index, here.along[link]),
-                )
+                force = chain.step.equations_of(force, transposed)
+                jacobian = solvers.at(index, here.along[link])
                 return jacobian.solve(force, Accuracy.exact, transposed=transposed).values
 
             return sweep(chain, rhs, in_link, couplings, transposed=transposed)

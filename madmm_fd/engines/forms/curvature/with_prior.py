@@ -15,17 +15,18 @@ from madmm_fd.engines.forms.curvature.hessian import StatePart
 from madmm_fd.engines.forms.curvature.supply import ModelSupply
 from madmm_fd.engines.forms.priors.precision import Precision, typical_curvatures
 from madmm_fd.engines.forms.system.derivatives import Derivatives
-from madmm_fd.linear.krylov_arrays import Map, lanczos, restricted_inverse, spectrum
+from madmm_fd.linear.krylov_arrays import Map, lanczos, spectrum
+from madmm_fd.methods.hessian import ApproximateHessian
 from madmm_fd.tuning import Learning, MassMatrices, Models
 
 
-class PriorHessian:
+class PriorHessian(ApproximateHessian):
     """A `madmm_fd.contract.reduced.Hessian`: R + C⁻¹ + Σ v vᵀ, with the v in the rows of `modes`.
 
     `part` is G, for a problem with rows at nodes.
     """
 
-    is_exact = is_factorised = is_by_sweeps = suits_admm = suits_newton = False
+    is_by_sweeps = suits_admm = suits_newton = False
     # A gradient's norm says nothing of the error: C⁻¹ magnifies rounding errors beyond all else.
     modulus = 0.0
 
@@ -42,10 +43,6 @@ class PriorHessian:
 
     def apply(self, change: Vector) -> Vector:
         return self._cost.apply(change) + self.through_state(change)
-
-    def shifted(self, diagonal: Vector, reduction: float) -> Map:
-        precondition = self.preconditioner(diagonal)
-        return restricted_inverse(self._comm, self.apply, precondition, diagonal, reduction)
 
     def preconditioner(self, diagonal: Vector) -> Map:
         """It is exact but for rounding errors, by Woodbury's formula."""
@@ -70,9 +67,6 @@ class PriorHessian:
 
     def penalised(self, sigma: float) -> Map:
         raise NotImplementedError("ADMM does not suit this model")
-
-    def on_face(self, is_free: Vector) -> None:
-        """Only an exact model can tell."""
 
     @cached_property
     def with_rows(self) -> DenseRows:

@@ -174,10 +174,8 @@ class Rewritten:
             self.initial_parts.append(GivenPart(WholePart(part, value), value))
 
     def _add_blocks(self, given: ControlStatement, owner: int) -> Expression:
-        control, measures = (
-            given.function,
-            [m.reconstruct(domain=self.mesh) for m in given.measures],
-        )
+        control = given.function
+        measures = [m.reconstruct(domain=self.mesh) for m in given.measures]
         if not given.is_real:
             function = fd.Function(self._space_like(control.function_space()))
             self.blocks.append(ControlBlock(function, owner, measures, given.is_constant))
