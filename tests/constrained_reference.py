@@ -251,6 +251,7 @@ class ConstrainedReference(TimeReference):
                 fill(state, values)
             moves = self._moves(u, n, S[link], S[link - 1] if n else of_initial)
             for given, quantity, copies in zip(self.given, self.quantities, found):
+                assert given.when in ("each", "final", "total")
                 is_last = given.when == "final" or not quantity.is_in_steps
                 if is_last and given.when != "total" and n < len(self.lengths) - 1:
                     continue

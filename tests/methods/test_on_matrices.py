@@ -7,12 +7,17 @@ import pytest
 from matrix_problems import Data, MatrixControls, MatrixPde, MatrixReduced, iterated
 
 from madmm_fd.contract.iterate import LinearSolveError
-from madmm_fd.methods.choosing import Chooser
+from madmm_fd.methods.admm.madmm import MadmmOnModel
+from madmm_fd.methods.choosing import Chooser, Rung
 from madmm_fd.methods.line_search import Length, Trial, line_search
+from madmm_fd.methods.outer import minimiser
 from madmm_fd.methods.outer.constrained import ConstrainedSteps
 from madmm_fd.methods.outer.steps import ModelSteps
+from madmm_fd.methods.quadratic.active_sets import ActiveSets
 from madmm_fd.methods.quadratic.augmented import AugmentedNewton
 from madmm_fd.methods.quadratic.interior import InteriorPoint
+from madmm_fd.methods.quadratic.model import QuadraticModel
+from madmm_fd.methods.quadratic.newton_on_model import NewtonOnModel
 from madmm_fd.methods.quadratic.newton_on_pde import NewtonOnPde
 from madmm_fd.methods.registry import CONTROL_TYPES, method_named
 from madmm_fd.tuning import Choosing
@@ -133,6 +138,20 @@ def test_newton_on_the_dual_needs_no_help_with_a_hard_model(seed, monkeypatch):
     method, iterate = ModelSteps(problem), problem.start()
     assert set(iterated(lambda residual: method, iterate)) == {"newton"}
     assert iterate.z == pytest.approx(data.minimiser(), abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", [NewtonOnModel, MadmmOnModel, ActiveSets, InteriorPoint])
+def test_each_rung_minimises_a_model_alone(kind, monkeypatch):
+    """On a whole ladder, the next rung would hide one that fails."""
+    monkeypatch.setattr(minimiser, "rungs_for_model", lambda *arguments: [Rung(kind, 200)])
+    for seed in range(4):
+        problem = MatrixReduced(data := Data.random(seed))
+        start, hessian = problem.start(), problem.model(None)
+        slope = data.gradient(start.z)
+        model = QuadraticModel(problem.controls, hessian, start.z, slope, problem.settings, True, 1)
+        found = minimiser.ModelMinimiser(model, 1e-7, 0.0).run(start.multiplier)
+        assert found.iterations < 200, seed
+        assert found.control == pytest.approx(data.minimiser(), abs=1e-5), seed
 
 
 @pytest.mark.parametrize("best", [1e-3, 0.3, 20])

@@ -56,7 +56,7 @@ class ModelMinimiser:
             return Proposal(iterate.z, ladder.method.name, 0)
         for iterations in count(1):
             interrupts.raise_pending(self._controls.comm)
-            name = ladder.method.name
+            name, is_admm = ladder.method.name, isinstance(ladder.method, MadmmOnModel)
             try:
                 is_done = self._step(ladder, iterate)
             except ConflictError:
@@ -65,11 +65,11 @@ class ModelMinimiser:
                 return Proposal(iterate.z, name, iterations, False, blame, np.inf, False, True)
             if not (is_done or ladder.record(self._error)):
                 continue
-            if name == "admm":
+            if is_admm:
                 multiplier[:], start = iterate.multiplier, iterate.z.copy()
             if (is_done or ladder.is_on_top) and not self._has_better_solver():
                 break
-            if name == "admm" and model.is_very_hard and not model.hessian.suits_newton:
+            if is_admm and model.is_very_hard and not model.hessian.suits_newton:
                 return Proposal(start, name, iterations, needs_finer_model=True)
             # Active sets that cycle have made nothing better.
             iterate.z[:] = start
@@ -120,7 +120,7 @@ class ModelMinimiser:
 
     def _is_near(self, error: float, iterate: Iterate) -> bool:
         """By a bound on the error, which the gradient gives."""
-        first_error = self._unbalanced / self._model.alpha
+        self._error, first_error = error, self._unbalanced / self._model.alpha
         # The last model need only reach the tolerance, but every model must make headway.
         headway = Accuracy.headway * max(first_error, self._tolerance)
         least = min(Accuracy.last_model * self._tolerance, headway)

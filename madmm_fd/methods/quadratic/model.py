@@ -160,6 +160,7 @@ class _ExactSolver(_Solver):
     _offset: Vector | None = None
 
     def couple(self, gamma: float, response: Response | None = None) -> None:
+        assert response is None, "a model has no adjoint for the control to follow"
         self._gamma = gamma
         self._penalised = self._model.hessian.penalised(gamma - self._model.alpha)
 

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from madmm_fd.base.types import Vector
 from madmm_fd.engines.forms.controls.layout import Layout
+from madmm_fd.engines.forms.step.rewriting import ControlBlock
 from madmm_fd.linear import matrices
 from madmm_fd.linear.matrices import Operator, Pair
 from madmm_fd.linear.sweeps import ProjectedSweeps
@@ -45,6 +46,10 @@ class ControlVector:
         self.lumped = durations * self.repeated(layout.lumped)
         self.l1_weights = durations * self.repeated(layout.l1_weights)
         self.lowest_eigenvalue = layout.lowest_eigenvalue
+
+    def is_shared(self, block: ControlBlock) -> bool:
+        """Whether it keeps one value through the steps, or serves several experiments."""
+        return block.is_constant or self._links > self.steps
 
     def repeated(self, in_step: np.ndarray) -> np.ndarray:
         """The vector that has these values in every step."""

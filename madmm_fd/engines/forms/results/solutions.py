@@ -43,17 +43,15 @@ class SolutionMaker:
     def __init__(self, discretisation: Discretisation) -> None:
         self._discretisation, self._statement = discretisation, discretisation.statement
         self._chain, self._step = discretisation.chains[-1], discretisation.finest
-        blocks = {block.owner: block for block in self._step.forms.blocks}
-        # Only a control that one link has to itself follows from that link's adjoint.
-        is_single = self._chain.links == self._chain.steps
-        self._pulls = [
-            pull_on(blocks[index], self._step)
-            if is_single
-            and alpha
-            and not (rate or blocks[index].is_constant or self._statement.controls[index].prior)
-            else None
-            for index, (alpha, rate) in enumerate(zip(discretisation.alphas, discretisation.rates))
-        ]
+        self._pulls = [self._pull(index) for index in range(len(self._statement.controls))]
+
+    def _pull(self, index: int) -> Expression | None:
+        """Only a control that one link has to itself follows from that link's adjoint."""
+        block = {own.owner: own for own in self._step.forms.blocks}[index]
+        has_other_cost = self._discretisation.rates[index] or self._statement.controls[index].prior
+        if has_other_cost or self._chain.controls.is_shared(block):
+            return None
+        return pull_on(block, self._step) if self._discretisation.alphas[index] else None
 
     def as_given(self, items: list[Item]) -> Item | list[Item]:
         return items if self._statement.has_list else items[0]

@@ -14,7 +14,7 @@ from madmm_fd.engines.forms.step.constraint import StepConstraint
 from madmm_fd.engines.forms.step.step import Point, Step
 from madmm_fd.engines.forms.step.vectors import StepVector
 from madmm_fd.linear import matrices
-from madmm_fd.statement.constraints import EACH, TOTAL
+from madmm_fd.statement.constraints import EACH, FINAL, TOTAL
 
 
 class RowBlock:
@@ -27,7 +27,8 @@ class RowBlock:
         self.in_steps = given.when == EACH and given.follows_steps and clock.time is not None
         self.in_experiments = given.follows_experiments and bool(clock.experiments)
         experiments, steps = np.divmod(np.arange(clock.links), clock.steps)
-        counts = self.in_steps or given.when == TOTAL or steps == clock.steps - 1
+        is_last = steps == clock.steps - 1
+        counts = {EACH: is_last | self.in_steps, FINAL: is_last, TOTAL: True}[given.when]
         counts &= (experiments == 0) | self.in_experiments
         #: For each link, the copy that it adds to, and with which factor. That may be 0.
         self.copy_of = (np.arange(clock.links) if self.in_steps else experiments) * counts
