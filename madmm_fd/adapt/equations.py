@@ -57,7 +57,8 @@ class RoundEquations:
     def adjoint_residual(self) -> ufl.Form:
         """J_y + F_yᵀ p, without the point forces of measurements and of bounds on the state."""
         tested = ufl.replace(self.F, {self.F.arguments()[0]: self.solution.adjoint})
-        residual = derivative(tested if self.J is None else self.J + tested, self.solution.state)
+        lagrangian = tested if self.J is None else self.J + tested
+        residual = derivative(lagrangian, self.solution.state, for_richer_space=True)
         assert residual is not None
         return residual
 

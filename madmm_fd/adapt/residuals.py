@@ -82,7 +82,8 @@ class PartResiduals:
 
     def _operator_diagonal(self) -> np.ndarray | None:
         """Of K's integrals over cells, or None if it is zero."""
-        jacobian = derivative(self._equations.F, self._equations.solution.state)
+        state = self._equations.solution.state
+        jacobian = derivative(self._equations.F, state, for_richer_space=True)
         assert jacobian is not None
         form = self._in_richer_space(ufl.Form(jacobian.integrals_by_type("cell")))
         if form is None:

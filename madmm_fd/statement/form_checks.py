@@ -33,12 +33,20 @@ def depends_on(thing: ufl.Form | Expression | None, functions: Iterable[fd.Funct
     return not set(terminals_of(thing)).isdisjoint(functions)
 
 
-def derivative(form: ufl.Form | None, function: fd.Function | None) -> ufl.Form | None:
-    """With one more argument, or None if it is zero."""
+def derivative(
+    form: ufl.Form | None, function: fd.Function | None, *, for_richer_space: bool = False
+) -> ufl.Form | None:
+    """With one more argument, or None if it is zero.
+
+    It takes fewer quadrature points where those are as exact. They would not be, if its arguments
+    were then replaced by those of a richer space.
+    """
     if form is None or function is None or not depends_on(form, [function]):
         return None
     result = expand_derivatives(fd.derivative(form, function))
-    return None if result.empty() else with_lowest_exact_rules(result)
+    if result.empty():
+        return None
+    return result if for_richer_space else with_lowest_exact_rules(result)
 
 
 def by_pairs(functional: ufl.Form | None, functions: list[fd.Function]) -> list[ufl.Form | None]:

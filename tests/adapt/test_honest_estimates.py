@@ -50,6 +50,20 @@ def test_other_elements(degree, control, rtol):
     check(in_forms(*CASES["corner"](), degree, control), rtol)
 
 
+def test_a_rule_that_is_more_than_exact_changes_nothing():
+    """Residuals are tested in a richer space, for which the state's own exact rule is too low."""
+    histories = []
+    for dx in (fd.dx, fd.dx(degree=6)):
+        space = fd.FunctionSpace(fd.UnitSquareMesh(4, 4), "CG", 1)
+        y, u, v = fd.Function(space), fd.Function(space), fd.TestFunction(space)
+        F, J = (fd.inner(fd.grad(y), fd.grad(v)) - u * v) * dx, (y - 1) ** 2 / 2 * dx
+        bcs = fd.DirichletBC(space, 0, "on_boundary")
+        result = adapt(VariationalControlProblem(F, J, y, u, bcs=bcs, alpha=1e-2), 1e-2)
+        histories.append([own["vertices"] for own in rounds(result)])
+        histories[-1].append(result.recovered_error_estimate)
+    assert histories[1] == pytest.approx(histories[0], rel=1e-6)
+
+
 @slow
 @pytest.mark.parametrize("mesh", [lambda: fd.UnitIntervalMesh(4), lambda: fd.UnitCubeMesh(2, 2, 2)])
 def test_other_dimensions(mesh):
