@@ -262,6 +262,7 @@ STEADY = {
     "P2, mixed": case(poisson, mixed_bound, state=("CG", 2)),
     "P2, gradient": case(poisson, steepness, state=("CG", 2)),
     "quadrilaterals": on(partial(mesh_of, "quadrilateral", 1), case(poisson, three_kinds)),
+    "hexahedra": on(partial(mesh_of, "hexahedron", 1), case(poisson, mixed_bound)),
     "1D": on(partial(mesh_of, "interval", 2), case(poisson, three_kinds)),
     "3D": on(
         partial(mesh_of, "tetrahedron", 1),

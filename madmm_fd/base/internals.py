@@ -14,6 +14,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from FIAT import create_quadrature, ufc_cell
+from finat.finiteelementbase import FiniteElementBase
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from firedrake.assemble import get_assembler
@@ -180,9 +181,18 @@ def sphere_radius(mesh: fd.MeshGeometry) -> float | None:
     return getattr(mesh, "_radius", None)
 
 
+def _scalar_element(space: fd.FunctionSpace) -> FiniteElementBase:
+    return getattr(space.finat_element, "base_element", space.finat_element)
+
+
+def _dual_points(space: fd.FunctionSpace) -> np.ndarray:
+    """Those of the reference cell at which interpolation into the space evaluates."""
+    return np.asarray(_scalar_element(space).dual_basis[1].points)
+
+
 def _tabulated(space: fd.FunctionSpace, points: np.ndarray, orders: np.ndarray) -> np.ndarray:
     """One derivative of the basis, of the given order in each direction."""
-    element = getattr(space.finat_element, "base_element", space.finat_element)
+    element = _scalar_element(space)
     tables = element.basis_evaluation(int(orders.sum()), PointSet(np.asarray(points)))
     (table,) = evaluate([tables[tuple(orders)]])
     # A table that is the same at every point has one row.
@@ -205,10 +215,10 @@ class _NamedRule(QuadratureRule):
 
 def nodal_rule(space: fd.FunctionSpace) -> QuadratureRule:
     """A quadrature rule with equal weights at the nodes of a space that has values at points."""
-    element = getattr(space.finat_element, "base_element", space.finat_element)
-    points = np.array([next(iter(own.pt_dict)) for own in element.fiat_equivalent.dual_basis()])
-    weights = np.full(len(points), element.cell.volume() / len(points))
-    return _NamedRule(PointSet(points), weights, ref_el=element.cell)
+    cell, points = _scalar_element(space).cell, _dual_points(space)
+    return _NamedRule(
+        PointSet(points), np.full(len(points), cell.volume() / len(points)), ref_el=cell
+    )
 
 
 def with_operands(node: ufl.classes.Expr, operands: list[ufl.classes.Expr]) -> ufl.classes.Expr:
@@ -343,9 +353,9 @@ def blocks_of(form: ufl.Form) -> list[tuple[int | None, ufl.Form]]:
 
 def has_point_values(space: fd.FunctionSpace) -> bool:
     """Whether each unknown of a Lagrange or discontinuous space is its value at a point."""
-    element = getattr(space.finat_element, "base_element", space.finat_element)
-    functionals = [list(own.pt_dict.values()) for own in element.fiat_equivalent.dual_basis()]
-    return all(len(own) == 1 and np.isclose(own[0][0][0], 1) for own in functionals)
+    values = basis_values(space, _dual_points(space))
+    # Each basis function is then 1 at one of the points, and 0 at all others.
+    return np.allclose([values.max(axis=0), np.abs(values).sum(axis=0)], 1)
 
 
 #: A function space or a Function.

@@ -145,16 +145,21 @@ def test_views_share_their_storage():
     assert [index for index, _ in internals.blocks_of((v[0] + q) * fd.dx)] == [0, 1]
 
 
+@pytest.mark.filterwarnings("ignore:Discontinuous Lagrange element requested")
+@pytest.mark.parametrize("shape", ["interval", "triangle", "quadrilateral", "hexahedron"])
+@pytest.mark.parametrize("element", [("CG", 2), ("DG", 1)])
 @pytest.mark.parametrize("variant", ["spectral", "integral"])
-def test_moments_are_not_point_values(variant):
-    space = fd.FunctionSpace(unit()[-1], "CG", 2, variant=variant)
+def test_moments_are_not_point_values(variant, element, shape):
+    space = fd.FunctionSpace(unit(shape, 0)[-1], *element, variant=variant)
     assert internals.has_point_values(space) == (variant == "spectral")
 
 
-@pytest.mark.parametrize("shape, degree", [("triangle", 1), ("quadrilateral", 2)])
+@pytest.mark.parametrize(
+    "shape, degree", [("triangle", 1), ("quadrilateral", 2), ("hexahedron", 1)]
+)
 def test_a_nodal_rule_takes_values_at_the_nodes(shape, degree):
     mesh = unit(shape, 0)[-1]
-    space, (x, y) = fd.VectorFunctionSpace(mesh, "CG", degree), fd.SpatialCoordinate(mesh)
+    space, (x, y, *_) = fd.VectorFunctionSpace(mesh, "CG", degree, 2), fd.SpatialCoordinate(mesh)
     measure, formula = fd.dx(scheme=internals.nodal_rule(space)), fd.as_vector([x * y**3, x])
     sums, weights = (
         fd.assemble(fd.inner(own, fd.TestFunction(space)) * measure).dat.data_ro
