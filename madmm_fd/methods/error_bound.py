@@ -25,7 +25,7 @@ def distance(problem: QuadraticProblem, iterate: Iterate, linear: float) -> Dist
     rounding = rounding_error(problem, iterate)
     if not np.isfinite([apart, unbalanced, size, rounding, linear]).all():
         raise FloatingPointError
-    primal = max(1, problem.operator_norm * _sensitivity(problem)) * apart
+    primal = max(1, problem.operator_norm * _sensitivity(problem.operator_norm, alpha)) * apart
     return Distance(primal, unbalanced / alpha, float(linear), size, rounding)
 
 
@@ -36,10 +36,11 @@ def effect_on_control(problem: QuadraticProblem, correction: Correction) -> floa
     return problem.state_norm(correction.y) / (2 * np.sqrt(alpha)) + adjoint / alpha
 
 
-def rounding_error(problem: QuadraticProblem, iterate: Iterate) -> float:
-    return Stopping.rounding * _sensitivity(problem) * problem.data_size(iterate)
+def rounding_error(problem: QuadraticProblem, iterate: Iterate, least_alpha: float = 0.0) -> float:
+    sensitivity = _sensitivity(problem.operator_norm, max(problem.alpha, least_alpha))
+    return Stopping.rounding * sensitivity * problem.data_size(iterate)
 
 
-def _sensitivity(problem: QuadraticProblem) -> float:
+def _sensitivity(operator_norm: float, alpha: float) -> float:
     """The most that a change in the target can move the control."""
-    return float(min(problem.operator_norm / problem.alpha, 0.5 / np.sqrt(problem.alpha)))
+    return float(min(operator_norm / alpha, 0.5 / np.sqrt(alpha)))

@@ -29,7 +29,6 @@ def solved(alpha, levels=2):
     return solve(unit(levels=levels), **patches(levels, alpha=alpha))
 
 
-@pytest.mark.slow_cases("1e-09", "1e-12")
 @pytest.mark.parametrize("alpha", [*OBJECTIVES, 1e-16, 1e-30])
 def test_tiny_alpha(alpha):
     result = solved(alpha)
@@ -83,7 +82,6 @@ def test_no_cost_but_an_l1_term():
     assert np.isin(control, [-100, 0, 100]).mean() > 0.8
 
 
-@pytest.mark.full_size
 def test_a_sweep_down_to_no_cost_and_back():
     alpha = fd.Constant(1)
     solver = ControlSolver(ControlProblem(unit(levels=2), **patches(alpha=alpha)))
@@ -114,8 +112,23 @@ def test_a_poor_direct_solver_is_not_believed():
         solve(unit(levels=2), {"control_direct_pc_type": "none"}, **patches(alpha=0))
 
 
-@pytest.mark.slow_cases("0", "11", "5", "6")
 @pytest.mark.parametrize("seed", range(12))
 def test_random_problems(seed):
     result, _ = random_problems.check(seed)
     assert result.fine_iterations <= 100
+
+
+def test_a_tiny_cost_does_not_let_any_control_pass_for_zero():
+    usual, tiny = (
+        solve(unit(levels=1), desired_state=1, alpha=alpha, lower=-50, upper=50).control
+        for alpha in (1e-14, 1e-40)
+    )
+    assert fd.errornorm(usual, tiny) < 1e-5 * fd.norm(usual)
+
+
+def test_a_cost_that_rounding_errors_hide_gets_a_warning(monkeypatch):
+    # As if rounding errors had stopped the error bound from falling.
+    monkeypatch.setattr("madmm_fd.tuning.Stopping.stalled_exact", 0)
+    with pytest.warns(UserWarning, match="lost in rounding errors"):
+        result = solve(unit(levels=1), desired_state=1, alpha=1e-40, lower=-50, upper=50)
+    assert result.converged_reason == "CONVERGED_GAP" and result.optimality_gap < 1e-6

@@ -64,7 +64,9 @@ class InteriorPoint(Method):
         force = iterate.p - self.problem.alpha * iterate.z
         iterate.multiplier[:] = force * (self.controls.lumped > 0)
         if self.problem.alpha:
-            found.rounding = rounding_error(self.problem, iterate)
+            # Below that α, the allowance would grow until any control passed for zero.
+            negligible = Choosing.negligible_cost * self.problem.operator_norm**2
+            found.rounding = rounding_error(self.problem, iterate, negligible)
         if has_negligible_cost(self.problem):
             found.gap = self._objective_gap(iterate, found.primal)
         if self.feasibility is not None:
