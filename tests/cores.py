@@ -4,6 +4,7 @@ Ranks wait for each other at every reduction, so one busy neighbour slows them t
 one of them compiles, so a test should do its serial solves first, which leave the kernels on disk.
 """
 
+import atexit
 import fcntl
 from contextlib import contextmanager
 
@@ -13,6 +14,8 @@ _files = {}
 def share_through(folder):
     """All workers must name the same one."""
     _files.update({name: open(folder / f"{name}.lock", "w") for name in ("queue", "cores")})
+    for file in _files.values():
+        atexit.register(file.close)
 
 
 def _take(kind):

@@ -98,7 +98,8 @@ class FormReference:
         space = control.function_space()
         if is_real(control):
             return sp.identity(control.dat.data_ro.size)
-        return sparse(fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * measure)
+        product = fd.inner(fd.TrialFunction(space), fd.TestFunction(space))
+        return sparse((fd.avg(product) if measure == fd.dS else product) * measure)
 
     def _sensors(self, measurements):
         if measurements is None:

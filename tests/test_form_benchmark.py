@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from dataclasses import replace
 
 import firedrake as fd
 import pytest
@@ -33,9 +34,10 @@ def test_our_objective_is_the_rivals(script, name):
 def test_over_time_our_objective_is_the_rivals(script, name):
     contestants, case = script("form_contestants"), script("time_cases").CASES[name]
     mesh, steps = case.mesh(0.01), {} if name == "survey" else {"steps": 4}
-    ours, rival = (
-        own(case.build(mesh, **steps)) for own in (contestants.madmm, contestants.adjoint_tao)
-    )
+    ours, built = contestants.madmm(case.build(mesh, **steps)), case.build(mesh, **steps)
+    # Newton's usual tolerance leaves more in the rival's objective than is compared here.
+    exact = {**built.parameters, "snes_rtol": 1e-13}
+    rival = contestants.adjoint_tao(replace(built, parameters=exact))
     assert ours.objective <= rival.objective * (1 + 1e-9)
     assert ours.objective == pytest.approx(rival.objective, rel=1e-2)
 

@@ -37,7 +37,6 @@ def test_an_integral_against_a_closed_form():
     assert result.constraint_multipliers == pytest.approx([PRICE], rel=1e-3)
 
 
-@pytest.mark.full_size
 def test_the_adjoint_equation_has_the_price():
     arguments, _ = with_bounded_energy(mesh_of("interval", 1))
     result, statement = solve_forms(arguments), statement_of(VariationalControlProblem(**arguments))

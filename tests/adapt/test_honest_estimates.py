@@ -99,7 +99,6 @@ def test_nonsymmetric_discontinuous_galerkin():
     check(VariationalControlProblem(F, J, y, u, **shared), 3e-3)
 
 
-@slow
 def test_a_measurement():
     """With one sensor at the centre of a disc, the control is a multiple of Green's function."""
     hierarchy, alpha = meshes.disc(0), 0.01
@@ -110,7 +109,7 @@ def test_a_measurement():
     check(ControlProblem(hierarchy, measurements=sensor, alpha=alpha, exact_control=exact), 2e-3)
 
 
-@slow
+@pytest.mark.quick_cases("step")
 @pytest.mark.parametrize("kind", ["singular", "step", "wave"])
 def test_data_that_quadrature_cannot_follow(kind):
     """The source f = −w″ is rough. With the target w − p″ the answer stays u = p/α = sin πx."""

@@ -64,7 +64,7 @@ def test_every_argument_follows_the_mesh():
 FORMS = "wall elasticity coupled dirichlet heaters smooth sensors semilinear stokes lid".split()
 
 
-@pytest.mark.full_size
+@pytest.mark.quick_cases("heaters")
 @pytest.mark.parametrize("name", FORMS)
 def test_forms_agree_with_a_tighter_tolerance(name):
     arguments = getattr(form_problems, name)(form_problems.mesh_of(levels=1))
@@ -75,6 +75,37 @@ def test_forms_agree_with_a_tighter_tolerance(name):
 
 
 @pytest.mark.full_size
+def test_a_flux_in_the_state():
+    """Its control is constant in each cell, and converges at first order only."""
+    problem = VariationalControlProblem(
+        **form_problems.mixed_poisson(form_problems.mesh_of(levels=1))
+    )
+    result, better = adapt(problem, 0.15), adapt(problem, 0.03)
+    assert distance_from(result, better) <= 2 * result.recovered_error_estimate
+
+
+def test_the_first_round_starts_from_a_guess():
+    hierarchy = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 2)
+    problem = ControlProblem(hierarchy, desired_state=1, alpha=1e-2)
+    solver = ControlSolver(problem, solver_parameters={"control_adapt_rtol": 1e-2})
+    cold, warm = solver.solve(), solver.solve(initial_guess=ControlSolver(problem).solve())
+    assert warm.objective == pytest.approx(cold.objective, rel=1e-6)
+    assert rounds(warm)[0]["iteration"] < rounds(cold)[0]["iteration"]
+
+
+@pytest.mark.full_size
+def test_state_bounds_in_forms_and_a_sphere():
+    sphere = fd.UnitIcosahedralSphereMesh(2)
+    space = fd.FunctionSpace(sphere, "CG", 1)
+    y, u, v = fd.Function(space), fd.Function(space), fd.TestFunction(space)
+    F = (fd.inner(fd.grad(y), fd.grad(v)) + (y - u) * v) * fd.dx
+    J = (y - 1) ** 2 / 2 * fd.dx
+    result = adapt(VariationalControlProblem(F, J, y, u, alpha=0.1, state_upper=0.5), 1e-2)
+    # A constant control makes the same constant state.
+    assert result.control.dat.data_ro == pytest.approx(0.5, rel=1e-4)
+    assert result.objective == pytest.approx(4 * np.pi * 1.1 / 8, rel=1e-2)
+
+
 def test_a_null_space_and_the_users_own_solver():
     arguments = form_problems.stokes(form_problems.mesh_of(levels=1), enclosed=True)
     problem, mass = VariationalControlProblem(**arguments), "firedrake.MassInvPC"
@@ -169,7 +200,6 @@ def test_the_monitor_and_the_history(tmp_path):
     assert len({record["level"] for record in result.history}) == len(shown)
 
 
-@pytest.mark.full_size
 def test_saving_and_drawing(at_corner, tmp_path):
     at_corner.save(tmp_path / "corner.h5")
     loaded = load(tmp_path / "corner.h5")
@@ -222,7 +252,6 @@ def test_a_table_beside_uniform_refinement():
     assert rows.plot().axes[0].get_xlabel() == "vertices"
 
 
-@pytest.mark.full_size
 def test_the_command(tmp_path):
     (tmp_path / "mine.py").write_text(
         "from closed_forms import *\ndef problem(levels):\n    return by_keywords(*corner())\n"
@@ -259,11 +288,11 @@ REFUSED = {
     "a Cofunction": lambda: forms_with(
         F=lambda given: given["F"] - fd.Cofunction(given["state"].function_space().dual())
     ),
+    "experiments": lambda: forms_with(experiments=lambda given: {fd.Constant(0): [1, 2]}),
     "data in a Quadrature element": lambda: forms_with(constraints=weighted_at_points),
 }
 
 
-@pytest.mark.slow_cases("a periodic mesh")
 @pytest.mark.parametrize("cause", REFUSED)
 def test_refusals(cause):
     with pytest.raises(ValueError, match=f"control_adapt_rtol cannot apply (to|with) {cause}"):

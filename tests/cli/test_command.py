@@ -36,7 +36,6 @@ def test_help_does_not_load_firedrake():
     )
 
 
-@pytest.mark.full_size
 def test_solve_with_json_files_and_petsc_options(tmp_path):
     done = command(
         "solve",
@@ -89,7 +88,6 @@ def test_solve_with_json_files_and_petsc_options(tmp_path):
     )
 
 
-@pytest.mark.full_size
 def test_non_convergence_exits_with_1_and_keeps_the_iterate(tmp_path):
     write_problem(tmp_path)
     done = command(

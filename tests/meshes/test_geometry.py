@@ -83,7 +83,6 @@ def test_a_stretched_square_is_a_rectangle():
         assert got.objective == pytest.approx(right.objective, rel=1e-7)
 
 
-@pytest.mark.full_size
 def test_multigrid_on_curved_cells():
     hierarchy = meshes.refine(mapped(square(), 2, bulge), 2)
     result = solve_and_check(hierarchy, desired_state=1.0, alpha=1e-4, upper=20)

@@ -142,7 +142,7 @@ def assert_is_unit(hierarchy):
     assert sizes == pytest.approx([1, 1, 1, 2 * mesh.topological_dimension])
 
 
-@pytest.mark.slow_cases("cube-hexahedra", "cube-tetrahedra")
+@pytest.mark.slow_cases("cube-hexahedra")
 @pytest.mark.parametrize(
     "name",
     [

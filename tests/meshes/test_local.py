@@ -73,7 +73,7 @@ def test_the_finest_mesh_may_be_moved_afterwards():
     solve_and_check(hierarchy, **standard(hierarchy[-1], alpha=1e-3))
 
 
-@pytest.mark.quick_cases("triangle")
+@pytest.mark.slow_cases("tetrahedron")
 @pytest.mark.parametrize("shape", ["interval", "triangle", "tetrahedron"])
 def test_functions_and_curved_cells_are_carried_exactly(shape):
     flat = form_problems.mesh_of(shape, 0)

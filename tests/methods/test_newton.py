@@ -66,7 +66,7 @@ def test_the_newton_option():
     assert phases(slowed) == {"admm", "newton"}
 
 
-@pytest.mark.full_size
+@pytest.mark.quick_cases("triangle-2")
 @pytest.mark.parametrize("shape, levels", [("triangle", 2), ("tetrahedron", 1)])
 def test_newton_with_everything(shape, levels):
     hierarchy = unit(shape, levels)

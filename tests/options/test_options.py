@@ -3,7 +3,7 @@
 import firedrake as fd
 import pytest
 from bounded_reference import BoundedReference
-from common import command_line, solve, solve_and_check, standard, step, unit
+from common import command_line, small, solve, solve_and_check, standard, step, unit
 from firedrake.petsc import PETSc
 from reference import Reference
 
@@ -46,7 +46,7 @@ SOLVERS = {
 }
 
 
-@pytest.mark.slow_cases("never-many steps", "never-more smoothing")
+@pytest.mark.slow_cases("never-more smoothing")
 @pytest.mark.filterwarnings("error:options not used")
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize("newton", ["never", "always"])
@@ -273,3 +273,44 @@ def test_state_bounds_on_a_mesh_too_large_to_factorise(monkeypatch):
     hierarchy = unit(levels=2)
     arguments = {**standard(hierarchy[-1]), "state_upper": 0.2}
     BoundedReference(hierarchy[-1], **arguments).check(solve(hierarchy, **arguments))
+
+
+@pytest.mark.parametrize(
+    "options, line",
+    [
+        ({"control_stop": "paper", "control_type": "ihadmm"}, "sigma"),
+        ({"control_newton": "always"}, "KSP Object"),
+    ],
+)
+def test_the_view_of_other_methods(options, line, capfd):
+    alpha = 0 if "control_newton" in options else 1e-2
+    solve(
+        unit(levels=1),
+        {**options, "control_view": None},
+        **standard(unit(levels=1)[-1], alpha=alpha),
+    )
+    assert line in capfd.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        ({"solver_parameters": [1]}, "solver_parameters must be"),
+        ({"solver_parameters": {"control_stop": "soon"}}, "control_stop must be one of"),
+        ({"solver_parameters": {"pc_mg_levels": 0}}, "pc_mg_levels must be a positive integer"),
+        ({"solver_parameters": {"control_check_gradient": None}}, "control_check_gradient"),
+        ({"options_prefix": 1}, "options_prefix must be a string"),
+        ({"options_prefix": "-a b"}, "options_prefix"),
+        ({"appctx": {"a": 1}}, "appctx"),
+    ],
+)
+def test_bad_arguments_of_the_solver(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        ControlSolver(ControlProblem(unit(), desired_state=1, alpha=1), **arguments).solve()
+
+
+def test_classical_admm_takes_a_guess_with_its_multiplier():
+    problem = ControlProblem(small(), **standard(small()[-1], alpha=1e-2) | {"upper": 0.2})
+    solver = ControlSolver(problem, solver_parameters={"control_type": "admm"})
+    guess = ControlSolver(problem, solver_parameters={"control_rtol": 1e-10}).solve()
+    assert solver.solve(initial_guess=guess).iterations == 1

@@ -25,7 +25,7 @@ def solve_and_check(hierarchy, parameters=None, **arguments):
     return result
 
 
-@pytest.mark.quick_cases("interval", "triangle")
+@pytest.mark.slow_cases("hexahedron")
 @pytest.mark.parametrize(
     "shape", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 )
@@ -46,7 +46,6 @@ def test_one_point_on_a_line_has_a_closed_form():
     assert result.objective == pytest.approx(alpha * factor * value / 2)
 
 
-@pytest.mark.slow_cases("admm")
 @pytest.mark.parametrize("control_type", ["madmm", "madmm_plain", "ihadmm", "admm"])
 def test_every_control_type(control_type):
     parameters = {"control_type": control_type, "control_max_it": 20_000}
@@ -117,7 +116,6 @@ def test_bad_input(arguments, error, message):
         ControlProblem(unit(), alpha=1, **arguments)
 
 
-@pytest.mark.slow_cases("0", "4")
 @pytest.mark.parametrize("seed", range(5))
 def test_random_problems(seed):
     check_measured(seed)

@@ -221,7 +221,7 @@ def test_rough_data_of_any_element(family, degree):
     )
 
 
-@pytest.mark.full_size
+@pytest.mark.quick_cases("<lambda>1")
 @pytest.mark.parametrize(
     "other", [lambda: fd.UnitSquareMesh(7, 9, quadrilateral=True), lambda: unit()[0]]
 )
@@ -235,7 +235,6 @@ def test_a_function_on_another_mesh(other):
     )
 
 
-@pytest.mark.full_size
 def test_another_mesh_of_a_curved_part():
     measured = nodal(fd.UnitDiskMesh(2), lambda x, y: x + 2 * y)
     result = solve(meshes.disc(1), desired_state=measured, alpha=1e-2)
@@ -243,7 +242,7 @@ def test_another_mesh_of_a_curved_part():
     assert Reference(result.mesh, desired_state=x + 2 * y, alpha=1e-2).error(result) < 1e-3
 
 
-@pytest.mark.full_size
+@pytest.mark.quick_cases("1")
 @pytest.mark.parametrize("degree", [1, None, 8])
 def test_quadrature_degree(degree):
     x, y = fd.SpatialCoordinate(unit()[-1])
@@ -270,7 +269,7 @@ HARD_OPERATORS = {
 }
 
 
-@pytest.mark.full_size
+@pytest.mark.slow_cases("jump up")
 @pytest.mark.parametrize("name", HARD_OPERATORS)
 def test_hard_operators_keep_accuracy_and_iteration_counts(name):
     operator, counts = HARD_OPERATORS[name], []

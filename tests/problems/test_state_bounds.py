@@ -56,9 +56,7 @@ def test_every_cell_shape(shape):
     assert result.state_multiplier.dat.data_ro.max() > 0
 
 
-@pytest.mark.slow_cases(
-    "interior-beta", "newton-beta", "newton-dirichlet robin", "newton-measurements"
-)
+@pytest.mark.slow_cases("newton-dirichlet robin")
 @pytest.mark.parametrize(
     "more",
     [
@@ -238,13 +236,12 @@ def test_options_that_cannot_apply(option):
         solve(square(), option, **ceiling(square()[-1]))
 
 
-@pytest.mark.quick_cases("17", "1", "2", "3", "8")
+@pytest.mark.slow_cases("6", "11", "19")
 @pytest.mark.parametrize("seed", [1, 2, 3, 6, 8, 11, 13, 17, 19, 23, 136])
 def test_random_problems(seed):
     check_bounded(seed)
 
 
-@pytest.mark.slow_cases("0")
 @pytest.mark.parametrize("seed", range(4))
 def test_random_conflicts(seed):
     check_conflict(seed)

@@ -69,7 +69,6 @@ def test_an_extruded_mesh(tmp_path):
     assert b'Name="control"' in (tmp_path / "a" / "a_0.vtu").read_bytes()
 
 
-@pytest.mark.full_size
 def test_the_room_asked_for_is_enough(result, tmp_path, monkeypatch):
     asked = []
     monkeypatch.setattr(h5_file, "require_space", lambda path, size, comm: asked.append(size))

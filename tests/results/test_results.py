@@ -176,7 +176,6 @@ def test_foreign_newer_and_missing_files(tmp_path):
         load(tmp_path / "x.h5")
 
 
-@pytest.mark.quick_cases("triangle")
 @pytest.mark.parametrize("shape", ["interval", "triangle", "quadrilateral", "tetrahedron"])
 def test_plots(shape, tmp_path):
     figure = plot(

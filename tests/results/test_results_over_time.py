@@ -82,7 +82,6 @@ def test_the_stored_file_opens(result):
     assert_whole(load(TESTS / "results" / "format-2-over-time.h5"), result)
 
 
-@pytest.mark.slow_cases("140")
 @pytest.mark.parametrize("steps", [1, 2, 140])
 def test_every_step_comes_back_and_a_shared_bound_is_stored_once(steps, tmp_path, monkeypatch):
     asked = []

@@ -95,7 +95,9 @@ def test_an_answer_of_zero_because_the_source_meets_the_target(alpha):
     assert np.abs(result.control.dat.data_ro).max() < 1e-8
 
 
-@pytest.mark.quick_cases("0.0001-interval-3", "1e-06-interval-3", "1e-06-tetrahedron-1")
+@pytest.mark.quick_cases(
+    "0.0001-interval-3", "1e-06-interval-3", "1e-06-quadrilateral-2", "1e-06-tetrahedron-1"
+)
 @pytest.mark.parametrize(
     "shape, levels", [("interval", 3), ("quadrilateral", 2), ("tetrahedron", 1), ("hexahedron", 1)]
 )
@@ -119,7 +121,6 @@ def test_variable_coefficients(shape, levels):
     )
 
 
-@pytest.mark.full_size
 def test_iterations_do_not_grow_under_refinement():
     results = [solve(unit(levels=n), **standard(unit(levels=n)[-1], step)) for n in (2, 3, 4)]
     assert (

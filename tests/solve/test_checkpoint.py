@@ -50,7 +50,7 @@ def assert_same_answer(result, expected):
     assert report(result)["values"] == pytest.approx(report(expected)["values"], rel=1e-5)
 
 
-@pytest.mark.quick_cases("elliptic")
+@pytest.mark.quick_cases("elliptic", "stokes", "heat", "every_kind")
 @pytest.mark.parametrize("name", [n for n in CASES if n != "adaptive"])
 def test_a_finished_solve_takes_one_iteration(name, path):
     first = solver_of(CASES[name](), path).solve()
@@ -150,7 +150,6 @@ def test_states_on_disk_stay_out_of_the_file(path, monkeypatch):
     assert_same_answer(solver_of(CASES["heat"](), path).solve(), whole)
 
 
-@pytest.mark.full_size
 def test_adaptive_refinement_regains_its_meshes(path):
     def solve(**arguments):
         return solver_of(CASES["adaptive"](), path, **OPTIONS["adaptive"]).solve(**arguments)
@@ -219,6 +218,23 @@ def test_another_problem_is_refused_by_name(path):
         listed = str(caught.value).partition("differs in ")[2].partition(".")[0]
         assert sorted(listed.split(", ")) == names.split(", ")
         assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("kind", ["Cofunction", "Real", "RT"])
+def test_a_change_in_any_kind_of_datum_makes_another_problem(kind):
+    mesh = square(1)[-1]
+    arguments = form_problems.poisson(mesh)
+    F, (v,) = arguments["F"], arguments["F"].arguments()
+    if kind == "Cofunction":
+        F -= (datum := fd.Cofunction(v.function_space().dual()))
+    else:
+        datum = fd.Function(fd.FunctionSpace(mesh, kind, int(kind == "RT")))
+        F += fd.inner(datum, fd.grad(v) if kind == "RT" else v) * fd.dx
+    statement = statement_of(in_forms({**arguments, "F": F}))
+    before = fingerprint(statement)
+    assert differences(before, fingerprint(statement)) == []
+    datum.dat.data[0] = 0.1
+    assert differences(before, fingerprint(statement)) == ["F"]
 
 
 @pytest.mark.full_size

@@ -191,6 +191,7 @@ CONFLICTS = {
     "one is innocent",
     "mixed",
     "integral and formula",
+    "fixed, and inside",
     "balance",
     "in a step",
 )
@@ -201,7 +202,7 @@ def test_constraints_that_cannot_hold(name):
         solved(make(small()))
 
 
-@pytest.mark.full_size
+@pytest.mark.quick_cases("False-integral and formula")
 @pytest.mark.parametrize("name", ["mean", "two equations", "integral and formula"])
 @pytest.mark.parametrize("has_hierarchy", [True, False])
 def test_conflicts_as_on_a_large_mesh(has_hierarchy, name):

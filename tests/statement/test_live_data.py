@@ -30,7 +30,7 @@ USES = {
 }
 
 
-@pytest.mark.slow_cases("diffusion", "robin")
+@pytest.mark.slow_cases("robin")
 @pytest.mark.parametrize("use", USES)
 def test_either_mesh_may_move(use):
     hierarchy, data = movable(), survey()
@@ -87,7 +87,6 @@ def test_a_mesh_with_the_same_cells_elsewhere():
     assert fd.assemble(problem.desired_state * fd.dx) == pytest.approx(0.5)
 
 
-@pytest.mark.full_size
 def test_a_submesh_covers_only_its_own_cells():
     mesh = unit(levels=1)[-1]
     data = nodal(fd.Submesh(mesh, 2, LEFT), lambda x, y: 1 + x)

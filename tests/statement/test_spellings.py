@@ -31,7 +31,6 @@ def homogenized(bc):
     return bc
 
 
-@pytest.mark.full_size
 @pytest.mark.parametrize(
     "condition, wall",
     [

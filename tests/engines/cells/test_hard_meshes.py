@@ -45,7 +45,6 @@ HARD = {
 }
 
 
-@pytest.mark.quick_cases("disc")
 @pytest.mark.filterwarnings("error:geometric multigrid")
 @pytest.mark.parametrize("name", HARD)
 def test_cycles_stay_few(name):
@@ -91,7 +90,6 @@ def test_local_refinement_has_no_estimate_and_is_solved_in_full():
     assert result.error_estimate is None and result.converged_reason == "CONVERGED_RTOL"
 
 
-@pytest.mark.full_size
 @pytest.mark.parametrize("times", [1, 3])
 def test_refining_every_cell_several_times(times):
     hierarchy = refined(fd.MeshHierarchy(fd.UnitSquareMesh(8, 8), 1), fd.Constant(times))

@@ -22,14 +22,21 @@ from madmm_fd import ControlSolver, VariationalControlProblem
 
 
 @pytest.mark.quick_cases(
-    "budget with beta", "mean of zero", "two-sided", "mixed", "integrals and state bounds"
+    "budget with beta",
+    "mean of zero",
+    "two-sided",
+    "mixed",
+    "semilinear, integrals",
+    "wall, formula",
+    "integrals and state bounds",
+    "control and state at their bounds",
 )
 @pytest.mark.parametrize("name", STEADY)
 def test_against_an_independent_optimiser(name):
     assert all(are_active(solve_and_check(STEADY[name](small()))))
 
 
-@pytest.mark.quick_cases("equation twice")
+@pytest.mark.quick_cases("equation twice", "formula twice")
 @pytest.mark.parametrize("name", REPEATED)
 def test_constraints_that_repeat_each_other(name):
     solve_and_check(REPEATED[name](small()))
@@ -152,7 +159,14 @@ ONE_MESH = UnitSquareMesh(9, 8)
 
 
 @pytest.mark.quick_cases(
-    "hierarchy-budget with beta", "hierarchy-mixed", "one mesh-budget with beta", "one mesh-mixed"
+    "hierarchy-budget with beta",
+    "hierarchy-mixed",
+    "hierarchy-three kinds",
+    "hierarchy-Stokes, speed",
+    "one mesh-budget with beta",
+    "one mesh-mixed",
+    "one mesh-semilinear, integrals",
+    "one mesh-H1 cost, mixed",
 )
 @pytest.mark.parametrize("name", HUGE)
 @pytest.mark.parametrize("mesh", ["hierarchy", "one mesh"])

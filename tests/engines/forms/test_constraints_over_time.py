@@ -7,7 +7,9 @@ from firedrake import *  # noqa: F403
 from form_problems import as_if_huge
 
 
-@pytest.mark.quick_cases("total budget", "mean in each step", "limits that follow time")
+@pytest.mark.quick_cases(
+    "total budget", "mean in each step", "dose", "limits that follow time", "experiments, mean"
+)
 @pytest.mark.parametrize("name", OVER_TIME)
 def test_against_all_steps_at_once(name):
     assert all(are_active(solve_and_check(OVER_TIME[name](small()))))
@@ -26,7 +28,7 @@ PRICED = [
 ]
 
 
-@pytest.mark.full_size
+@pytest.mark.quick_cases("total budget")
 @pytest.mark.parametrize("name", PRICED)
 def test_a_multiplier_is_the_price_of_its_limit(name):
     problems.check_multipliers(OVER_TIME[name](small()))

@@ -77,6 +77,14 @@ def numbers_of(result):
     return np.concatenate([flat(own) for step in steps for own in listed(step)])
 
 
+@pytest.mark.quick_cases(
+    "nonlinear-multigrid",
+    "constrained-multigrid",
+    "prior-multigrid",
+    "over time-multigrid",
+    "every kind of control-multigrid",
+    "experiments-multigrid",
+)
 @pytest.mark.parametrize("solvers", [nullcontext, as_if_huge], ids=["factors", "multigrid"])
 @pytest.mark.parametrize("name", CASES)
 def test_spoilt_functions_change_nothing(name, solvers, monkeypatch):

@@ -23,7 +23,7 @@ def ramp(mesh, formula, control):
     return dict(F=F, J=J, state=y, control=control, bcs=bcs)
 
 
-@pytest.mark.full_size
+@pytest.mark.quick_cases("2-others1-1.4985", "2-others2-1.2")
 @pytest.mark.parametrize(
     "power, others, value",
     [
@@ -69,7 +69,7 @@ def test_the_same_over_time():
     assert min(abs(float(control)) for control in result.control) > 0.5
 
 
-@pytest.mark.full_size
+@pytest.mark.quick_cases("True-1e-08", "True-100000000.0")
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
 @pytest.mark.parametrize("is_huge", [False, True])
 def test_numbers_in_units_of_their_own(unit, is_huge):

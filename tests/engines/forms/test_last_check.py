@@ -83,13 +83,12 @@ def with_a_penalty_that_ends(penalty):
     return arguments
 
 
-@pytest.mark.full_size
+@pytest.mark.quick_cases("1000000000000.0")
 @pytest.mark.parametrize("penalty", [100.0, 100000.0, 1000000000000.0])
 def test_old_factors_do_not_outlive_a_penalty(penalty):
     time_problems.solve_and_check(with_a_penalty_that_ends(penalty))
 
 
-@pytest.mark.full_size
 def test_a_solver_that_claims_too_much(monkeypatch):
     monkeypatch.setattr(Lagging, "_with_old_matrix", Lagging._by_inner)
     with pytest.raises(ValueError, match="the state misses F = 0"):

@@ -36,7 +36,9 @@ EQUATIONS = {
 }
 
 
-@pytest.mark.quick_cases("wall", "dirichlet", "heaters")
+@pytest.mark.quick_cases(
+    "enclosed stokes", "coupled", "wall", "dirichlet", "heaters", "heaters for free", "smooth"
+)
 @pytest.mark.parametrize("name", EQUATIONS)
 def test_equations_controls_and_objectives(name):
     assert solve_and_check(EQUATIONS[name](mesh_of())).fine_iterations <= 20
@@ -71,7 +73,7 @@ def test_cells_and_degrees(shape, levels, degrees):
     assert {record["level"] for record in result.history} >= {levels - 1, levels}
 
 
-@pytest.mark.quick_cases("auto-2e-09")
+@pytest.mark.slow_cases("auto-1", "always-2e-09")
 @pytest.mark.parametrize("alpha", [1, 1e-6, 2e-9])
 @pytest.mark.parametrize("newton", ["auto", "always"])
 def test_small_alpha_agrees_with_the_cell_engine(alpha, newton):
@@ -87,7 +89,7 @@ def test_small_alpha_agrees_with_the_cell_engine(alpha, newton):
     assert result.objective == pytest.approx(other.objective, rel=1e-8)
 
 
-@pytest.mark.full_size
+@pytest.mark.quick_cases("1000000000.0")
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_units(scale):
     plain = problems.wall(mesh_of())

@@ -1,6 +1,7 @@
 """With control_memory_limit, the steps that do not fit are kept on disk."""
 
 import errno
+import gc
 import os
 import re
 import tracemalloc
@@ -35,7 +36,6 @@ def test_the_size_that_a_refusal_names_is_enough(kind):
     assert isinstance(result.state[0] if kind == "two starts" else result.state, FunctionsOnDisk)
 
 
-@pytest.mark.full_size
 def test_with_multigrid():
     arguments = problems.tomography(mesh_of(levels=1))
     with as_if_huge():
@@ -48,8 +48,17 @@ def test_state_bounds_cannot_go_to_disk():
         solve_in_time({**arguments, "state_upper": 0.45}, least_limit(arguments))
 
 
+@pytest.fixture
+def usual_collector():
+    """The suite's rare collections would leave Firedrake's cycles of references to pile up."""
+    before = gc.get_threshold()
+    gc.set_threshold(700, 10, 10)
+    yield
+    gc.set_threshold(*before)
+
+
 @pytest.mark.full_size
-def test_memory_does_not_grow_with_the_states(tmp_path, monkeypatch):
+def test_memory_does_not_grow_with_the_states(tmp_path, monkeypatch, usual_collector):
     """Through the solve, reading, saving and loading."""
     # tracemalloc would count the room that Lanczos's method reserves and never touches.
     monkeypatch.setattr(Learning, "many_modes", 0)

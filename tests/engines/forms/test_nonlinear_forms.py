@@ -142,7 +142,6 @@ def test_a_start_at_a_maximum_is_left():
     assert abs(float(result.control)) == pytest.approx(8**0.5, rel=1e-5)
 
 
-@pytest.mark.full_size
 def test_no_cost_with_bounds():
     arguments = problems.poisson(mesh_of(), alpha=0)
     result, reference = solve_forms(arguments), FormReference(**arguments)
@@ -159,7 +158,7 @@ def test_no_cost_with_bounds():
     assert result.optimality_gap is None
 
 
-@pytest.mark.quick_cases("dirichlet")
+@pytest.mark.slow_cases("conductivity")
 @pytest.mark.parametrize("make", [problems.semilinear, problems.dirichlet, conductivity])
 def test_the_taylor_test(make, capfd):
     solve_forms(make(mesh_of()), {"control_check_gradient": None})

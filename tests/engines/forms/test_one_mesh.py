@@ -66,9 +66,7 @@ CASES = {
 }
 
 
-@pytest.mark.slow_cases(
-    "quadratic", "convection", "sensors", "stokes", "brinkman", "navier-stokes", "two species"
-)
+@pytest.mark.slow_cases("quadratic", "sensors", "brinkman")
 @pytest.mark.parametrize("name", CASES)
 def test_against_the_reference(name, nothing_is_factorised, capfd):
     make, solver = CASES[name]
@@ -126,7 +124,6 @@ def test_a_hierarchy_whose_coarsest_mesh_is_large(nothing_is_factorised, capfd):
     assert "matrix-free geometric multigrid" in shown and "type: gamg" in shown
 
 
-@pytest.mark.full_size
 def test_rigid_body_modes_are_found_and_can_be_replaced():
     mesh = RectangleMesh(80, 8, 10, 1)
     arguments = {**problems.elasticity(mesh), "alpha": 1e-17}
@@ -160,7 +157,7 @@ def test_a_solve_that_is_slow_names_the_option():
         solve_and_check(problems.poisson(mesh_of()), options)
 
 
-@pytest.mark.full_size
+@pytest.mark.quick_cases("100000000.0")
 @pytest.mark.parametrize("contrast", [1e3, 1e8])
 def test_islands_that_conduct_far_better(contrast, nothing_is_factorised):
     mesh = UnitSquareMesh(20, 20)
@@ -171,7 +168,6 @@ def test_islands_that_conduct_far_better(contrast, nothing_is_factorised):
     solve_and_check(problems.tracking(F, state, u, DirichletBC(V, 0, "on_boundary"), alpha=1e-4))
 
 
-@pytest.mark.slow_cases("blocks")
 @pytest.mark.parametrize(
     "kind, make, mesh",
     [

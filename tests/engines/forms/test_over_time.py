@@ -40,13 +40,13 @@ KINDS = {
 }
 
 
-@pytest.mark.quick_cases("Crank-Nicolson", "small alpha", "one step", "measurements")
+@pytest.mark.slow_cases("series", "heaters", "wall value", "reaction", "wave")
 @pytest.mark.parametrize("kind", KINDS)
 def test_against_all_steps_at_once(kind):
     solve_and_check(KINDS[kind](small()))
 
 
-@pytest.mark.quick_cases("one step", "final state")
+@pytest.mark.slow_cases("small alpha", "measurements", "reaction", "wave")
 @pytest.mark.parametrize("kind", KINDS)
 def test_with_a_coarse_model(kind, coarse_model):
     solve_and_check(KINDS[kind](small()))
@@ -58,7 +58,7 @@ def test_flow(inertia):
     solve_and_check(problems.flow(mesh_of(levels=0), inertia))
 
 
-@pytest.mark.full_size
+@pytest.mark.quick_cases("heaters-0.45")
 @pytest.mark.parametrize(
     "make, ceiling",
     [(problems.heat, 0.35), (problems.heaters, 0.45), (problems.front, 0.6)],
@@ -168,6 +168,10 @@ def bad_cases(a):
         "time_step must be finite and positive, not 0": {"time_step": 0},
         "time_step must be finite and positive, not -1": {"time_step": Constant(-1)},
         "steps must be positive": {"steps": 0},
+        "previous is the same Function as the state": {"previous": a["state"]},
+        "time is the same object as time_step": {"time": a["time_step"]},
+        "time must hold a finite start": {"time": Constant(np.inf)},
+        "final is a functional of the last state": {"final": a["control"] ** 2 * dx},
         "series has 2 values for a Constant, but there are 4": {"series": {Constant(0): [1, 2]}},
         "in step 2 has NaN": {"series": {Constant(0): [1, np.nan, 1, 1]}},
         "need an estimated .* GB": {"steps": 10**9},
@@ -185,6 +189,14 @@ def test_bad_input():
         with pytest.raises(ValueError, match=message):
             solve_in_time({**arguments, **change})
         assert float(arguments["time"]) == 0.5
+
+
+def test_arguments_of_the_wrong_type():
+    arguments = problems.heat(small())
+    (v,) = arguments["F"].arguments()
+    for name, value in {"steps": 2.5, "previous": 0, "time": 0.5, "initial_state": v}.items():
+        with pytest.raises(TypeError, match=f"{name} must be a"):
+            solve_in_time({**arguments, name: value})
 
 
 def test_a_step_without_a_solution_is_named():

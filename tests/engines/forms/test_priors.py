@@ -18,6 +18,8 @@ from prior_problems import ALL, dense_covariance, matern, reference_for, solver_
 
 import madmm_fd
 from madmm_fd import Constraint
+from madmm_fd.contract.iterate import LinearSolveError
+from madmm_fd.engines.forms.curvature.hessian import StatePart
 from madmm_fd.tuning import Posteriors, Sizes
 
 
@@ -43,14 +45,14 @@ def check(reference, result, posterior, std_error=0.01):
     assert values_of(posterior.std) == pytest.approx(deviations, rel=std_error)
 
 
-@pytest.mark.quick_cases("numbers with a prior")
+@pytest.mark.quick_cases("numbers with a prior", "alpha", "numbers")
 @pytest.mark.parametrize("name", ALL)
 def test_mean_and_std(name):
     _, _, result, posterior, reference = solved(name)
     check(reference, result, posterior)
 
 
-@pytest.mark.quick_cases("seminorm")
+@pytest.mark.quick_cases("seminorm", "initial state")
 @pytest.mark.parametrize("name", ["seminorm", "alpha too", "aquifer", "initial state"])
 def test_as_on_a_large_mesh(name):
     """With a coarse model, iterative solves, and a variance that is partly sampled."""
@@ -62,6 +64,30 @@ def test_as_on_a_large_mesh(name):
             result = solver.solve()
             posterior = solver.posterior(result)
     check(reference_for(arguments), result, posterior, std_error=0.05)
+
+
+@pytest.mark.full_size
+def test_a_covariance_of_the_users_own_that_is_too_large_to_write_out():
+    arguments = {**ALL["own class"](mesh_of(levels=1)), "alpha": 30}
+    with patch.object(Sizes, "dense_controls", 0), patch.object(Posteriors, "few_entries", 0):
+        solver = solver_for(arguments)
+        posterior = solver.posterior(result := solver.solve())
+    check(reference_for(arguments), result, posterior, std_error=0.05)
+
+
+def test_data_that_outweigh_the_prior_downward_are_not_convex():
+    arguments = problems.everywhere(mesh_of(levels=1))
+    with pytest.raises(ValueError, match="not convex"):
+        solver_for({**arguments, "J": -arguments["J"]}).solve()
+
+
+def test_a_posterior_that_cannot_be_had():
+    _, solver, result, _, _ = solved("aquifer")
+    with patch.object(Posteriors, "bytes_an_entry", 1e18), pytest.raises(MemoryError):
+        solver.posterior(result)
+    with patch.object(StatePart, "apply", side_effect=LinearSolveError("no factors")):
+        with pytest.raises(fd.ConvergenceError, match="for the posterior failed: no factors"):
+            solver.posterior(result)
 
 
 @pytest.mark.parametrize("shape", ["interval", "tetrahedron"])
@@ -95,7 +121,6 @@ def slope_of(form, function):
     return flat(fd.assemble(fd.derivative(form, function))) if is_in else 0 * flat(function)
 
 
-@pytest.mark.slow_cases("initial state")
 @pytest.mark.parametrize("name", ["aquifer", "alpha", "initial state", "experiments"])
 def test_std_of(name):
     arguments, _, _, posterior, reference = solved(name)
@@ -124,7 +149,7 @@ def test_std_of_is_linearised_at_the_mean():
     assert posterior.std_of(flux) == pytest.approx((slope @ covariance @ slope) ** 0.5, rel=0.01)
 
 
-@pytest.mark.quick_cases("aquifer", "seminorm")
+@pytest.mark.slow_cases("alpha too")
 @pytest.mark.parametrize("name", ["aquifer", "own class", "seminorm", "alpha too", "several"])
 def test_samples_have_the_covariance(name):
     _, _, _, posterior, reference = solved(name)
@@ -392,7 +417,6 @@ def test_with_the_steps_on_disk(levels):
         solver.posterior(result)
 
 
-@pytest.mark.full_size
 def test_a_field_whose_covariance_has_only_an_inverse():
     def independent(u):
         return problems.Independent(u.function_space(), 0.3)
@@ -412,7 +436,6 @@ def test_a_misfit_that_outweighs_the_prior_with_the_wrong_sign():
         solver_for({**arguments, "J": -arguments["J"]}).solve()
 
 
-@pytest.mark.full_size
 @pytest.mark.filterwarnings("ignore:bounds on the control")
 def test_a_minimiser_that_only_its_bounds_hold_has_no_posterior():
     arguments = problems.source(mesh_of(levels=1), lower=0, upper=1, measurements=None)

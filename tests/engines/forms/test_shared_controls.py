@@ -19,21 +19,20 @@ def small():
     return mesh_of(levels=1)
 
 
-@pytest.mark.quick_cases("loads")
+@pytest.mark.quick_cases("initial state", "rate", "loads", "tomography")
 @pytest.mark.parametrize("kind", SHARING)
 def test_against_all_at_once(kind, capfd):
     solve_and_check(SHARING[kind](mesh_of(levels=0)), {"control_check_gradient": None})
     assert float(re.search(r"order ([\d.]+)", capfd.readouterr().out)[1]) > 1.9
 
 
-@pytest.mark.full_size
+@pytest.mark.quick_cases("rate", "loads", "tomography")
 @pytest.mark.parametrize("kind", SHARING)
 def test_with_a_coarse_model(kind):
     with as_if_huge():
         solve_and_check(SHARING[kind](small()))
 
 
-@pytest.mark.full_size
 @pytest.mark.parametrize("kind", ["constant field", "tomography"])
 def test_on_one_mesh_an_estimate_of_the_curvature_saves_steps(kind, monkeypatch):
     monkeypatch.setattr(Sizes, "dense_controls", 0)
@@ -44,7 +43,6 @@ def test_on_one_mesh_an_estimate_of_the_curvature_saves_steps(kind, monkeypatch)
         assert result.iterations < solve_in_time(arguments).iterations
 
 
-@pytest.mark.full_size
 def test_the_same_for_an_initial_state_from_many_sensors(monkeypatch):
     random = np.random.default_rng(1)
     data = random.uniform(0.1, 0.9, (25, 2)), random.random((4, 25)) / 2
@@ -57,7 +55,6 @@ def test_the_same_for_an_initial_state_from_many_sensors(monkeypatch):
     assert errornorm(plain.control[0], result.control[0]) < 2e-6 * norm(plain.control[0])
 
 
-@pytest.mark.quick_cases("loads")
 @pytest.mark.parametrize("kind", ["initial state", "loads", "two starts"])
 def test_a_ceiling_on_the_state(kind):
     result = solve_and_check(SHARING[kind](mesh_of(levels=0), state_upper=0.45), tolerance=1e-4)

@@ -48,7 +48,9 @@ class NoTranspose(PCBase):
         raise AssertionError("the transpose was asked for")
 
 
-@pytest.mark.full_size
+@pytest.mark.quick_cases(
+    "convection-parameters2", "convection-parameters3", "convection-parameters4"
+)
 @pytest.mark.filterwarnings("error:options not used")
 @pytest.mark.parametrize(
     "make, parameters",
@@ -108,7 +110,7 @@ def with_islands(mesh):
     return {**arguments, "F": (conductivity * inner(grad(y), grad(v)) - u * v) * dx}
 
 
-@pytest.mark.quick_cases("poisson-matrix-free geometric multigrid")
+@pytest.mark.quick_cases("poisson-matrix-free geometric multigrid", "<lambda>-LU")
 @pytest.mark.parametrize(
     "make, solver",
     [
@@ -169,7 +171,6 @@ def test_every_change_is_seen():
     assert assemble(first.recovered_control * dx) == pytest.approx(recovered)
 
 
-@pytest.mark.full_size
 @pytest.mark.parametrize("make", [problems.coupled, problems.semilinear])
 def test_an_initial_guess_from_another_mesh(make):
     arguments = make(mesh_of())
@@ -211,6 +212,27 @@ def bad_cases():
         ({"measurements": ([[1.02, 0.5]], [1])}, r"point \(1.02, 0.5\) is outside the mesh"),
         ({"measurements": ([[0.2, 0.5]], [np.nan])}, "measurements: the values have NaN"),
         ({"J": (y - spoilt) ** 2 / 2 * dx}, "J contains the Function .* NaN"),
+        ({"control": []}, "control is an empty list"),
+        ({"control": y}, "same Function"),
+        ({"control": Function(V * V)}, "is in a mixed space"),
+        ({"state": V}, "state must be a Function"),
+        ({"bcs": [0]}, "bcs must be a DirichletBC"),
+        ({"bcs": DirichletBC(elsewhere.function_space(), 0, 1)}, "on another space or mesh"),
+        ({"F": u * v * dx}, "F does not contain the state"),
+        ({"F": Cofunction(V.dual())}, "not a Cofunction alone"),
+        (
+            {"F": replace(F, {v: TestFunction(FunctionSpace(mesh, "CG", 2))})},
+            "in the state's space",
+        ),
+        ({"control_measure": 1}, "control_measure must be"),
+        ({"control_measure": dx(other)}, "control_measure is on another mesh"),
+        ({"measurements": [[0.2, 0.5]]}, "measurements must be"),
+        ({"measurements": ([[0.2, 0.5]], [1j])}, "array of real numbers"),
+        ({"measurements": ([[0.2, 0.5]], [1], [1, 2])}, "weights"),
+        ({"experiments": [1]}, "experiments must be a dictionary"),
+        ({"experiments": {1: [1]}}, "no Function or Constant"),
+        ({"experiments": {Constant(1): 1}}, "must have a list of values"),
+        ({"experiments": {elsewhere: [1]}}, "another mesh"),
         ({"F": F + sqrt(SpatialCoordinate(mesh)[0] - 0.5) * v * dx}, "F has NaN"),
     ]
 
@@ -220,6 +242,20 @@ def test_bad_input_names_its_cause():
     for changes, message in cases:
         with pytest.raises((ValueError, TypeError), match=message):
             solve_forms({**good, **changes})
+
+
+@pytest.mark.parametrize(
+    "make, message",
+    [
+        (problems.heaters, "has 2 controls, and the problem 1"),
+        (problems.elasticity, "with other kinds of unknowns"),
+        (lambda mesh: problems.poisson(RectangleMesh(4, 4, 0.5, 1)), "does not cover the domain"),
+    ],
+)
+def test_a_guess_that_does_not_fit(make, message):
+    solver = ControlSolver(VariationalControlProblem(**problems.poisson(mesh_of())))
+    with pytest.raises(ValueError, match=f"initial_guess .*{message}"):
+        solver.solve(initial_guess=solve_forms(make(mesh_of())))
 
 
 @pytest.mark.parametrize(
