@@ -154,7 +154,11 @@ def test_adaptive_refinement_regains_its_meshes(path):
     def solve(**arguments):
         return solver_of(CASES["adaptive"](), path, **OPTIONS["adaptive"]).solve(**arguments)
 
-    stopped = solve(callback=on_level(3, stop))
+    def in_the_last_round(record, result):
+        if record["level"] >= 3:
+            stop()
+
+    stopped = solve(callback=in_the_last_round)
     resumed = solve()
     finished = path.read_bytes()
     solve(callback=on_level(1, stop))

@@ -57,8 +57,14 @@ class NewtonOnModel(Newton):
 
     def control_at(self, iterate: Iterate, length: float) -> Vector:
         """G magnifies what the sweeps leave, so harder models take more."""
-        model, controls, z = self.problem, self.problem.controls, iterate.z.copy()
+        model, controls = self.problem, self.problem.controls
         gradient = self._gradient + length * self._push
+        if model.is_nearly_diagonal and not model.is_hard:
+            # The guess is then right for all that is smooth, and one descent mends the rest.
+            z = controls.shrink_and_clip(model.z + self._guess + length * self._step, 0.0)
+            controls.descend(model.z, gradient, z)
+            return z
+        z = iterate.z.copy()
         moves: list[float] = []
         share = Projection.in_dual**2 * model.alpha / (model.alpha + model.hessian.highest)
         while len(moves) < 2 or (moves[-1] > share * moves[0] and moves[-1] < moves[-2]):
