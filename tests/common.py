@@ -119,6 +119,7 @@ def environment():
         if not name.startswith(("OMPI_", "PMIX_", "PMI_"))
         or name.startswith(("OMPI_ALLOW_RUN_AS_ROOT", "OMPI_CC", "OMPI_CXX"))
     }
+    kept.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each child would compile the package again.
     return {
         **kept,
         "PYTHONPATH": os.pathsep.join([str(ROOT), str(TESTS)]),

@@ -9,7 +9,7 @@ from common import TESTS, python
 from madmm_fd import load
 
 
-@pytest.mark.quick_cases("few-2")
+@pytest.mark.full_size
 @pytest.mark.parametrize("which, ranks", [("few", 2), ("all", 3)])
 def test_ranks(which, ranks, tmp_path):
     _, results = survey(which == "all")

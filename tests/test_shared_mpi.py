@@ -16,7 +16,7 @@ def serial():
     return survey(mesh_on(fd.COMM_WORLD), ALONE + SPREAD)
 
 
-@pytest.mark.quick_cases("2")
+@pytest.mark.full_size
 @pytest.mark.parametrize("ranks", [2, 4])
 def test_on_ranks(ranks, tmp_path):
     expected = serial()

@@ -109,7 +109,7 @@ def test_a_measurement():
     check(ControlProblem(hierarchy, measurements=sensor, alpha=alpha, exact_control=exact), 2e-3)
 
 
-@pytest.mark.quick_cases("step")
+@pytest.mark.full_size
 @pytest.mark.parametrize("kind", ["singular", "step", "wave"])
 def test_data_that_quadrature_cannot_follow(kind):
     """The source f = −w″ is rough. With the target w − p″ the answer stays u = p/α = sin πx."""

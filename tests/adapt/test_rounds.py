@@ -64,7 +64,7 @@ def test_every_argument_follows_the_mesh():
 FORMS = "wall elasticity coupled dirichlet heaters smooth sensors semilinear stokes lid".split()
 
 
-@pytest.mark.quick_cases("heaters")
+@pytest.mark.full_size
 @pytest.mark.parametrize("name", FORMS)
 def test_forms_agree_with_a_tighter_tolerance(name):
     arguments = getattr(form_problems, name)(form_problems.mesh_of(levels=1))
@@ -106,6 +106,7 @@ def test_state_bounds_in_forms_and_a_sphere():
     assert result.objective == pytest.approx(4 * np.pi * 1.1 / 8, rel=1e-2)
 
 
+@pytest.mark.full_size
 def test_a_null_space_and_the_users_own_solver():
     arguments = form_problems.stokes(form_problems.mesh_of(levels=1), enclosed=True)
     problem, mass = VariationalControlProblem(**arguments), "firedrake.MassInvPC"

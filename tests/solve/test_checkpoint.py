@@ -50,7 +50,7 @@ def assert_same_answer(result, expected):
     assert report(result)["values"] == pytest.approx(report(expected)["values"], rel=1e-5)
 
 
-@pytest.mark.quick_cases("elliptic", "stokes", "heat", "every_kind")
+@pytest.mark.quick_cases("elliptic", "heat", "every_kind")
 @pytest.mark.parametrize("name", [n for n in CASES if n != "adaptive"])
 def test_a_finished_solve_takes_one_iteration(name, path):
     first = solver_of(CASES[name](), path).solve()

@@ -32,6 +32,7 @@ def test_a_level_and_a_rate(parameters):
     assert [float(result[u]) for u in arguments["control"]] == pytest.approx([300, 2.5], rel=1e-5)
 
 
+@pytest.mark.full_size
 def test_a_number_for_one_part_of_the_initial_state():
     arguments = problems.plucked(mesh_of(levels=0))
     zero = Function(arguments["control"].function_space())

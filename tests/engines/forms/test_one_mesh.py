@@ -66,7 +66,7 @@ CASES = {
 }
 
 
-@pytest.mark.slow_cases("quadratic", "sensors", "brinkman")
+@pytest.mark.slow_cases("quadratic", "sensors", "brinkman", "navier-stokes", "two species")
 @pytest.mark.parametrize("name", CASES)
 def test_against_the_reference(name, nothing_is_factorised, capfd):
     make, solver = CASES[name]

@@ -52,7 +52,7 @@ def test_mean_and_std(name):
     check(reference, result, posterior)
 
 
-@pytest.mark.quick_cases("seminorm", "initial state")
+@pytest.mark.quick_cases("seminorm")
 @pytest.mark.parametrize("name", ["seminorm", "alpha too", "aquifer", "initial state"])
 def test_as_on_a_large_mesh(name):
     """With a coarse model, iterative solves, and a variance that is partly sampled."""
@@ -149,7 +149,7 @@ def test_std_of_is_linearised_at_the_mean():
     assert posterior.std_of(flux) == pytest.approx((slope @ covariance @ slope) ** 0.5, rel=0.01)
 
 
-@pytest.mark.slow_cases("alpha too")
+@pytest.mark.slow_cases("own class", "alpha too")
 @pytest.mark.parametrize("name", ["aquifer", "own class", "seminorm", "alpha too", "several"])
 def test_samples_have_the_covariance(name):
     _, _, _, posterior, reference = solved(name)

@@ -38,6 +38,7 @@ def test_a_curved_boundary_gives_the_model_mesh_another_mass_matrix():
     assert solve_and_check(problems.poisson(disc)).fine_iterations <= 12
 
 
+@pytest.mark.full_size
 def test_a_surface_keeps_its_coarser_meshes():
     sphere = MeshHierarchy(UnitIcosahedralSphereMesh(1), 1)[-1]
     V, y, u, v = scalar(sphere)
@@ -101,7 +102,7 @@ OVER_TIME = {
 }
 
 
-@pytest.mark.slow_cases("too many factors to keep")
+@pytest.mark.quick_cases("uneven steps, one by one")
 @pytest.mark.parametrize("name", OVER_TIME)
 def test_steps_that_are_too_large(name, monkeypatch):
     make, sizes = OVER_TIME[name]
@@ -127,6 +128,7 @@ def test_a_step_to_a_negative_conductivity_is_shortened():
     assert float(solve_and_check(arguments).control) == pytest.approx(1 / 20, rel=0.05)
 
 
+@pytest.mark.full_size
 def test_a_kink_in_the_equation_with_multigrid():
     def kink(y, u, v):
         return 50 * max_value(y, 0) * v * dx
@@ -190,6 +192,7 @@ def test_the_users_solver_on_one_large_mesh():
         solve_and_check(problems.poisson(ONE_MESH), {"state_pc_type": "lu"})
 
 
+@pytest.mark.full_size
 def test_a_vector_state_at_sensors():
     """The data are of a known force, and two numbers can fit them exactly."""
     arguments = problems.elasticity(mesh_of(levels=1))

@@ -33,6 +33,7 @@ def test_with_a_coarse_model(kind):
         solve_and_check(SHARING[kind](small()))
 
 
+@pytest.mark.quick_cases("tomography")
 @pytest.mark.parametrize("kind", ["constant field", "tomography"])
 def test_on_one_mesh_an_estimate_of_the_curvature_saves_steps(kind, monkeypatch):
     monkeypatch.setattr(Sizes, "dense_controls", 0)
