@@ -160,8 +160,9 @@ def solved(draw, spelling="plain"):
 
 
 def controls_of(result):
+    """In the references' order: all steps of one control, and then those of the next."""
     steps = [result.control] if result.times is None else result.control
-    return [control for step in steps for control in listed(step)]
+    return [in_step for control in zip(*map(listed, steps)) for in_step in control]
 
 
 def check(seed, spellings=SPELLINGS[1:]):

@@ -27,6 +27,11 @@ def test_four_ranks(seeds):
 
 
 @pytest.mark.full_size
+def test_two_controls_over_time():
+    assert check(504, [])[0].converged
+
+
+@pytest.mark.full_size
 def test_active_sets_that_hold_every_node_have_not_settled():
     assert check(522, [])[0].converged
 
