@@ -15,6 +15,8 @@ from madmm_fd.statement.quadrature import with_lowest_exact_rules
 
 # Boundaries that have no marker.
 _NAMED_BOUNDARIES = ("on_boundary", "top", "bottom", "everywhere", "otherwise")
+# The form compiler does not know a Constant's value.
+_OPAQUE_ONE = fd.Constant(1.0)
 
 
 def terminals_of(*things: ufl.Form | Expression | None) -> list[Expression]:
@@ -46,7 +48,25 @@ def derivative(
     result = expand_derivatives(fd.derivative(form, function))
     if result.empty():
         return None
-    return result if for_richer_space else with_lowest_exact_rules(result)
+    return _uncancelled(result if for_richer_space else with_lowest_exact_rules(result))
+
+
+def _uncancelled(form: ufl.Form) -> ufl.Form:
+    """The same form, with a factor that keeps the compiler from cancelling its terms.
+
+    In v*dx - v*dx(2), nothing is left on the marker. Firedrake then forgets the marker, and
+    integrates the first term there too.
+    """
+    integrals = form.integrals()
+    whole = {own.integral_type() for own in integrals if own.subdomain_id() == "everywhere"}
+    return ufl.Form(
+        [
+            own.reconstruct(_OPAQUE_ONE * own.integrand())
+            if own.integral_type() in whole and own.subdomain_id() != "everywhere"
+            else own
+            for own in integrals
+        ]
+    )
 
 
 def by_pairs(functional: ufl.Form | None, functions: list[fd.Function]) -> list[ufl.Form | None]:
