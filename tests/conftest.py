@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 import subprocess
 
 import cores
@@ -12,6 +13,8 @@ os.environ["FIREDRAKE_DISABLE_OPTIONS_LEFT"] = "1"
 os.environ["LOOPY_NO_CACHE"] = "1"
 # Generating kernels makes millions of objects, and collecting them takes a tenth of the suite.
 gc.set_threshold(50_000, 20, 20)
+# A job that a script starts in the background ignores Ctrl-C, and so would its children.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.hookimpl(wrapper=True)
