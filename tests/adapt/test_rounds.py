@@ -225,6 +225,13 @@ def test_the_limit_on_unknowns():
     assert error / 2 < best.recovered_error_estimate < 2 * error
 
 
+def test_a_limit_with_no_room_for_the_least_refinement(monkeypatch):
+    monkeypatch.setattr("madmm_fd.adapt.marking.Marking.growth", lambda self, halvings: 1e3)
+    with pytest.raises(fd.ConvergenceError, match="DIVERGED_MAX_DOFS") as caught:
+        adapt(by_keywords(*corner()), 1e-5, control_adapt_max_dofs=2500)
+    assert caught.value.result.state.function_space().dim() <= 2500
+
+
 def test_a_round_that_fails_ends_the_solve():
     with pytest.raises(fd.ConvergenceError, match="DIVERGED_MAX_IT") as caught:
         adapt(by_keywords(*corner()), 1e-3, control_max_it=1)

@@ -3,9 +3,12 @@
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy import sparse
 
-from madmm_fd.linear.definite import noise_by_factors
+from madmm_fd.engines.forms.curvature.dense import DenseSystem
+from madmm_fd.linear.bordering import Bordered
+from madmm_fd.linear.definite import ExactInverse, noise_by_factors
 from madmm_fd.linear.ksp import LU, ArraySolver
 from madmm_fd.linear.saddle_point import SaddlePointSolver
 from madmm_fd.options.chosen import Options
@@ -71,3 +74,22 @@ def test_a_force_with_nan_is_not_blamed_on_the_factors():
     solver.set_diagonal(np.zeros(1))
     with pytest.raises(FloatingPointError):
         solver.solve(*np.full((3, 1), np.nan))
+
+
+def test_dense_factors_of_nan_raise_the_error_that_the_solver_reports():
+    """SciPy's own is a ValueError, which would pass for bad input."""
+
+    def broken(vector):
+        return np.nan * vector
+
+    with pytest.raises(FloatingPointError):
+        Bordered(MPI.COMM_SELF, broken, np.ones((1, 3)), np.zeros((1, 1)))
+    with pytest.raises(FloatingPointError):
+        DenseSystem(MPI.COMM_SELF, 3, broken).inverse(np.zeros(3))
+
+
+def test_an_unfinished_solve_with_a_prior_is_not_passed_on():
+    hasty = {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 1}
+    inverse = ExactInverse(petsc_matrix(np.diag([1.0, 5, 30])), Options({}, None), "own_", hasty)
+    with pytest.raises(ValueError, match="own_ksp_converged_reason"):
+        inverse(np.ones(3))

@@ -271,3 +271,20 @@ def test_if_the_lagrangian_allows_no_step_the_violation_is_reduced(cause):
     iterate = problem.start()
     ConstrainedSteps(problem).step(iterate, 1)
     assert (data.S @ iterate.z).max() < 0
+
+
+def test_only_a_step_above_rounding_can_show_that_a_problem_is_not_convex():
+    problem = MatrixReduced(Data.random(0))
+    method, start = ModelSteps(problem), problem.start()
+    start.z[:] = start.u[:] = 0.1
+    method.step(start, 1)
+    problem.evaluate = lambda iterate, reduction: Gradient(-iterate.z, np.zeros(SIZE))
+
+    def judge(length):
+        end = start.copy()
+        end.z += length
+        method._require_convex(start, end, start.z - end.z)
+
+    judge(1e-14)
+    with pytest.raises(ValueError, match="not convex"):
+        judge(1.0)

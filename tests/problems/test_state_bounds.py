@@ -9,6 +9,7 @@ from random_observed import check_bounded, check_conflict
 
 from madmm_fd import ControlProblem, ControlSolver, load
 from madmm_fd.defaults import DIRECT
+from madmm_fd.engines.cells.linear.krylov import StateAdjointSolver
 from madmm_fd.methods import choosing
 
 
@@ -122,6 +123,21 @@ def test_a_ceiling_that_holds_everywhere(method):
 def test_an_answer_of_zero(method):
     result = solve(square(), desired_state=1, alpha=1e-3, state_upper=0)
     assert np.abs(result.control.dat.data_ro).max() < 1e-8
+
+
+def test_a_control_of_zero_under_a_ceiling_that_never_acts():
+    """β is large enough to keep the control at zero, which its steps only tend to."""
+    result = solve(square(), desired_state=1, alpha=1e-3, beta=1, state_upper=1)
+    assert not result.control.dat.data_ro.any() and not result.state_multiplier.dat.data_ro.any()
+
+
+def test_a_solve_that_fails_proves_no_conflict(monkeypatch):
+    monkeypatch.setattr(StateAdjointSolver, "solve_state_operator", lambda self, load: None)
+    hierarchy = unit(levels=0)
+    floor = at_centre(hierarchy[-1], 0.08, -1)  # u = 1 gives 0.074.
+    arguments = {"desired_state": 0, "alpha": 1e-2, "lower": 0, "upper": 1, "state_lower": floor}
+    with pytest.raises(fd.ConvergenceError):
+        solve(hierarchy, {"control_max_it": 30}, **arguments)
 
 
 def test_bounds_that_meet(method):

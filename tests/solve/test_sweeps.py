@@ -90,6 +90,16 @@ def test_a_small_change_costs_less():
     assert solver.solve().fine_iterations < first.fine_iterations
 
 
+def test_a_small_change_after_a_solve_that_estimated_no_error():
+    arguments = {**standard(unit()[-1], step), "alpha": fd.Constant(1e-4)}
+    options = {"control_stop": "paper"}
+    solver = ControlSolver(ControlProblem(unit(), **arguments), solver_parameters=options)
+    solver.solve()
+    arguments["alpha"].assign(1.01e-4)
+    expected = ControlSolver(ControlProblem(unit(), **arguments)).solve()
+    assert solver.solve().objective == pytest.approx(expected.objective, rel=1e-4)
+
+
 def test_data_on_another_mesh_are_live():
     measured = nodal(fd.UnitSquareMesh(5, 5), 1.0)
     solver = ControlSolver(ControlProblem(unit(), desired_state=measured, alpha=1e-3))

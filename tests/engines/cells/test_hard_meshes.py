@@ -6,6 +6,7 @@ import pytest
 from common import by_cell, distance, nodal, solve, solve_and_check, standard, step, unit
 
 from madmm_fd import ControlProblem, table
+from madmm_fd.contract.iterate import Iterate
 from madmm_fd.engines.cells.linear import multigrid
 from madmm_fd.engines.cells.linear.configuration import Configuration
 from madmm_fd.engines.cells.linear.solvers import CellSolvers
@@ -162,3 +163,38 @@ def test_a_solve_with_the_state_operator_that_fails_gives_nothing():
 
     assert solved({}).max() > 0
     assert solved({"pc_type": "none", "control_check_ksp_max_it": 1}) is None
+    load[:] = 0
+    assert not solved({}).any()
+
+
+@pytest.mark.parametrize("record", ["fine_to_coarse_cells", "fine_to_coarse_points"])
+def test_a_mesh_with_cells_of_unknown_origin_is_solved_alone(record):
+    hierarchy = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 2)
+    getattr(hierarchy, record)[2][:] = -1
+    result = solve_and_check(hierarchy, **standard(hierarchy[-1]))
+    assert {entry["level"] for entry in result.history} == {2}
+
+
+def test_squares_that_were_split_twice_in_one_step_are_solved_alone():
+    coarse, _, fine = whole = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4, quadrilateral=True), 2)
+    cells, points = whole.fine_to_coarse_cells, whole.fine_to_coarse_points
+    hierarchy = fd.HierarchyBase(
+        [coarse, fine],
+        {0: None},
+        {1: cells[1][cells[2][:, 0]]},
+        nested=True,
+        fine_to_coarse_points={1: points[1][points[2]]},
+    )
+    result = solve_and_check(hierarchy, **standard(fine))
+    assert {entry["level"] for entry in result.history} == {1}
+
+
+def test_a_coupled_solve_that_meets_nan_says_so():
+    discretisation = ControlProblem(unit(), desired_state=1, alpha=1)._discretisation
+    solver = CellSolvers(discretisation, Configuration(Options({}, None))).coupled(
+        2, for_newton=True
+    )
+    solver.couple(1.0)
+    iterate = Iterate(*np.full((5, discretisation.levels[-1].size), np.nan))
+    with pytest.raises(FloatingPointError):
+        solver.solve(iterate)

@@ -88,6 +88,15 @@ def test_a_posterior_that_cannot_be_had():
     with patch.object(StatePart, "apply", side_effect=LinearSolveError("no factors")):
         with pytest.raises(fd.ConvergenceError, match="for the posterior failed: no factors"):
             solver.posterior(result)
+    with patch.object(StatePart, "apply", lambda self, change: np.nan * change):
+        with pytest.raises(ValueError, match="NaN"):
+            solver.posterior(result)
+
+
+def test_a_variance_that_is_only_sampled():
+    _, solver, result, _, reference = solved("aquifer")
+    with patch.multiple(Posteriors, few_entries=0, batch=4, gain=0, sampling_error=0.4):
+        check(reference, result, solver.posterior(result), std_error=0.4)
 
 
 @pytest.mark.parametrize("shape", ["interval", "tetrahedron"])

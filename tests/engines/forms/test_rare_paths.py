@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 from itertools import count
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import constrained_problems
@@ -9,6 +10,7 @@ import form_problems as problems
 import numpy as np
 import pytest
 import time_problems
+import topology_problems
 from firedrake import *
 from form_problems import as_if_huge, mesh_of, scalar, solve_and_check, solve_forms, tracking
 from form_reference import FormReference
@@ -17,8 +19,11 @@ from madmm_fd import ControlSolver, VariationalControlProblem, meshes
 from madmm_fd.contract.iterate import LinearSolveError
 from madmm_fd.contract.reduced import StateEquationError
 from madmm_fd.engines.forms.curvature import supply
+from madmm_fd.engines.forms.linear.blocks import BlockSolver
 from madmm_fd.engines.forms.linear.choosing import Linearisation
+from madmm_fd.engines.forms.linear.operators import Solved
 from madmm_fd.engines.forms.step import newton
+from madmm_fd.linear.saddle_point import SaddlePointSolver
 from madmm_fd.tuning import Choosing, Constraining, Learning, Sizes, StateSolves
 
 pytestmark = pytest.mark.usefixtures("as_if_large")
@@ -235,6 +240,9 @@ WITHOUT_PULL = {
     "walls that differ": lambda mesh: plus(
         problems.wall(mesh), "F", lambda y, u, v: u * v / 2 * ds(2)
     ),
+    "all walls, and some again": lambda mesh: plus(
+        {**problems.wall(mesh), "control_measure": ds}, "F", lambda y, u, v: u * v / 2 * ds
+    ),
     "cells and a wall": lambda mesh: plus(problems.poisson(mesh), "F", lambda y, u, v: u * v * ds),
 }
 
@@ -277,3 +285,90 @@ def test_a_point_source_in_the_balance_of_a_null_space():
     load.dat.data[30] = 0.25
     plain, loaded = (solve_forms({**arguments, "F": arguments["F"] - k * load}) for k in (0, 1))
     assert assemble((loaded.control - plain.control) * dx) == pytest.approx(-0.25, rel=1e-4)
+
+
+def test_a_hierarchy_that_does_not_know_its_parents_is_one_mesh():
+    hierarchy = MeshHierarchy(UnitSquareMesh(4, 4), 1)
+    hierarchy.fine_to_coarse_cells[1][:] = -1
+    result = solve_and_check(problems.poisson(hierarchy[-1]))
+    assert {record["level"] for record in result.history} == {1}
+
+
+def test_admm_on_a_model_that_is_only_the_cost():
+    with as_if_huge():
+        solve_and_check(problems.poisson(ONE_MESH, alpha=1e-3), {"control_newton": "never"})
+
+
+def test_a_residual_that_is_only_rounding_noise_does_not_fail_newtons_method():
+    """The equation is y = 1, and no step lowers the residual below its noise."""
+    step = SimpleNamespace(comm=COMM_SELF, equations_of=lambda values: values)
+    jacobian = SimpleNamespace(solve=lambda rhs, reduction: Solved(rhs, 0.0), apply=np.copy)
+    point, noise = SimpleNamespace(state=np.ones(3)), np.full(3, 1e-9)
+    newton.improve_nonlinear_state(step, lambda point: noise, point, jacobian, 1e-6)
+    assert point.state == pytest.approx(1, abs=1e-8)
+
+
+def test_a_state_that_newtons_method_does_not_reach_is_never_used(monkeypatch):
+    monkeypatch.setattr(StateSolves, "most_newton_steps", 0)
+    with pytest.raises(ValueError, match="did not converge in 0 steps"):
+        solve_forms(problems.semilinear(UnitSquareMesh(6, 6)))
+
+
+def test_nan_from_the_optimality_system_is_no_answer(monkeypatch):
+    solve = SaddlePointSolver.solve
+
+    def broken(self, *forces):
+        found = solve(self, *forces)
+        found.u[:] = np.nan
+        return found
+
+    monkeypatch.setattr(SaddlePointSolver, "solve", broken)
+    with pytest.raises(ConvergenceError, match="failed on the optimality system"):
+        solve_forms(problems.poisson(UnitSquareMesh(6, 6), alpha=1e-8))
+
+
+@pytest.mark.filterwarnings("ignore:multigrid stalls")
+def test_a_singular_operator_shows_when_a_stalled_solver_gives_way_to_factors():
+    stalling = patch.object(BlockSolver, "solve", side_effect=LinearSolveError("stalled"))
+    with as_if_huge(), stalling, pytest.raises(ValueError, match="state operator is singular"):
+        solve_forms({**problems.stokes(ONE_MESH), "bcs": None})
+
+
+def test_a_ceiling_by_multigrid_where_the_control_pushes_both_ways():
+    arguments = problems.poisson(mesh_of(), state_upper=0.15)
+    arguments = plus(arguments, "F", lambda y, u, v: u * v.dx(0) / 2 * dx)
+    with as_if_huge(), patch.object(Constraining, "cheap_factors", 0):
+        with patch.object(Choosing, "most_active_row_steps", 1):
+            constrained_problems.solve_and_check(arguments)
+
+
+def test_a_nonlinear_limit_that_no_control_can_reach():
+    """The state is 0 on the boundary, whatever the control."""
+    arguments = problems.poisson(mesh_of(levels=1))
+    limit = constrained_problems.at_least(exp(arguments["state"]), 1.01)
+    with pytest.raises(ValueError, match="no control can"):
+        solve_forms({**arguments, "constraints": [limit]})
+
+
+def test_a_layout_from_a_guess_gives_up_a_coarse_model_that_is_not_convex():
+    arguments = topology_problems.heat_with_cost(mesh_of(levels=1))
+    expected = solve_forms(arguments)
+    solver = ControlSolver(VariationalControlProblem(**arguments))
+    guess = solve_forms(topology_problems.heat_with_cost(mesh_of(levels=1), weight=2e-3))
+    found = solver.solve(initial_guess=guess)
+    assert found.objective == pytest.approx(expected.objective, rel=1e-5)
+
+
+def test_a_tensor_control_is_not_recovered():
+    V, y, _, v = scalar(mesh_of(levels=1))
+    u = Function(TensorFunctionSpace(V.mesh(), "DG", 0))
+    F = (inner(grad(y), grad(v)) - tr(u) * v) * dx
+    result = solve_and_check(tracking(F, y, u, DirichletBC(V, 0, 1), alpha=1e-3))
+    assert errornorm(result.recovered_control, result.control) == 0
+
+
+def test_a_number_may_scale_a_boundary_value_that_is_given_by_cell():
+    arguments = problems.heaters(mesh_of(levels=1))
+    V, level = arguments["state"].function_space(), arguments["control"][1]
+    by_cell = Function(FunctionSpace(V.mesh(), "DG", 0)).assign(0.7)
+    solve_and_check({**arguments, "bcs": DirichletBC(V, level * by_cell, 1)})
