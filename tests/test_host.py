@@ -40,8 +40,7 @@ def handle():
     signal.signal(signal.SIGINT, previous)
 
 
-def test_ctrl_c_leaves_everything_as_it_was(handle):
-    handle(signal.default_int_handler)
+def test_ctrl_c_leaves_everything_as_it_was():
     arguments, options = standard(unit()[-1]), PETSc.Options().getAll()
     solver = ControlSolver(ControlProblem(unit(), **arguments))
     assert leaks.stopped(solver, leaks.ctrl_c) == "KeyboardInterrupt"
@@ -58,8 +57,7 @@ def test_a_handler_that_does_not_raise_does_not_stop_the_solve(handle):
     assert seen == [signal.SIGINT]
 
 
-def test_a_second_ctrl_c_does_not_wait(handle):
-    handle(signal.default_int_handler)
+def test_a_second_ctrl_c_does_not_wait():
     survived = 0
     with pytest.raises(KeyboardInterrupt), interrupts.held(fd.COMM_WORLD):
         for _ in range(2):

@@ -153,13 +153,17 @@ def test_incomplete_factors_that_break_down_give_way_to_complete_ones(monkeypatc
     assert "control_rescue_" in capfd.readouterr().out
 
 
-def test_a_solve_with_the_state_operator_that_fails_gives_nothing():
+def coupled_solver(parameters):
     discretisation = ControlProblem(unit(), desired_state=1, alpha=1)._discretisation
-    load = np.ones(discretisation.levels[-1].size)
+    solvers = CellSolvers(discretisation, Configuration(Options(parameters, None)))
+    return solvers.coupled(2, for_newton=True)
+
+
+def test_a_solve_with_the_state_operator_that_fails_gives_nothing():
+    load = np.ones(unit()[-1].num_vertices())
 
     def solved(parameters):
-        solvers = CellSolvers(discretisation, Configuration(Options(parameters, None)))
-        return solvers.coupled(2, for_newton=True).solve_state_operator(load)
+        return coupled_solver(parameters).solve_state_operator(load)
 
     assert solved({}).max() > 0
     assert solved({"pc_type": "none", "control_check_ksp_max_it": 1}) is None
@@ -190,11 +194,8 @@ def test_squares_that_were_split_twice_in_one_step_are_solved_alone():
 
 
 def test_a_coupled_solve_that_meets_nan_says_so():
-    discretisation = ControlProblem(unit(), desired_state=1, alpha=1)._discretisation
-    solver = CellSolvers(discretisation, Configuration(Options({}, None))).coupled(
-        2, for_newton=True
-    )
+    solver = coupled_solver({})
     solver.couple(1.0)
-    iterate = Iterate(*np.full((5, discretisation.levels[-1].size), np.nan))
+    iterate = Iterate(*np.full((5, solver.level.size), np.nan))
     with pytest.raises(FloatingPointError):
         solver.solve(iterate)
